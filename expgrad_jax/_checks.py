@@ -1,0 +1,103 @@
+"""Argument checks. Traced values pass unchecked, since nothing is known of them."""
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from expgrad_jax._trees import PyTree
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """Returns the value in float64, or ``None`` if this process cannot see it."""
+    if value is None or callable(value) or isinstance(value, jax.core.Tracer):
+        return None
+    if isinstance(value, jax.Array) and not value.is_fully_addressable:
+        return None
+    return np.asarray(value, np.float64)
+
+
+def check_values(
+    name: str,
+    option: PyTree,
+    holds: Callable[[np.ndarray], Any],
+    wanted: str,
+    *,
+    schedules: bool = False,
+) -> None:
+    """Checks that each leaf is real, and that each visible entry ``holds``."""
+    for leaf in jax.tree.leaves(option):
+        if schedules and callable(leaf):
+            continue
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if not (isinstance(leaf, numbers.Real) or is_array) or jnp.iscomplexobj(leaf):
+            raise TypeError(f"`{name}` must be {wanted}, but got {leaf!r}.")
+        values = concrete(leaf)
+        if values is not None and not np.all(good := holds(values)):
+            raise ValueError(f"`{name}` must be {wanted}, but got {values[~good][0]}.")
+
+
+def check_scalar(
+    name: str, value: Any, *, positive: bool = False, schedules: bool = False
+) -> None:
+    """Checks for one finite number that is not negative."""
+    wanted = f"one finite number {'above' if positive else 'of at least'} 0"
+    if not (callable(value) or np.isscalar(value) or getattr(value, "ndim", 1) == 0):
+        raise ValueError(f"`{name}` must be {wanted}, but got {value!r}.")
+    check_values(
+        name,
+        value,
+        lambda x: np.isfinite(x) & (x > 0 if positive else x >= 0),
+        wanted,
+        schedules=schedules,
+    )
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Checks for a Python or NumPy integer."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(
+            f"`{name}` must be an integer of at least {least}, but got {value!r}."
+        )
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Checks for one of a few fixed values."""
+    if not isinstance(value, str | bool | np.bool_) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"`{name}` must be one of {listed}, but got {value!r}.")
+
+
+def check_floating(params: PyTree) -> None:
+    """Checks that every leaf is real and floating-point."""
+    for path, leaf in jax.tree.leaves_with_path(params):
+        dtype = getattr(leaf, "dtype", type(leaf))
+        if dtype is not float and not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(
+                f"`params` must hold real floating-point arrays, but "
+                f"params{jax.tree_util.keystr(path)} is {dtype}. Cast it, split a "
+                "complex leaf in two, or leave it out with `optax.partition`."
+            )
+
+
+def check_update(grads: PyTree, params: PyTree) -> None:
+    """Checks that ``update`` got parameters, and gradients that match them."""
+    if params is None and jax.tree.leaves(grads):
+        raise ValueError("`params` is needed: call `update(grads, state, params)`.")
+    if params is not None:
+        check_alike("grads", grads, params)
+
+
+def check_alike(name: str, tree: PyTree, params: PyTree) -> None:
+    """Checks that a tree is real, and has the structure and shapes of ``params``."""
+    got, wanted = (jax.tree.map(lambda x: str(np.shape(x)), t) for t in (tree, params))
+    if jax.tree.flatten(got) != jax.tree.flatten(wanted):
+        raise ValueError(
+            f"`{name}` must have the structure and shapes of `params`, {wanted}, "
+            f"but has {got}."
+        )
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(f"`{name}` must be real; pass its real part.")

@@ -1,0 +1,97 @@
+"""Pytree helpers that every layer shares."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+PyTree: TypeAlias = Any
+Leaves: TypeAlias = list[jax.Array]
+
+
+def working_dtype(tree: PyTree) -> jnp.dtype:
+    """Returns the widest dtype of the tree, and at least float32."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    return max([jnp.dtype("float32"), *dtypes], key=lambda dtype: dtype.itemsize)
+
+
+def cast(tree: PyTree, dtype: jnp.dtype) -> PyTree:
+    """Converts every leaf to a strongly typed array."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def widened_copy(tree: PyTree) -> PyTree:
+    """Copies the tree at its working dtype, so that both may be donated."""
+    dtype = working_dtype(tree)
+    return jax.tree.map(lambda leaf: jnp.array(leaf, dtype), tree)
+
+
+def like(tree: PyTree, leaves: Sequence[Any]) -> PyTree:
+    """Arranges leaves in the structure of ``tree``."""
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
+
+
+def total(leaves: Leaves) -> jax.Array:
+    """Sums every entry of every leaf."""
+    return jnp.stack([leaf.sum() for leaf in leaves] or [0.0]).sum()
+
+
+def largest(leaves: Leaves) -> jax.Array:
+    """Returns the largest entry of non-negative leaves. It may overlook a NaN."""
+    return jnp.stack([leaf.max() for leaf in leaves if leaf.size] or [0.0]).max()
+
+
+def inner(left: PyTree, right: PyTree) -> jax.Array:
+    """Returns the inner product, with no matrix unit to round it."""
+    return total(jax.tree.leaves(jax.tree.map(jnp.multiply, left, right)))
+
+
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """Chooses between two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def entries(option: PyTree) -> dict[tuple[Any, ...], Any]:
+    """Maps each path to its leaf, where ``None`` and masked nodes count as leaves."""
+    return dict(
+        jax.tree.leaves_with_path(
+            option,
+            is_leaf=lambda node: node is None or isinstance(node, optax.MaskedNode),
+        )
+    )
+
+
+def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
+    """Returns, for each leaf of ``params``, the value that a pytree prefix gives it.
+
+    Matching by path lets an option that was written for the whole model serve a
+    group of `optax.partition`, which sees the other groups' leaves masked.
+    """
+    given = entries(option)
+    values, used = [], set()
+    for path, _ in jax.tree.leaves_with_path(params):
+        prefix = next((p for p in _prefixes(path) if p in given), None)
+        if prefix is None:
+            raise ValueError(
+                f"`{name}` has no value for params{jax.tree_util.keystr(path)}. Give "
+                "it the structure of `params` or a prefix of that, and write values "
+                "for single entries as an array, not a list."
+            )
+        values.append(given[prefix])
+        used.add(prefix)
+    present = entries(params)
+    reachable = {prefix for path in present for prefix in _prefixes(path)}
+    for path in given.keys() - used - reachable if values else ():
+        if not any(prefix in present for prefix in _prefixes(path)):
+            raise ValueError(
+                f"`{name}` has a value at {jax.tree_util.keystr(path)}, which "
+                "`params` lacks. Remove it."
+            )
+    return values
+
+
+def _prefixes(path: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+    return [path[:length] for length in range(len(path) + 1)]

@@ -1,0 +1,147 @@
+"""Finds the ball's threshold as the root of a monotone function, with no sort."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves
+from expgrad_jax.kernels._elementary import divide_or_zero
+
+FREE_SECANT_STEPS = 8  # After these, every other step bisects.
+MAX_STEPS = 400
+
+
+class Threshold(NamedTuple):
+    """The number ``coarse + fine``, in twice the working precision.
+
+    One float cannot take entries near 1e8 down to a ball of radius 1.
+    """
+
+    coarse: jax.Array
+    fine: jax.Array
+
+
+class WarmStart(NamedTuple):
+    """A guess at the threshold, and at the rate at which ``ln(norm)`` falls there."""
+
+    threshold: jax.Array
+    decay: jax.Array
+
+    @classmethod
+    def cold(cls, dtype: jnp.dtype) -> "WarmStart":
+        """Returns the guess for a first search."""
+        return cls(jnp.zeros((), dtype), jnp.ones((), dtype))
+
+
+NormAt = Callable[[Leaves, Any, Threshold], jax.Array]
+
+
+class _Search(NamedTuple):
+    """Positions are measured from ``origin``, which follows the search."""
+
+    z: Leaves
+    origin: jax.Array
+    trial: jax.Array
+    low: jax.Array
+    high: jax.Array
+    previous: jax.Array
+    previous_norm: jax.Array
+    decay: jax.Array
+    steps: jax.Array
+    done: jax.Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def find_threshold(
+    norm_at: NormAt,
+    z: Leaves,
+    options: Any,
+    radius: jax.Array,
+    ceiling: jax.Array,
+    guess: WarmStart,
+) -> tuple[Threshold, WarmStart, Leaves]:
+    """Finds the least threshold ``≥ 0`` with ``norm_at(z, options, ·) ≤ radius``.
+
+    The norm must fall as the threshold grows, and be least at ``ceiling``. Each
+    step costs one sum, since secants need no derivative, and only scalars pass
+    between devices. Go on with the returned ``z``: it is the same array, and XLA can
+    then keep it, and what replaces it, in a donated buffer.
+    """
+    eps = jnp.finfo(radius.dtype).eps
+    tolerance = max(16 * eps, 1e-14) * radius
+
+    def advance(s: _Search) -> _Search:
+        norm = norm_at(s.z, options, Threshold(s.origin, s.trial))
+        outside = norm > radius
+        low = jnp.where(outside, s.trial, s.low)
+        high = jnp.where(outside, s.high, s.trial)
+        found = ~(jnp.abs(norm - radius) > tolerance) | (high <= -s.origin)
+        stuck = ~(high - low > 8 * eps * eps * s.origin) | (s.steps >= MAX_STEPS)
+
+        # The norm is close to exponential across many entries, and linear in a few.
+        run = s.trial - s.previous
+        decay = jnp.where(s.steps == 0, s.decay, jnp.log(s.previous_norm / norm) / run)
+        exponential = s.trial + jnp.log(norm / radius) / decay
+        linear = s.trial + run * ((norm - radius) / (s.previous_norm - norm))
+        trusted = (s.steps < FREE_SECANT_STEPS) | (s.steps % 2 == 0)
+        trial = (low + high) / 2
+        for secant in (linear, exponential):
+            trial = jnp.where(trusted & (low < secant) & (secant < high), secant, trial)
+        trial = jnp.maximum(trial, -s.origin)
+
+        done = found | stuck
+        trial = jnp.where(done, jnp.where(found, s.trial, high), trial)
+        origin = jnp.where(done, s.origin, s.origin + trial)
+        moved = origin - s.origin
+        slack = eps * jnp.abs(moved)  # Rounding must not push the root out.
+        return _Search(
+            z=jax.lax.optimization_barrier(s.z),  # Else XLA hoists |z| to a new buffer.
+            origin=origin,
+            trial=trial - moved,
+            low=low - moved - slack,
+            high=high - moved + slack,
+            previous=s.trial - moved,
+            previous_norm=norm,
+            decay=jnp.where((decay > 0) & jnp.isfinite(decay), decay, s.decay),
+            steps=s.steps + 1,
+            done=done,
+        )
+
+    zero = jnp.zeros_like(radius)
+    origin = jnp.where(radius == 0, ceiling, jnp.minimum(guess.threshold, ceiling))
+    start = _Search(
+        z=z,
+        origin=origin,
+        trial=zero,
+        low=zero - jnp.inf,  # So that the first bisection tries a threshold of 0.
+        high=(ceiling - origin) * (1 + eps),
+        previous=zero,
+        previous_norm=zero + jnp.nan,
+        decay=guess.decay,
+        steps=jnp.zeros((), jnp.int32),
+        done=jnp.zeros((), bool),
+    )
+    end = jax.lax.while_loop(lambda s: ~s.done, advance, start)
+    return Threshold(end.origin, end.trial), WarmStart(end.origin, end.decay), end.z
+
+
+@find_threshold.defjvp
+def _implicit_derivative(norm_at: NormAt, primals: Any, tangents: Any) -> Any:
+    """While the ball binds, the threshold moves so that the norm stays the radius."""
+    threshold, guess, z = find_threshold(norm_at, *primals)
+    _, norm_change = jax.jvp(
+        lambda z, options: norm_at(z, options, threshold), primals[:2], tangents[:2]
+    )
+    slope = jax.grad(
+        lambda fine: norm_at(z, primals[1], threshold._replace(fine=fine))
+    )(threshold.fine)
+    response = jnp.where(threshold.coarse > 0, divide_or_zero(1, slope), 0)
+    zero, change = jnp.zeros_like(slope), (tangents[2] - norm_change) * response
+    return (threshold, guess, z), (
+        Threshold(zero, change),
+        WarmStart(zero, zero),
+        tangents[0],
+    )

@@ -1,0 +1,49 @@
+"""Turns a target point into an update that rounding cannot take out of bounds."""
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax.kernels._prox import Terms
+
+
+def update_towards(
+    param: jax.Array, target: jax.Array, box: Terms, in_ball: bool
+) -> jax.Array:
+    """Returns ``target - param`` in the dtype of ``param``, rounded to the safe side.
+
+    ``optax.apply_updates`` rounds once more: in float32, ``-1 + (0.1 - -1)`` is above
+    0.1. Where the sum would cross a bound, or grow in size inside a ball, the update
+    moves by one unit in its last place.
+    """
+    dtype = jnp.result_type(param)
+    param = jnp.asarray(param, target.dtype)
+    if box.lower is None and box.upper is None and not in_ball:
+        return (target - param).astype(dtype)
+
+    target = jnp.clip(target, box.lower, box.upper)
+    intervals = [(-jnp.abs(target), jnp.abs(target))] if in_ball else []
+    if box.lower is not None or box.upper is not None:
+        lower = -jnp.inf if box.lower is None else box.lower
+        upper = jnp.inf if box.upper is None else box.upper
+        pinned = lower == upper  # No side is safe, so the nearest float is best.
+        intervals.append(
+            (jnp.where(pinned, -jnp.inf, lower), jnp.where(pinned, jnp.inf, upper))
+        )
+
+    def rounded(value: jax.Array) -> jax.Array:
+        # XLA may drop a cast down and up again, but never this.
+        bits = jnp.finfo(value.dtype).nexp, jnp.finfo(dtype).nmant
+        return value if value.dtype == dtype else jax.lax.reduce_precision(value, *bits)
+
+    def pulled_inside(value: jax.Array, start: jax.Array | None) -> jax.Array:
+        for low, high in intervals:
+            landed = value if start is None else rounded(start + value)
+            # This rounds to exactly one unit in the last place.
+            unit = jnp.abs(value) * (0.625 * float(jnp.finfo(dtype).eps))
+            pull = jnp.where(landed < low, unit, jnp.where(landed > high, -unit, 0))
+            value = rounded(value + jax.lax.stop_gradient(pull))
+        return value
+
+    if target.dtype != dtype:
+        target = pulled_inside(rounded(target), None)
+    return pulled_inside(rounded(target - param), param).astype(dtype)

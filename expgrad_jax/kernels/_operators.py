@@ -1,0 +1,70 @@
+"""The prox and the projection as functions of ordinary, primal, points."""
+
+import jax
+from jax.typing import ArrayLike
+
+from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
+from expgrad_jax.kernels._composite import Composite
+from expgrad_jax.kernels._elementary import as_float
+from expgrad_jax.kernels._geometry import Entropic, Geometry
+from expgrad_jax.kernels._prox import bregman_prox, to_dual
+from expgrad_jax.kernels._spectral import dimension
+
+
+def prox_elastic_net(
+    y: PyTree,
+    l1: PyTree = 0.0,
+    l2: PyTree = 0.0,
+    *,
+    radius: ArrayLike | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    geometry: Geometry | None = None,
+    spectral: bool = False,
+) -> PyTree:
+    """Minimises ``l1·‖x‖₁ + l2/2·‖x‖₂² + B(x, y)`` over the box and the ball.
+
+    ``B`` is the Bregman divergence of ``geometry``, by default ``Entropic(1/d)``.
+    The other arguments are those of `exp_md`.
+
+    Examples:
+        >>> y = jnp.array([3.0, -0.5])
+        >>> geometry = eg.kernels.Entropic(beta=1.0)
+        >>> print(eg.kernels.prox_elastic_net(y, jnp.log(2), geometry=geometry) + 0)
+        [1. 0.]
+    """
+    y = jax.tree.map(as_float, y)
+    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite.check(y)
+    leaves = jax.tree.leaves(widened_copy(y))
+    geometry = geometry or Entropic()
+    geometry.check()
+    sized = geometry.sized(dimension(leaves, spectral), working_dtype(y))
+    solution = bregman_prox(
+        sized,
+        to_dual(sized, leaves, spectral),
+        composite.terms(y, composite.penalties(0, y)),
+        composite.ball(y),
+        spectral=spectral,
+    )
+    return jax.tree.map(lambda x, y: x.astype(y.dtype), like(y, solution.primal), y)
+
+
+def project_l1_ball(
+    y: PyTree,
+    radius: ArrayLike = 1.0,
+    *,
+    geometry: Geometry | None = None,
+    spectral: bool = False,
+) -> PyTree:
+    """Minimises ``B(x, y)`` subject to ``‖x‖₁ ≤ radius``, with no sort.
+
+    See `prox_elastic_net`, of which this is a special case.
+
+    Examples:
+        >>> y = jnp.array([3.0, -2.0, 0.5])
+        >>> x = eg.kernels.project_l1_ball(y, 2.0, geometry=eg.kernels.Euclidean())
+        >>> print(x.round(3))
+        [ 1.5 -0.5  0. ]
+    """
+    return prox_elastic_net(y, radius=radius, geometry=geometry, spectral=spectral)

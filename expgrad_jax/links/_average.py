@@ -1,0 +1,63 @@
+"""The link that accelerates an online learner by averaging its iterates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from expgrad_jax import _checks
+from expgrad_jax._trees import PyTree, cast, select, widened_copy, working_dtype
+from expgrad_jax.kernels._composite import Composite
+
+
+class AverageState(NamedTuple):
+    """The learner's own iterate, and the average in at least float32."""
+
+    count: jax.Array  # type: ignore[assignment]
+    iterate: PyTree
+    average: PyTree
+    feasible: jax.Array
+
+
+def accelerated_average(
+    *,
+    radius: ArrayLike | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Moves the parameters by ``2/(t+2)`` of the way to the learner's iterate.
+
+    This is the last link of a chain that starts with ``optimism(accelerate=True)``.
+    Give it the constraints of `composite_prox`: a start that breaks them is left out
+    of the average, so that the parameters are feasible after the first update.
+    """
+    constraints = Composite(0.0, 0.0, radius, lower, upper, spectral)
+
+    def init(params: PyTree) -> AverageState:
+        start = widened_copy(params)
+        return AverageState(
+            count=jnp.zeros((), jnp.int32),
+            iterate=jax.tree.map(lambda p: jnp.array(p, jnp.result_type(p)), params),
+            average=start,
+            feasible=constraints.contains(start, constraints.terms(params, (0, 0))),
+        )
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, AverageState]:
+        _checks.check_update(updates, params)
+        dtype = working_dtype(params)
+        count = jnp.asarray(optax.safe_increment(state.count))
+        iterate = optax.apply_updates(params, updates)
+        x, share = cast(iterate, dtype), 2 / (count.astype(dtype) + 2)
+        average = jax.tree.map(lambda a, x: a + share * (x - a), state.average, x)
+        average = select(state.feasible, average, x)
+        return (
+            constraints.updates(params, average, constraints.terms(params, (0, 0))),
+            AverageState(count, iterate, average, jnp.ones((), bool)),
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,41 @@
+"""What one link hands to the next."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from expgrad_jax._trees import PyTree
+
+
+class Round(NamedTuple):
+    """Round ``t``, on its way from `optimism` to `composite_prox`.
+
+    Attributes:
+        gradient: ``g_t``.
+        error: ``e_t = a_t·g_t - h_t``.
+        hint: ``h_{t+1}``, or ``None`` where it is zero.
+        weight: ``a_t``.
+        next_weight: ``a_{t+1}``.
+        total_weight: ``a_1 + … + a_t``.
+        error_norm: ``sqrt(Σ ‖e_s‖²)``, as one number or a tree like the parameters.
+            `adaptive_step` fills it in.
+        rate: The number for which ``α_{t+1} = error_norm / rate``. `adaptive_step`
+            fills it in. Keeping the two apart lets either be 0.
+    """
+
+    gradient: PyTree
+    error: PyTree
+    hint: PyTree
+    weight: jax.Array
+    next_weight: jax.Array
+    total_weight: jax.Array
+    error_norm: PyTree = None
+    rate: Any = None
+
+
+def check_round(message: Any, link: str, after: str, needs: str) -> None:
+    """Checks that the link which fills the field ``needs`` came earlier in the chain."""
+    if not isinstance(message, Round) or (
+        getattr(message, needs) is None and jax.tree.leaves(message.gradient)
+    ):
+        raise TypeError(f"`{link}` must follow `{after}` in the `optax.chain`.")

@@ -1,0 +1,74 @@
+"""The link that sets the step size from the errors so far."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from expgrad_jax import _checks
+from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
+from expgrad_jax.kernels._geometry import Geometry
+from expgrad_jax.kernels._spectral import dimension
+from expgrad_jax.links._round import check_round
+
+
+class StepSizeState(NamedTuple):
+    """The schedule's position, and ``sqrt(Σ ‖e_s‖²)``."""
+
+    count: jax.Array  # type: ignore[assignment]
+    error_norm: PyTree
+
+
+def adaptive_step(
+    geometry: Geometry,
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    radius: ArrayLike | None = None,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Adds the weight ``α_{t+1}`` to a `Round`, by the rule of ``geometry``.
+
+    The other arguments are those of `exp_md`. Here ``radius`` only sets the theory's
+    constant ``D``, which is 1 without it.
+    """
+    _checks.check_scalar("learning_rate", learning_rate, schedules=True)
+    if radius is not None:
+        _checks.check_scalar("radius", radius)
+
+    def init(params: PyTree) -> StepSizeState:
+        leaves = jax.tree.leaves(widened_copy(params))
+        norm = geometry.initial_error_norm(leaves, spectral)
+        if isinstance(norm, list):
+            return StepSizeState(jnp.zeros((), jnp.int32), like(params, norm))
+        return StepSizeState(
+            jnp.zeros((), jnp.int32), jnp.asarray(norm, working_dtype(params))
+        )
+
+    def update(
+        updates: Any, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> tuple[Any, StepSizeState]:
+        check_round(updates, "adaptive_step", after="optimism", needs="error")
+        errors, dtype = jax.tree.leaves(updates.error), working_dtype(updates.error)
+        size = geometry.error_size(errors, spectral)
+        size = like(updates.error, size) if isinstance(size, list) else size
+        norm = jax.tree.map(_accumulate, state.error_norm, size)
+        scale = geometry.step_scale(
+            dimension(errors, spectral),
+            jnp.asarray(1 if radius is None else radius, dtype),
+        )
+        factor = (
+            learning_rate(state.count) if callable(learning_rate) else learning_rate
+        )
+        return (
+            updates._replace(error_norm=norm, rate=jnp.asarray(factor, dtype) * scale),
+            StepSizeState(jnp.asarray(optax.safe_increment(state.count)), norm),
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _accumulate(norm: jax.Array, size: jax.Array) -> jax.Array:
+    """Adds in quadrature. An infinite error gives NaN, not a step of 0."""
+    return jnp.where(jnp.isinf(size), jnp.nan, jnp.hypot(norm, size.astype(norm.dtype)))

@@ -1,0 +1,1 @@
+"""The named optimisers, which the package exports."""

@@ -1,0 +1,274 @@
+"""The optimisers that set their step size from past gradients."""
+
+import optax
+from jax.typing import ArrayLike
+
+from expgrad_jax import _checks, links
+from expgrad_jax._trees import PyTree
+from expgrad_jax.kernels._composite import Composite
+from expgrad_jax.kernels._geometry import (
+    Entropic,
+    Euclidean,
+    Geometry,
+    Hyperbolic,
+    PNorm,
+    SignedSimplex,
+)
+from expgrad_jax.links._optimism import Hint
+from expgrad_jax.links._prox import Rule
+
+
+def exp_md(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    l1: PyTree = 0.0,
+    l2: PyTree = 0.0,
+    radius: ArrayLike | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    beta: ArrayLike | None = None,
+    hint: Hint | None = None,
+    accelerate: bool = False,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Optimistic mirror descent with the exponentiated update: the paper's Exp-MD.
+
+    Minimises ``loss(x) + l1·‖x‖₁ + l2/2·‖x‖₂²`` over a box, an ℓ1 ball or both.
+    Pass the gradient of ``loss`` alone to ``update``, along with ``params``.
+
+    With ``m(x) = sgn(x)·ln(1 + |x|/β)``, each round moves ``m(x)`` against the
+    gradient by ``1/α``, then applies the prox. Here
+    ``α = sqrt(Σ ‖e‖∞² / (ln(D + 1) + ln d)) / learning_rate``, where ``e`` is the
+    hint's error, ``d`` counts the entries, and ``D`` is ``radius`` or else 1.
+
+    The state holds the iterate, so call ``init`` again after editing ``params``
+    yourself, and chain other transformations, such as clipping, before this one.
+
+    Args:
+        learning_rate: Multiplies the theory's step. A number or a schedule.
+        l1: The weight of the ℓ1 norm: a number, a schedule, or a pytree prefix of
+            the parameters that holds these or arrays.
+        l2: The weight of half the squared ℓ2 norm, in the forms of ``l1``.
+        radius: The radius of one ℓ1 ball over the whole tree.
+        lower: The lower bound: a number, or a pytree prefix of numbers and arrays.
+            ``None`` is no bound, inside a tree too.
+        upper: The upper bound, in the forms of ``lower``.
+        beta: The size ``β`` below which steps are additive. By default ``1/d``.
+        hint: The guess at the next gradient: ``"zero"``, the ``"last"`` gradient,
+            one ``"given"`` as ``update(..., hint=guess)``, or the last gradient
+            times a factor in [0, 1] that is ``"learned"`` online. By default
+            ``"last"`` if accelerated, and else ``"zero"``.
+        accelerate: Whether the parameters follow a weighted average of the iterates,
+            for the rate ``1/T²`` on smooth problems. That average is dense: read the
+            iterate with `sparse_params`.
+        spectral: Whether to act on singular values, so that the norms are nuclear
+            and Frobenius. A leaf with more than two axes is reshaped to
+            ``(-1, last)``, and one with fewer is a diagonal.
+
+    Returns:
+        An Optax optimiser.
+
+    Examples:
+        >>> optimizer, x = eg.exp_md(l1=0.5), jnp.zeros(3)
+        >>> updates, state = optimizer.update(
+        ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
+        ... )
+        >>> print(optax.apply_updates(x, updates).round(2))
+        [ 0.58  0.   -0.13]
+    """
+    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    return _chain(Entropic(beta), "md", learning_rate, composite, hint, accelerate)
+
+
+def exp_ftrl(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    l1: PyTree = 0.0,
+    l2: PyTree = 0.0,
+    radius: ArrayLike | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    beta: ArrayLike | None = None,
+    hint: Hint | None = None,
+    accelerate: bool = False,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Follow-the-regularised-leader with the exponentiated update: Exp-FTRL.
+
+    It has the geometry, step rule and arguments of `exp_md`, but steps from the
+    starting point along the sum of all gradients. Noise averages out before the
+    threshold acts, so its iterates are sparser on a noisy stream.
+
+    Examples:
+        >>> optimizer, x = eg.exp_ftrl(l1=0.5), jnp.zeros(3)
+        >>> updates, state = optimizer.update(
+        ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
+        ... )
+        >>> print(optax.apply_updates(x, updates).round(2))
+        [0.32 0.   0.  ]
+    """
+    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    return _chain(Entropic(beta), "ftrl", learning_rate, composite, hint, accelerate)
+
+
+def ada_md(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    l1: PyTree = 0.0,
+    l2: PyTree = 0.0,
+    radius: ArrayLike | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    hint: Hint | None = None,
+    accelerate: bool = False,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Composite AdaGrad (Duchi, Hazan and Singer, 2011), with hints.
+
+    It has the arguments of `exp_md`, with ``m(x) = x`` and, for each entry,
+    ``α = sqrt(1e-6 + Σ e²) / learning_rate``. In spectral mode there is one ``α``,
+    from Frobenius norms.
+
+    Examples:
+        >>> optimizer, x = eg.ada_md(l1=0.5), jnp.zeros(3)
+        >>> updates, state = optimizer.update(
+        ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
+        ... )
+        >>> print(optax.apply_updates(x, updates).round(2))
+        [ 0.75  0.   -0.5 ]
+    """
+    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    return _chain(Euclidean(), "md", learning_rate, composite, hint, accelerate)
+
+
+def ada_ftrl(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    l1: PyTree = 0.0,
+    l2: PyTree = 0.0,
+    radius: ArrayLike | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    hint: Hint | None = None,
+    accelerate: bool = False,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """AdaFTRL: the update of `exp_ftrl` in the geometry of `ada_md`.
+
+    Examples:
+        >>> optimizer, x = eg.ada_ftrl(l1=0.5), jnp.zeros(3)
+        >>> updates, state = optimizer.update(
+        ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
+        ... )
+        >>> print(optax.apply_updates(x, updates).round(2))
+        [0.5 0.  0. ]
+    """
+    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    return _chain(Euclidean(), "ftrl", learning_rate, composite, hint, accelerate)
+
+
+def hu(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    l1: PyTree = 0.0,
+    l2: PyTree = 0.0,
+    radius: ArrayLike | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    beta: ArrayLike | None = None,
+    hint: Hint | None = None,
+    accelerate: bool = False,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """The hyperbolic update of Ghai, Hazan and Singer (2020).
+
+    This is `exp_md`, arguments and step rule included, with ``m(x) = asinh(x/β)``.
+
+    Examples:
+        >>> optimizer, x = eg.hu(l1=0.5), jnp.zeros(3)
+        >>> updates, state = optimizer.update(
+        ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
+        ... )
+        >>> print(optax.apply_updates(x, updates).round(2))
+        [ 0.39  0.   -0.11]
+    """
+    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    return _chain(Hyperbolic(beta), "md", learning_rate, composite, hint, accelerate)
+
+
+def pnorm(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    l1: PyTree = 0.0,
+    radius: ArrayLike | None = None,
+    hint: Hint | None = None,
+    accelerate: bool = False,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """The adaptive p-norm algorithm (Gentile, 2003).
+
+    Mirror descent on ``½‖x‖ₚ²``, with the dual exponent ``q = max(2·ln d, 2)`` and
+    ``α = sqrt((q - 1)·Σ ‖e‖_q²) / (D·learning_rate)``. The arguments are those of
+    `exp_md`. The norm couples the entries, so there is no ``l2`` and no box.
+
+    Examples:
+        >>> optimizer, x = eg.pnorm(l1=0.5), jnp.zeros(3)
+        >>> updates, state = optimizer.update(
+        ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
+        ... )
+        >>> print(optax.apply_updates(x, updates).round(2))
+        [0]
+    """
+    composite = Composite(l1, radius=radius, spectral=spectral)
+    return _chain(PNorm(), "md", learning_rate, composite, hint, accelerate)
+
+
+def eg_pm(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    l1: PyTree = 0.0,
+    radius: ArrayLike,
+    hint: Hint | None = None,
+    accelerate: bool = False,
+    spectral: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """EG± (Kivinen and Warmuth, 1997), with an adaptive step.
+
+    The iterate is the difference of two positive vectors whose entries sum to
+    ``radius``, and ``α = sqrt(Σ ‖e‖∞² / ln(2d)) / learning_rate``. The arguments are
+    those of `exp_md`. The sum couples the entries, so there is no ``l2`` and no box.
+    A start on or outside the ball is scaled to just inside it.
+
+    Examples:
+        >>> optimizer, x = eg.eg_pm(radius=2.0), jnp.zeros(3)
+        >>> updates, state = optimizer.update(
+        ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
+        ... )
+        >>> print(optax.apply_updates(x, updates).round(2))
+        [0]
+    """
+    _checks.check_scalar("radius", radius)
+    composite = Composite(l1, radius=radius, spectral=spectral)
+    return _chain(
+        SignedSimplex(radius), "md", learning_rate, composite, hint, accelerate
+    )
+
+
+def _chain(
+    geometry: Geometry,
+    rule: Rule,
+    learning_rate: optax.ScalarOrSchedule,
+    composite: Composite,
+    hint: Hint | None,
+    accelerate: bool,
+) -> optax.GradientTransformationExtraArgs:
+    ball = {"radius": composite.radius, "spectral": composite.spectral}
+    constraints = ball | {"lower": composite.lower, "upper": composite.upper}
+    return optax.chain(
+        links.optimism(hint, accelerate=accelerate),
+        links.adaptive_step(geometry, learning_rate, **ball),
+        links.composite_prox(
+            geometry, rule, l1=composite.l1, l2=composite.l2, **constraints
+        ),
+        *([links.accelerated_average(**constraints)] if accelerate else []),
+    )

@@ -1,0 +1,55 @@
+"""Reads the sparse iterate out of an optimiser's state."""
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import PyTree
+from expgrad_jax.links._average import AverageState
+from expgrad_jax.links._prox import ProxState
+from expgrad_jax.optimizers._line_search import FistaState
+
+_OUR_STATES = (AverageState, FistaState, ProxState)
+
+
+def sparse_params(state: PyTree, params: PyTree) -> PyTree:
+    """Returns the learner's own iterate, which has exact zeros or low rank.
+
+    With ``accelerate=True`` the parameters are a dense average, and for `fista` and
+    `exp_fista` an extrapolation. Otherwise they are the iterate already.
+
+    Args:
+        state: The optimiser's state, also from inside ``optax.chain``, ``partition``,
+            ``MultiSteps`` or ``inject_hyperparams``.
+        params: The current parameters. Leaves that another optimiser trains are
+            returned as they are.
+
+    Examples:
+        >>> optimizer, x = eg.exp_md(l1=10.0, accelerate=True), jnp.array([0.3])
+        >>> updates, state = optimizer.update(jnp.ones(1), optimizer.init(x), x)
+        >>> x = optax.apply_updates(x, updates)
+        >>> print(x.round(2), eg.sparse_params(state, x))
+        [0.1] [0.]
+    """
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, _OUR_STATES))
+    ours = [node for node in nodes if isinstance(node, _OUR_STATES)]
+    if not ours:
+        raise ValueError(
+            "`state` holds no state of an expgrad_jax optimiser. Call "
+            "`sparse_params(state, params)`, and restore a checkpoint into the "
+            "structure that `init` returns."
+        )
+    iterate = {
+        path: leaf
+        for node in ours
+        if not isinstance(node, ProxState)
+        for path, leaf in jax.tree.leaves_with_path(node.iterate)
+    }
+    found = jax.tree.map_with_path(
+        lambda path, p: jnp.array(iterate.pop(path, p), jnp.result_type(p)), params
+    )
+    if iterate:
+        raise ValueError(
+            f"`params` lacks the leaf {jax.tree_util.keystr(next(iter(iterate)))}. "
+            "Pass the tree that the optimiser trains."
+        )
+    return found
