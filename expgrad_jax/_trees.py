@@ -23,8 +23,13 @@ def cast(tree: PyTree, dtype: jnp.dtype) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
+def copy(tree: PyTree) -> PyTree:
+    """Copies the tree to strongly typed arrays, so that both may be donated."""
+    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), tree)
+
+
 def widened_copy(tree: PyTree) -> PyTree:
-    """Copies the tree at its working dtype, so that both may be donated."""
+    """Like `copy`, at the working dtype."""
     dtype = working_dtype(tree)
     return jax.tree.map(lambda leaf: jnp.array(leaf, dtype), tree)
 

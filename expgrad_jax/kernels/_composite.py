@@ -95,10 +95,10 @@ class Composite:
             strict=True,
         ):
             values = spread(option, params, name)
-            if name in ("l1", "l2"):  # A plain 0 is off. A traced one must be computed.
+            if name in ("l1", "l2"):
                 given = spread(getattr(self, name), params, name)
                 values = [
-                    None if isinstance(raw, numbers.Real) and raw == 0 else value
+                    None if is_off(raw) else value
                     for raw, value in zip(given, values, strict=True)
                 ]
             columns.append(
@@ -114,16 +114,6 @@ class Composite:
         if self.radius is None:
             return None
         return jnp.asarray(self.radius, working_dtype(params))
-
-    def value(self, x: PyTree, terms: list[Terms]) -> jax.Array:
-        """Returns the penalty at ``x``."""
-        parts = []
-        for leaf, term in zip(jax.tree.leaves(x), terms, strict=True):
-            if term.l1 is not None:
-                parts.append(term.l1 * jnp.abs(decompose([leaf], self.spectral)[0][0]))
-            if term.l2 is not None:
-                parts.append(term.l2 / 2 * leaf * leaf)
-        return jnp.asarray(total(parts), working_dtype(x))
 
     def contains(self, x: PyTree, terms: list[Terms]) -> jax.Array:
         """Returns whether ``x`` is feasible, up to the rounding of its norm."""
@@ -143,6 +133,11 @@ class Composite:
         in_ball = self.radius is not None and not self.spectral
         rows = zip(jax.tree.leaves(params), jax.tree.leaves(target), terms, strict=True)
         return like(params, [update_towards(*row, in_ball) for row in rows])
+
+
+def is_off(penalty: Any) -> bool:
+    """Whether a penalty is a plain 0. An array may be traced, so it never is."""
+    return isinstance(penalty, numbers.Real) and penalty == 0
 
 
 def _fit(name: str, value: Any, leaf: Any, dtype: jnp.dtype) -> jax.Array | None:

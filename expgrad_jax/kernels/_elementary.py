@@ -44,7 +44,7 @@ def exp_remainder(u: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def fast_expm1(u: jax.Array) -> jax.Array:
-    """``expm1`` for ``u ≥ 0``. In float32 it is good to 4 ulp, at the cost of ``exp``."""
+    """``expm1`` for ``u ≥ 0``. In float32 it is good to a few ulp, and faster."""
     if u.dtype != jnp.float32:
         return jnp.expm1(u)
     series = 1 / math.factorial(7) * u

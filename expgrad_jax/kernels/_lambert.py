@@ -60,7 +60,9 @@ def _lambert_w(x: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _lambert_w_exp(log_x: jax.Array) -> jax.Array:
-    return jnp.where(log_x < 1, _below_e(jnp.exp(log_x)), _above_e(log_x))
+    # The cap also keeps XLA from merging two exponentials, which loses digits.
+    x = jnp.minimum(jnp.exp(log_x), math.e)
+    return jnp.where(log_x < 1, _below_e(x), _above_e(log_x))
 
 
 _lambert_w.defjvps(lambda dx, w, _: dx * (jnp.exp(-w) / (1 + w)))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from expgrad_jax._trees import Leaves, PyTree, cast
 from expgrad_jax.kernels._prox import Terms
 
 
@@ -47,3 +48,12 @@ def update_towards(
     if target.dtype != dtype:
         target = pulled_inside(rounded(target), None)
     return pulled_inside(rounded(target - param), param).astype(dtype)
+
+
+def rest_while_idle(x: Leaves, params: PyTree, idle: jax.Array) -> Leaves:
+    """Keeps the rounding of a trip to the dual and back from moving a point at rest."""
+    rounding = jnp.where(idle, 32 * jnp.finfo(x[0].dtype).eps, 0)
+    return [
+        jnp.where(jnp.abs(new - old) < rounding * jnp.abs(old), old, new)
+        for new, old in zip(x, jax.tree.leaves(cast(params, x[0].dtype)), strict=True)
+    ]

@@ -30,7 +30,8 @@ def prox_elastic_net(
     Examples:
         >>> y = jnp.array([3.0, -0.5])
         >>> geometry = eg.kernels.Entropic(beta=1.0)
-        >>> print(eg.kernels.prox_elastic_net(y, jnp.log(2), geometry=geometry) + 0)
+        >>> x = eg.kernels.prox_elastic_net(y, jnp.log(2), geometry=geometry)
+        >>> print(jnp.array_str(x, precision=2))
         [1. 0.]
     """
     y = jax.tree.map(as_float, y)
@@ -64,7 +65,7 @@ def project_l1_ball(
     Examples:
         >>> y = jnp.array([3.0, -2.0, 0.5])
         >>> x = eg.kernels.project_l1_ball(y, 2.0, geometry=eg.kernels.Euclidean())
-        >>> print(x.round(3))
+        >>> print(jnp.array_str(x, precision=2))
         [ 1.5 -0.5  0. ]
     """
     return prox_elastic_net(y, radius=radius, geometry=geometry, spectral=spectral)

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from expgrad_jax._trees import Leaves, largest, total
 from expgrad_jax.kernels._ball import Threshold, WarmStart, find_threshold
 from expgrad_jax.kernels._elementary import ramp, stored, with_sign
-from expgrad_jax.kernels._geometry import Geometry
+from expgrad_jax.kernels._geometry import Euclidean, Geometry
 from expgrad_jax.kernels._spectral import decompose
 
 
@@ -30,17 +30,28 @@ class Terms(NamedTuple):
         l1, l2 = (None if term is None else term * step for term in self[:2])
         return self._replace(l1=l1, l2=l2)
 
+    def penalty(self, values: jax.Array) -> jax.Array:
+        """Returns the penalty on a leaf's entries, or on its singular values."""
+        l1, l2 = (0 if term is None else term for term in self[:2])
+        return (jnp.abs(values) * (l1 + l2 / 2 * jnp.abs(values))).sum()
+
 
 class Solution(NamedTuple):
-    """A prox's result in both spaces, and where the next search should start."""
+    """A prox's result in both spaces, and where the next search should start.
+
+    ``values`` are the entries, or the singular values, of ``primal``.
+    """
 
     primal: Leaves
     dual: Leaves
+    values: Leaves
     warm_start: WarmStart | None
 
 
 def to_dual(geometry: Geometry, points: Leaves, spectral: bool = False) -> Leaves:
     """Applies the mirror map to signed entries, or to singular values."""
+    if isinstance(geometry, Euclidean):  # Spare the decomposition.
+        return points
     values, rebuild = decompose(points, spectral)
     sizes = geometry.to_dual([jnp.abs(value) for value in values])
     return rebuild(list(map(with_sign, sizes, values)))
@@ -83,7 +94,7 @@ def bregman_prox(
         _onto_box(geometry, with_sign(size, leaf), leaf, term)
         for size, leaf, term in zip(sizes, dual, terms, strict=True)
     ]
-    return Solution(rebuild(primal), rebuild(dual), guess)
+    return Solution(rebuild(primal), rebuild(dual), primal, guess)
 
 
 def _excess(z: jax.Array, term: Terms) -> jax.Array:

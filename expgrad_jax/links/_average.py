@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, cast, select, widened_copy, working_dtype
+from expgrad_jax._trees import PyTree, cast, copy, select, widened_copy, working_dtype
 from expgrad_jax.kernels._composite import Composite
 
 
@@ -40,7 +40,7 @@ def accelerated_average(
         start = widened_copy(params)
         return AverageState(
             count=jnp.zeros((), jnp.int32),
-            iterate=jax.tree.map(lambda p: jnp.array(p, jnp.result_type(p)), params),
+            iterate=copy(params),
             average=start,
             feasible=constraints.contains(start, constraints.terms(params, (0, 0))),
         )

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from expgrad_jax._trees import Leaves, PyTree, like, widened_copy, working_dtype
 from expgrad_jax import _checks
+from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
 from expgrad_jax.kernels._ball import WarmStart
 from expgrad_jax.kernels._composite import Composite
 from expgrad_jax.kernels._elementary import divide_or_zero
 from expgrad_jax.kernels._geometry import Geometry
+from expgrad_jax.kernels._landing import rest_while_idle
 from expgrad_jax.kernels._prox import bregman_prox, to_dual
 from expgrad_jax.kernels._spectral import dimension
 from expgrad_jax.links._round import Round, check_round
@@ -114,11 +115,11 @@ def composite_prox(
 
         # The ball acts like an ℓ1 penalty, so it is steadiest in that penalty's units.
         guess = state.ball and state.ball._replace(threshold=state.ball[0] * unit)
-        x, dual, ball = bregman_prox(
+        x, dual, _, ball = bregman_prox(
             sized(params), z, terms, composite.ball(params), guess, spectral
         )
         if shared:
-            x = _rest_while_idle(x, params, idle=norm == 0)
+            x = rest_while_idle(x, params, idle=norm == 0)
         return composite.updates(params, x, terms), ProxState(
             count=jnp.asarray(optax.safe_increment(state.count)),
             dual=like(params, dual) if rule == "md" else state.dual,
@@ -152,12 +153,3 @@ def _shared_steps(rate: jax.Array, norm: jax.Array) -> tuple[jax.Array, jax.Arra
     """
     step, huge = divide_or_zero(rate, norm), jnp.finfo(norm.dtype).max
     return step, jnp.where((norm == 0) & (rate > 0), huge, step)
-
-
-def _rest_while_idle(x: Leaves, params: PyTree, idle: jax.Array) -> Leaves:
-    """Keeps the rounding of a trip to the dual and back from moving a point at rest."""
-    rounding = jnp.where(idle, 32 * jnp.finfo(x[0].dtype).eps, 0)
-    return [
-        jnp.where(jnp.abs(new - old) < rounding * jnp.abs(old), old, new)
-        for new, old in zip(x, jax.tree.leaves(widened_copy(params)), strict=True)
-    ]

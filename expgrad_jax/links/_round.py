@@ -34,7 +34,7 @@ class Round(NamedTuple):
 
 
 def check_round(message: Any, link: str, after: str, needs: str) -> None:
-    """Checks that the link which fills the field ``needs`` came earlier in the chain."""
+    """Checks that the link which fills the field ``needs`` came earlier."""
     if not isinstance(message, Round) or (
         getattr(message, needs) is None and jax.tree.leaves(message.gradient)
     ):

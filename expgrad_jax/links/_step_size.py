@@ -52,7 +52,9 @@ def adaptive_step(
         check_round(updates, "adaptive_step", after="optimism", needs="error")
         errors, dtype = jax.tree.leaves(updates.error), working_dtype(updates.error)
         size = geometry.error_size(errors, spectral)
-        size = like(updates.error, size) if isinstance(size, list) else size
+        if isinstance(size, list):
+            size = like(updates.error, size)
+            _checks.check_alike("state", state.error_norm, size)
         norm = jax.tree.map(_accumulate, state.error_norm, size)
         scale = geometry.step_scale(
             dimension(errors, spectral),

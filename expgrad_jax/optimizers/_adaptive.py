@@ -73,7 +73,7 @@ def exp_md(
         >>> updates, state = optimizer.update(
         ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
         ... )
-        >>> print(optax.apply_updates(x, updates).round(2))
+        >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.58  0.   -0.13]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral)
@@ -104,7 +104,7 @@ def exp_ftrl(
         >>> updates, state = optimizer.update(
         ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
         ... )
-        >>> print(optax.apply_updates(x, updates).round(2))
+        >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [0.32 0.   0.  ]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral)
@@ -134,7 +134,7 @@ def ada_md(
         >>> updates, state = optimizer.update(
         ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
         ... )
-        >>> print(optax.apply_updates(x, updates).round(2))
+        >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.75  0.   -0.5 ]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral)
@@ -160,7 +160,7 @@ def ada_ftrl(
         >>> updates, state = optimizer.update(
         ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
         ... )
-        >>> print(optax.apply_updates(x, updates).round(2))
+        >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [0.5 0.  0. ]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral)
@@ -189,7 +189,7 @@ def hu(
         >>> updates, state = optimizer.update(
         ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
         ... )
-        >>> print(optax.apply_updates(x, updates).round(2))
+        >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.39  0.   -0.11]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral)
@@ -216,8 +216,8 @@ def pnorm(
         >>> updates, state = optimizer.update(
         ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
         ... )
-        >>> print(optax.apply_updates(x, updates).round(2))
-        [0]
+        >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
+        [ 0.62  0.   -0.17]
     """
     composite = Composite(l1, radius=radius, spectral=spectral)
     return _chain(PNorm(), "md", learning_rate, composite, hint, accelerate)
@@ -244,8 +244,8 @@ def eg_pm(
         >>> updates, state = optimizer.update(
         ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
         ... )
-        >>> print(optax.apply_updates(x, updates).round(2))
-        [0]
+        >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
+        [ 0.83 -0.03 -0.34]
     """
     _checks.check_scalar("radius", radius)
     composite = Composite(l1, radius=radius, spectral=spectral)

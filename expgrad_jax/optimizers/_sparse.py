@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from expgrad_jax._trees import PyTree
 from expgrad_jax.links._average import AverageState
 from expgrad_jax.links._prox import ProxState
-from expgrad_jax.optimizers._line_search import FistaState
+from expgrad_jax.optimizers._fista import FistaState
 
 _OUR_STATES = (AverageState, FistaState, ProxState)
 
@@ -27,8 +27,8 @@ def sparse_params(state: PyTree, params: PyTree) -> PyTree:
         >>> optimizer, x = eg.exp_md(l1=10.0, accelerate=True), jnp.array([0.3])
         >>> updates, state = optimizer.update(jnp.ones(1), optimizer.init(x), x)
         >>> x = optax.apply_updates(x, updates)
-        >>> print(x.round(2), eg.sparse_params(state, x))
-        [0.1] [0.]
+        >>> print(f"{x[0]:.2f}", eg.sparse_params(state, x))
+        0.10 [0.]
     """
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, _OUR_STATES))
     ours = [node for node in nodes if isinstance(node, _OUR_STATES)]

@@ -1,0 +1,202 @@
+"""The two kinds of explanation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from expgrad_jax.explain._model import Outputs
+from expgrad_jax.explain._solver import Options, Solver
+from expgrad_jax.explain._task import (
+    as_background,
+    as_batch,
+    negative_task,
+    positive_task,
+)
+
+
+class Explanation(NamedTuple):
+    """NumPy arrays with one row for each input.
+
+    Attributes:
+        input: What the model was shown.
+        delta: ``input`` minus ``x`` for a negative, and minus the background for a
+            positive.
+        found: Whether the model, run on ``input``, confirmed the explanation.
+        label: The class of ``x``.
+        new_label: The class of ``input``.
+        margin: By how much ``input`` succeeds, in logits or log-probabilities, or ±1
+            for hard labels. It is positive where ``found``.
+        queries: The points at which the model, or its gradient, was evaluated. The
+            trials of a swapped-in line search are not among them.
+    """
+
+    input: np.ndarray
+    delta: np.ndarray
+    found: np.ndarray
+    label: np.ndarray
+    new_label: np.ndarray
+    margin: np.ndarray
+    queries: np.ndarray
+
+
+def pertinent_negative(
+    predict: Callable[[Any], Any],
+    x: Any,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    target: Any = None,
+    scale: Any = None,
+    frozen: Any = None,
+    outputs: Outputs = "logits",
+    black_box: bool = False,
+    max_queries: int | None = None,
+    key: jax.Array | None = None,
+    l1: float | None = None,
+    l2: float = 0.0,
+    kappa: float = 10.0,
+    optimizer: Callable[..., optax.GradientTransformation] | None = None,
+    steps: int | None = None,
+    samples: int = 15,
+    prune: bool = True,
+    chunk_size: int = 32,
+    progress: bool | Callable[[int, int], None] = False,
+) -> Explanation:
+    """Finds a change to few features that alters the label.
+
+    It minimises ``max(-margin, -kappa) + l1·‖delta‖₁ + l2/2·‖delta‖₂²``, keeps the
+    best valid iterate, and prunes it. Where it finds none, ``found`` is false and
+    ``input`` is ``x``.
+
+    Args:
+        predict: Maps a batch of ``n`` inputs to shape ``(n, classes)``, or for two
+            classes to the score of class 1, with shape ``(n,)`` or ``(n, 1)``.
+        x: The batch of inputs. Integers are converted to floats.
+        lower: The least value of a changed input: a number, or an array that
+            broadcasts to ``x``.
+        upper: The greatest value, in the same form.
+        target: The class to reach, for all inputs or for each. By default any other.
+            An input that has this class already is not ``found``.
+        scale: The change in each feature that counts as large. By default
+            ``upper - lower``, and without bounds a guess from the batch.
+        frozen: A boolean mask of the features that keep their value in ``x``.
+        outputs: What ``predict`` returns: ``"logits"``, ``"probabilities"`` or, in a
+            black box, ``"labels"``. Integer and string labels are recognised as such.
+        black_box: Whether to use two-point estimates in place of gradients. Then
+            ``predict`` gets NumPy arrays, and JAX need not be able to trace it.
+        max_queries: A hard limit on ``queries``, for each input. By default 1,500,
+            or 10,000 in a black box.
+        key: Seeds the probes. By default a fixed key.
+        l1: The ℓ1 weight. By default it is searched for, input by input.
+        l2: The weight of half the squared ℓ2 norm.
+        kappa: The margin beyond which the loss is flat.
+        optimizer: Builds the optimiser from ``l1``, ``l2``, ``lower`` and ``upper``.
+            By default `exp_md`, at a learning rate of 3, or 1 in a black box.
+        steps: The most updates. By default 300, or in a black box what fits.
+        samples: The directions of each two-point estimate.
+        prune: Whether to drop and shrink features while the result stays valid.
+        chunk_size: The inputs that are worked on at once, which bounds memory.
+        progress: ``True`` prints a counter to standard error. A function is called
+            with the number of inputs done, and their total.
+
+    Returns:
+        An `Explanation`.
+
+    Examples:
+        >>> def predict(x):
+        ...     return x @ jnp.array([4.0, 1.0, 0.5]) - 3
+        >>> x = jnp.array([[0.1, 0.5, 0.5]])
+        >>> result = eg.explain.pertinent_negative(predict, x, lower=0, upper=1)
+        >>> print(result.found, result.new_label, result.delta.round(1))
+        [ True] [1] [[0.5 0.  0. ]]
+    """
+    options = Options(
+        outputs, black_box, max_queries, key, l1, l2, kappa,
+        optimizer, steps, samples, prune, chunk_size, progress,
+    )  # fmt: skip
+    x = as_batch(x)
+    task = negative_task(x, lower, upper, scale, frozen)
+    solver = Solver(predict, x, options)
+    label = solver.label if target is None else _as_target(target, solver.output)
+    sign = np.full(len(x), -1.0 if target is None else 1.0)
+    inputs, new_label, margin, queries = solver.solve(
+        task._replace(label=label, sign=sign)
+    )
+    inputs, found = inputs.reshape(x.shape), (margin > 0) & (new_label != solver.label)
+    return Explanation(
+        inputs, inputs - x, found, solver.label, new_label, margin, queries
+    )
+
+
+def pertinent_positive(
+    predict: Callable[[Any], Any],
+    x: Any,
+    *,
+    background: Any = 0.0,
+    frozen: Any = None,
+    outputs: Outputs = "logits",
+    black_box: bool = False,
+    max_queries: int | None = None,
+    key: jax.Array | None = None,
+    l1: float | None = None,
+    l2: float = 0.0,
+    kappa: float = 10.0,
+    optimizer: Callable[..., optax.GradientTransformation] | None = None,
+    steps: int | None = None,
+    samples: int = 15,
+    prune: bool = True,
+    chunk_size: int = 32,
+    progress: bool | Callable[[int, int], None] = False,
+) -> Explanation:
+    """Finds few features that alone, on a background, keep the label.
+
+    Each entry of the result lies between ``background`` and ``x``. Where the
+    background alone has the label, the explanation is empty: ``found`` is true and
+    ``delta`` is 0. At worst it is all of ``x``.
+
+    ``background`` is a number, or an array that broadcasts to ``x``, that stands for
+    an absent feature. The other arguments are those of `pertinent_negative`.
+
+    Examples:
+        >>> def predict(x):
+        ...     return x @ jnp.array([4.0, 1.0, 0.5]) - 3
+        >>> x = jnp.array([[0.9, 0.5, 0.5]])
+        >>> result = eg.explain.pertinent_positive(predict, x)
+        >>> print(result.found, result.input.round(1))
+        [ True] [[0.8 0.  0. ]]
+    """
+    options = Options(
+        outputs, black_box, max_queries, key, l1, l2, kappa,
+        optimizer, steps, samples, prune, chunk_size, progress,
+    )  # fmt: skip
+    x = as_batch(x)
+    background = as_background(background, x)
+    task = positive_task(x, background, frozen)
+    solver = Solver(predict, x, options)
+    inputs, new_label, margin, queries = solver.solve(
+        task._replace(label=solver.label, sign=np.ones(len(x))),
+        fallback=x.reshape(len(x), -1),
+    )
+    inputs, delta = inputs.reshape(x.shape), (inputs - background).reshape(x.shape)
+    return Explanation(
+        inputs, delta, margin > 0, solver.label, new_label, margin, queries
+    )
+
+
+def _as_target(target: Any, output: np.ndarray) -> np.ndarray:
+    target = np.asarray(target)
+    if target.shape not in ((), (len(output),)):
+        raise ValueError(
+            f"`target` has shape {target.shape}. Give one class, or one for each input."
+        )
+    if output.ndim == 2 and not (
+        target.dtype.kind in "iu" and np.isin(target, range(output.shape[1])).all()
+    ):
+        raise ValueError(
+            f"`target` must hold class indices from 0 to {output.shape[1] - 1}, but "
+            f"got {target}."
+        )
+    return np.broadcast_to(target, len(output))

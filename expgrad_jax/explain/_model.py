@@ -1,0 +1,164 @@
+"""Calls the classifier in batches, reads its outputs, and counts the queries."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from expgrad_jax.explain._task import Task
+
+Outputs = Literal["logits", "probabilities", "labels"]
+LARGEST_CALL = 512
+UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Model:
+    """A classifier of flat inputs, which returns logits, or else hard labels."""
+
+    def __init__(
+        self,
+        predict: Callable[[Any], Any],
+        shape: tuple[int, ...],
+        outputs: Outputs,
+        black_box: bool,
+        compiled_rows: int,
+    ) -> None:
+        self.predict, self.shape, self.outputs = predict, shape, outputs
+        self.black_box, self.compiled_rows = black_box, compiled_rows
+        self._compiled = jax.jit(self._raw_output)
+        self._only_class_indices = black_box and outputs == "logits"
+
+    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+        """Returns a row of logits for each input, or one label."""
+        parts, start = [], 0
+        while start < len(inputs):
+            if self.black_box:
+                # Few batch sizes, in case the predictor compiles for each.
+                rows = min(1 << (len(inputs) - start).bit_length() - 1, LARGEST_CALL)
+                output = self._raw_output(inputs[start : start + rows].copy())
+            else:
+                rows = min(self.compiled_rows, len(inputs) - start)
+                padded = np.arange(self.compiled_rows).clip(max=rows - 1) + start
+                output = self._trace(inputs[padded])
+            parts.append(np.asarray(output)[:rows])
+            start += rows
+        output = np.concatenate(parts)
+        if self.outputs == "labels" or (
+            output.ndim == 1 and output.dtype.kind in "biuOSU"
+        ):
+            return self._as_labels(output)
+        output = output.astype(np.float64)
+        if self.outputs == "probabilities" and np.any(np.abs(output - 0.5) > 0.501):
+            raise ValueError(
+                '`outputs="probabilities"`, but `predict` returned values outside '
+                '[0, 1]. Pass `outputs="logits"`.'
+            )
+        self._only_class_indices &= output.ndim == 1 and bool(
+            np.all(output == np.abs(output.round()))
+        )
+        return self._as_logits(output, np)
+
+    def logits(self, inputs: jax.Array) -> jax.Array:
+        """The differentiable form of a call."""
+        return self._as_logits(self._raw_output(inputs).astype(inputs.dtype), jnp)
+
+    def check_not_labels(self) -> None:
+        """Refuses a "logit" that has only ever been 0.0, 1.0, 2.0 and so on."""
+        if self._only_class_indices:
+            raise ValueError(
+                "`predict` returns only whole numbers, which look like hard labels. "
+                'Pass `outputs="labels"`, or better, a function that returns scores.'
+            )
+
+    def _trace(self, inputs: np.ndarray) -> jax.Array:
+        try:
+            return self._compiled(inputs)
+        except Exception as error:
+            # Libraries such as scikit-learn wrap JAX's error in one of their own.
+            if any(isinstance(e, UNTRACEABLE) for e in (error, error.__context__)):
+                raise TypeError(
+                    "JAX cannot trace `predict`. Pass `black_box=True`."
+                ) from error
+            raise
+
+    def _raw_output(self, inputs: Any) -> Any:
+        output = self.predict(inputs.reshape(len(inputs), *self.shape))
+        output = np.asarray(output) if self.black_box else jnp.asarray(output)
+        if output.ndim not in (1, 2) or len(output) != len(inputs):
+            raise ValueError(
+                f"`predict` must map n inputs to shape (n,) or (n, classes), but gave "
+                f"{output.shape} for n = {len(inputs)}. Wrap it, perhaps in `jax.vmap`."
+            )
+        return output[:, 0] if output.shape[1:] == (1,) else output
+
+    def _as_labels(self, output: np.ndarray) -> np.ndarray:
+        if not self.black_box or output.ndim != 1:
+            raise ValueError(
+                "Hard labels need `black_box=True` and one label for each input, as "
+                "they have no gradient. If you can, let `predict` return scores."
+            )
+        self._only_class_indices = False
+        return output
+
+    def _as_logits(self, output: Any, xp: Any) -> Any:
+        if output.ndim == 1:  # The score of class 1 among two.
+            other = 1 - output if self.outputs == "probabilities" else 0 * output
+            output = xp.stack([other, output], axis=1)
+        if self.outputs == "probabilities":
+            return xp.log(xp.maximum(output, xp.finfo(output.dtype).tiny))
+        return output
+
+
+def labels(output: np.ndarray) -> np.ndarray:
+    """Returns the predicted classes."""
+    return output if output.ndim == 1 else output.argmax(axis=1)
+
+
+def margins(output: Any, label: Any, sign: Any, xp: Any = np) -> Any:
+    """Returns ``sign·(f_label - max of the other f)``, or ±1 for hard labels."""
+    if output.ndim == 1:
+        return xp.where(output == label, sign, -sign)
+    own = xp.arange(output.shape[1], dtype=label.dtype)[None] == label[:, None]
+    rival = xp.where(own, -xp.inf, output).max(axis=1)
+    return sign * (xp.where(own, output, 0).sum(axis=1) - rival)
+
+
+class Oracle:
+    """Scores changes for a chunk of inputs, each within its own budget of queries."""
+
+    def __init__(self, model: Model, task: Task, budget: int) -> None:
+        self.model, self.task = model, task
+        self.remaining = np.full(len(task.base), budget)
+
+    def __call__(self, requests: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        """Returns each candidate's margin beyond the safety one. Positive is valid.
+
+        A candidate past the budget is not shown to the model, and scores ``-inf``.
+        """
+        granted = {row: w[: self.remaining[row]] for row, w in requests.items()}
+        counts = [len(w) for w in granted.values()]
+        scores = np.empty(0)
+        if sum(counts):
+            inputs = [self.task.take(row).inputs(w) for row, w in granted.items()]
+            owners = np.repeat(list(granted), counts)
+            output = self.model(np.concatenate(inputs))
+            with np.errstate(invalid="ignore"):
+                scores = margins(
+                    output, self.task.label[owners], self.task.sign[owners]
+                )
+            scores = np.where(
+                np.isnan(scores), -np.inf, scores - self.task.safety[owners]
+            )
+            self.remaining[list(granted)] -= counts
+        return {
+            row: np.append(part, np.full(len(requests[row]) - len(part), -np.inf))
+            for row, part in zip(
+                granted, np.split(scores, np.cumsum(counts)[:-1]), strict=True
+            )
+        }

@@ -1,0 +1,133 @@
+"""States both kinds of explanation as one problem, in units of each feature's scale."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+ROWS_FOR_A_SPREAD = 10  # Fewer rows say too little about a column's range.
+
+
+class Task(NamedTuple):
+    """Find a sparse change ``w`` that gives ``base + scale·w`` a positive margin.
+
+    Every field has one row for each input, and features are flattened.
+
+    Attributes:
+        base: The input that ``w = 0`` stands for.
+        scale: The size of a unit change in each feature.
+        low: The least input allowed.
+        high: The greatest input allowed.
+        label: The class that the margin is about.
+        sign: 1 if that class must win, and -1 if it must lose.
+        safety: The margin that a candidate must exceed, so that a rerun of the model
+            which rounds differently still agrees.
+    """
+
+    base: Any
+    scale: Any
+    low: Any
+    high: Any
+    label: Any = None
+    sign: Any = None
+    safety: Any = None
+
+    def take(self, rows: Any) -> "Task":
+        """Selects inputs."""
+        return Task(*(None if field is None else field[rows] for field in self))
+
+    def box(self) -> tuple[Any, Any]:
+        """Returns the bounds on ``w``."""
+        return (self.low - self.base) / self.scale, (self.high - self.base) / self.scale
+
+    def inputs(self, w: np.ndarray) -> np.ndarray:
+        """Returns what the model is shown: in bounds, and ``base`` where ``w = 0``."""
+        moved = self.base + self.scale * w.astype(self.base.dtype)
+        return np.clip(moved, self.low, self.high)
+
+
+def as_batch(x: Any) -> np.ndarray:
+    """Returns the inputs in float32 or float64."""
+    x = np.asarray(x)
+    if x.dtype.kind in "cOSUMm":
+        raise TypeError(f"`x` must hold real numbers, not {x.dtype}. Encode it first.")
+    if x.ndim < 2 or not x.size:
+        raise ValueError(
+            f"`x` must be a non-empty batch of inputs, but its shape is {x.shape}. "
+            "For one input, pass `x[None]`."
+        )
+    x = x.astype(np.float64 if x.dtype.itemsize > 4 else np.float32)
+    if not np.isfinite(x).all():
+        raise ValueError("`x` holds NaN or infinity. Impute those entries first.")
+    return x
+
+
+def negative_task(
+    x: np.ndarray, lower: Any, upper: Any, scale: Any, frozen: Any
+) -> Task:
+    """States the search for a change of ``x`` within its bounds."""
+    base = x.reshape(len(x), -1)
+    low = _by_feature("lower", -np.inf if lower is None else lower, x, np.float64)
+    high = _by_feature("upper", np.inf if upper is None else upper, x, np.float64)
+    if not np.all(low <= high):
+        raise ValueError("`lower` is above `upper`, or one is NaN. Correct the bounds.")
+    fixed = _frozen(frozen, x)
+    rounded_low, rounded_high = low.astype(x.dtype), high.astype(x.dtype)
+    if np.any(((base < rounded_low) | (base > rounded_high)) & ~fixed):
+        raise ValueError(
+            "`x` lies outside `lower` and `upper`. They bound the changed input, not "
+            "the change: widen them to include `x`."
+        )
+    if scale is None:
+        scale = np.where(np.isfinite(high - low), high - low, _typical_size(base))
+        scale = np.where(scale > 0, scale, 1).astype(x.dtype)
+    else:
+        scale = _by_feature("scale", scale, x, x.dtype)
+        if not np.all(np.isfinite(scale) & (scale > 0)):
+            raise ValueError("`scale` must be finite and above 0. Use `frozen` for 0.")
+    low = np.where(rounded_low < low, np.nextafter(rounded_low, base), rounded_low)
+    high = np.where(rounded_high > high, np.nextafter(rounded_high, base), rounded_high)
+    return Task(base, scale, np.where(fixed, base, low), np.where(fixed, base, high))
+
+
+def positive_task(x: np.ndarray, background: np.ndarray, frozen: Any) -> Task:
+    """States the search for the share of each feature to bring back."""
+    full = x.reshape(len(x), -1)
+    base = np.where(_frozen(frozen, x), full, background)
+    scale = np.where(full == base, 1, np.abs(full - base))
+    return Task(base, scale, np.minimum(base, full), np.maximum(base, full))
+
+
+def as_background(background: Any, x: np.ndarray) -> np.ndarray:
+    """Returns one flat background for each input."""
+    background = _by_feature("background", background, x, x.dtype)
+    if not np.isfinite(background).all():
+        raise ValueError("`background` must be finite. Try 0, or each feature's mean.")
+    return background
+
+
+def _typical_size(base: np.ndarray) -> np.ndarray:
+    """Guesses each feature's range from the batch."""
+    spread, size = np.ptp(base, axis=0), np.abs(base).max(axis=0)
+    if len(base) < ROWS_FOR_A_SPREAD:
+        spread = np.maximum(spread, size)
+    return np.where(spread > 0, spread, np.where(size > 0, size, size.mean()))
+
+
+def _frozen(frozen: Any, x: np.ndarray) -> np.ndarray:
+    mask = np.asarray(False if frozen is None else frozen)
+    if mask.dtype != bool:
+        raise TypeError(
+            f"`frozen` must be a boolean mask over the features, not {mask.dtype}. "
+            "For indices, pass `np.isin(np.arange(features), indices)`."
+        )
+    return _by_feature("frozen", mask, x, bool)
+
+
+def _by_feature(name: str, value: Any, x: np.ndarray, dtype: Any) -> np.ndarray:
+    try:
+        return np.broadcast_to(np.asarray(value, dtype), x.shape).reshape(len(x), -1)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be a number, or an array that broadcasts to the shape of "
+            f"`x`, {x.shape}."
+        ) from error
