@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. Run ``python -m experiments --help`` from a clone."""

@@ -1,0 +1,68 @@
+"""The command line: ``python -m experiments``."""
+
+import importlib
+import sys
+
+try:
+    import click
+except ModuleNotFoundError:
+    sys.exit('Error: the experiments need their extra: pip install ".[experiments]"')
+
+SUBCOMMANDS = {
+    "sparse": "Fit ℓ1 logistic regression, beside Adam.",
+    "compare": "Race the solvers and their peers to an optimum.",
+    "explain": "Explain the classification of a picture.",
+    "logistic": "Run the paper's online logistic regression.",
+    "multitask": "Run the paper's online multitask learning.",
+    "cem": "Run the paper's study of contrastive explanations.",
+    "regularisers": "Draw the paper's Figure 1.",
+    "train": "Train the ResNet20 on CIFAR-10.",
+    "bench": "Time a step beside Adam's.",
+}
+
+
+class Subcommands(click.Group):
+    """Imports a subcommand only to run it, since each has heavy dependencies."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(SUBCOMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        if name not in SUBCOMMANDS:
+            return None
+        return getattr(importlib.import_module(f"experiments.commands.{name}"), name)
+
+    def format_commands(self, ctx: click.Context, to: click.HelpFormatter) -> None:
+        with to.section("Commands"):
+            to.write_dl(list(SUBCOMMANDS.items()))
+
+
+@click.group(
+    cls=Subcommands,
+    context_settings={"show_default": True, "help_option_names": ["-h", "--help"]},
+)
+def cli() -> None:
+    """Experiments and benchmarks of expgrad_jax."""
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Runs a subcommand, and reports a fault in its input on one line."""
+    try:
+        return cli(arguments, "python -m experiments", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        return 0
+    except click.ClickException as error:
+        cause, status = error.format_message(), error.exit_code
+    except ModuleNotFoundError as error:
+        cause, status = f'{error}; run pip install ".[experiments]".', 1
+    except OSError as error:
+        cause, status = str(error), 1
+    except click.Abort:
+        cause, status = "interrupted.", 130
+    click.echo(f"Error: {' '.join(cause.split())}", err=True)
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,1 @@
+"""CIFAR-10: its images, the ResNet20 and its training."""

@@ -1,0 +1,135 @@
+"""The ``compare`` subcommand."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from experiments.common import options, plots
+from experiments.common.files import save_report
+from experiments.common.tables import print_table
+from experiments.tabular import peers
+from experiments.tabular import problem as logistic
+from experiments.tabular.dataset import load_table, standardise
+
+GOAL, FINE_GOAL = 1e-4, 1e-8  # Shares of the initial gap.
+COLUMNS = {
+    "gradients": "gradients to 1e-4",
+    "values": "further values",
+    "seconds": "seconds",
+    "fine_gradients": "gradients to 1e-8",
+    "final_gap": "final gap",
+}
+
+
+@click.command()
+@options.table
+@options.l1_fraction
+@click.option("--steps", type=options.POSITIVE, default=1000, help="Gradients each.")
+@options.out
+def compare(data: Path | None, l1_fraction: float, steps: int, out: Path) -> None:
+    """Count the work to close all but 1e-4 of the gap in ℓ1 logistic regression.
+
+    It runs in float64 on all rows, standardised, with no intercept. Times leave out
+    compilation. A dash is a goal not reached, or a count that a peer does not give.
+    """
+    name, features, labels = load_table(data)
+    with jax.enable_x64(True):
+        features = standardise(features, features)
+        problem = logistic.Problem.at_fraction(features, labels, l1_fraction)
+        solvers = _solvers(problem, steps)
+        traces = {
+            label: jax.device_get(logistic.trace(solver, problem, steps))
+            for label, solver in solvers.items()
+        }
+        optimum, _ = peers.scikit_learn(problem, "liblinear", 1e-8, 1000)
+        optimum = min(optimum, *(t["objective"].min() for t in traces.values()))
+
+        def gap(objective: Any) -> Any:
+            return (objective - optimum) / (np.log(2) - optimum)
+
+        figure, (by_gradients, by_seconds) = plots.panels(2)
+        results: dict[str, dict[str, Any]] = {}
+        for label, trace in traces.items():
+            gaps = np.minimum.accumulate(gap(trace["objective"]))
+            needed = _first_below(gaps, GOAL)
+            _, seconds = logistic.timed_solve(solvers[label], problem, needed or steps)
+            values = float(trace["evaluations"][(needed or steps) - 1])
+            results[label] = {
+                "gradients": needed,
+                "values": int(values) if needed and np.isfinite(values) else None,
+                "seconds": needed and seconds,
+                "fine_gradients": _first_below(gaps, FINE_GOAL),
+                "final_gap": float(gaps[-1]),
+            }
+            counts = np.arange(1, steps + 1)
+            by_gradients.loglog(counts, gaps, **plots.style(label))
+            pace = seconds / (needed or steps)
+            by_seconds.loglog(counts * pace, gaps, **plots.style(label))
+
+        for peer, marker in (("liblinear", "k^"), ("saga", "ks")):
+            runs = []
+            for effort in range(1, 8):  # Their own tolerances do not measure the gap.
+                limits = (
+                    (10.0**-effort, 1000) if peer == "liblinear" else (0, 3**effort)
+                )
+                objective, seconds = peers.scikit_learn(problem, peer, *limits)
+                runs.append((seconds, gap(objective)))
+                if runs[-1][1] <= GOAL or seconds > 10:
+                    break
+            reached = runs[-1][1] <= GOAL
+            results[peer] = {
+                "seconds": seconds if reached else None,
+                "final_gap": runs[-1][1],
+            }
+            by_seconds.loglog(
+                *zip(*runs, strict=True), marker, label=peer, fillstyle="none"
+            )
+
+    by_gradients.set(xlabel="gradients", ylabel="share of the initial gap", title=name)
+    by_seconds.set(xlabel="seconds, at each method's mean pace")
+    for axis in (by_gradients, by_seconds):
+        axis.set_ylim(FINE_GOAL / 10, 2)
+    plots.legend_below(figure)
+    stem = out / f"compare-{Path(name).stem.replace(' ', '-').replace('.', '-')}"
+    plots.save_figure(figure, stem.with_suffix(".png"))
+    settings = {"data": name, "l1_fraction": l1_fraction, "steps": steps}
+    save_report(
+        stem.with_suffix(".json"), settings, {"optimum": optimum, "methods": results}
+    )
+    click.echo(f"{name}: {len(labels)} x {features.shape[1]}, optimum {optimum:.7f}")
+    print_table(
+        ["method", *COLUMNS.values()],
+        ([label, *(_cell(r.get(c)) for c in COLUMNS)] for label, r in results.items()),
+    )
+    click.echo(f"Wrote {stem}.json and {stem}.png.")
+
+
+def _solvers(problem: logistic.Problem, steps: int) -> dict[str, logistic.Solver]:
+    rate = logistic.best_adam_rate(problem, steps)
+    solvers = {
+        "exp_fista": logistic.ours("exp_fista"),
+        "fista": logistic.ours("fista"),
+        "exp_md": logistic.ours("exp_md"),
+        "exp_md, average": logistic.ours("exp_md", average=True),
+        f"adam, rate {rate:g}": logistic.adam(rate),
+    }
+    try:
+        jaxopt = peers.jaxopt_solver()
+        jax.eval_shape(lambda p: logistic.trace(jaxopt, p, 1), problem)
+        solvers["jaxopt"] = jaxopt
+    except (ImportError, AttributeError, TypeError) as error:
+        click.echo(f'Leaving out JAXopt ({error}). The "peers" extra installs it.')
+    return solvers
+
+
+def _first_below(gaps: np.ndarray, goal: float) -> int | None:
+    return int(np.argmax(gaps <= goal)) + 1 if gaps[-1] <= goal else None
+
+
+def _cell(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return str(value) if isinstance(value, int) else f"{value:.2g}"

@@ -1,0 +1,1 @@
+"""What the experiments share: files, plots and devices."""

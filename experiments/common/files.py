@@ -1,0 +1,101 @@
+"""Versioned files that are written whole or not at all."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+FORMAT_VERSION = 1
+
+
+class InputError(click.ClickException):
+    """A fault in what the user supplied, shown as one line."""
+
+
+@contextlib.contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Turns any failure to read ``path`` as ``what`` into an `InputError`."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist; give the path of {what}.")
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # Parsers share no exception type for damaged input.
+        raise InputError(
+            f"{path} is truncated, damaged or not {what} ({error})."
+        ) from error
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a temporary path that takes the place of ``path`` on success."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{os.getpid()}.partial.{path.name}")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Writes an ``.npz`` file with a format version."""
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
+
+
+def load_arrays(path: Path, what: str) -> dict[str, np.ndarray]:
+    """Reads an ``.npz`` file. One without a version counts as version 1."""
+    with reading(path, what), path.open("rb") as file:
+        arrays = dict(np.load(file))
+        _check_version(path, int(arrays.pop("format_version", 1)))
+    return arrays
+
+
+def save_report(path: Path, settings: Mapping[str, Any], results: Any) -> None:
+    """Writes results as JSON, with their settings and a format version."""
+    report = {
+        "format_version": FORMAT_VERSION,
+        "settings": settings,
+        "results": results,
+    }
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(report, indent=1) + "\n")
+
+
+class Checkpoint:
+    """Named arrays that survive an interruption, tied to the settings of a run."""
+
+    def __init__(self, path: Path, settings: Mapping[str, Any]) -> None:
+        self.path = path
+        self.settings = json.dumps(settings, sort_keys=True)
+        self.arrays: dict[str, np.ndarray] = {}
+        if path.exists():
+            self.arrays = load_arrays(path, "a checkpoint")
+            stored = str(self.arrays.pop("settings", "unknown"))
+            if stored != self.settings:
+                raise InputError(
+                    f"{path} holds a run with other settings, {stored}; "
+                    "choose another --out, or delete the file."
+                )
+
+    def update(self, arrays: Mapping[str, Any]) -> None:
+        """Adds or replaces entries, on disk too."""
+        self.arrays |= {name: np.asarray(array) for name, array in arrays.items()}
+        save_arrays(self.path, {"settings": self.settings, **self.arrays})
+
+
+def _check_version(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade expgrad_jax."
+        )

@@ -1,0 +1,1 @@
+"""The online experiments of the paper: their streams, regret and report."""

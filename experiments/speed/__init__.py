@@ -1,0 +1,1 @@
+"""Speed measurements, as ratios to a peer within one run."""

@@ -1,0 +1,116 @@
+"""What `bench` measures: each case gives seconds for us and for a peer."""
+
+import functools
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import expgrad_jax as eg
+from experiments.cifar.resnet import load_classifier
+from experiments.speed.timing import GRADIENTS, Stepper, median_seconds, random_tree
+
+RADIUS = 10.0
+OPTIMIZERS = {
+    "exp_md, l1": eg.exp_md(l1=0.1),
+    "exp_ftrl, l1": eg.exp_ftrl(l1=0.1),
+    "exp_md, elastic net and box": eg.exp_md(l1=0.1, l2=0.1, lower=-1.0, upper=1.0),
+    "exp_md, ℓ1 ball": eg.exp_md(radius=RADIUS),
+}
+
+Shapes = Sequence[tuple[int, ...]]
+
+
+class Measurement(NamedTuple):
+    """Our cost beside a peer's, in seconds or in bytes."""
+
+    case: str
+    peer: str
+    ours: float
+    theirs: float
+
+
+def _inputs(shapes: Shapes) -> tuple[Any, list[Any]]:
+    gradients = [random_tree(shapes, seed + 1, 1.0) for seed in range(GRADIENTS)]
+    return random_tree(shapes, 0, 0.01), gradients
+
+
+def _race(case: str, peer: str, ours: Any, theirs: Any, **how: int) -> Measurement:
+    seconds = median_seconds({"ours": ours, "theirs": theirs}, **how)
+    return Measurement(case, peer, seconds["ours"], seconds["theirs"])
+
+
+def beside_adam(shapes: Shapes, rounds: int, repeats: int = 1) -> Iterator[Measurement]:
+    """Measures the time, compilation and memory of each vector step."""
+    params, gradients = _inputs(shapes)
+    adam = Stepper(optax.adam(1e-3), params, gradients, repeats=repeats)
+    for case, optimizer in OPTIMIZERS.items():
+        ours = Stepper(optimizer, params, gradients, repeats=repeats)
+        race = _race(case, "Adam's time", ours, adam, rounds=rounds)
+        yield race._replace(ours=race.ours / repeats, theirs=race.theirs / repeats)
+        yield Measurement(
+            case, "Adam's compilation", ours.compile_seconds, adam.compile_seconds
+        )
+        yield Measurement(case, "Adam's memory", ours.bytes, adam.bytes)
+
+
+def beside_sorting(size: int) -> Measurement:
+    """Measures the ball beside Optax's projection, which sorts."""
+    params, gradients = _inputs([(size,)])
+    project = functools.partial(optax.projections.projection_l1_ball, scale=RADIUS)
+    peer = Stepper(optax.adagrad(0.1), params, gradients, project=project)
+    ours = Stepper(OPTIMIZERS["exp_md, ℓ1 ball"], params, gradients)
+    for _ in range(10):
+        ours()
+    name = "adagrad and projection_l1_ball"
+    return _race("exp_md, ℓ1 ball", name, ours, peer, rounds=3, warm_up=1)
+
+
+def beside_svd(shape: tuple[int, int], rounds: int) -> Measurement:
+    """Measures a step in the nuclear ball beside one thin decomposition."""
+    params, gradients = _inputs([shape])
+    ours = Stepper(eg.exp_md(radius=RADIUS, spectral=True), params, gradients)
+    svd = jax.jit(functools.partial(jnp.linalg.svd, full_matrices=False))
+    peer = functools.partial(svd, gradients[0][0])
+    return _race("exp_md, nuclear ball", "one thin SVD", ours, peer, rounds=rounds)
+
+
+def beside_model_gradient(images: int, steps: int, rounds: int) -> Measurement:
+    """Measures an iteration of `explain`, with its set-up and confirmation shared out.
+
+    Each chunk of one call is a round, and the peer runs between the chunks.
+    """
+    classifier = load_classifier()
+    x = jax.random.uniform(jax.random.key(0), (images, 32, 32, 3))
+    gradient = jax.jit(jax.grad(lambda x: classifier(x)[:, 0].sum()))
+    marks = []
+
+    def run_peer(done: int, total: int) -> None:
+        start = time.perf_counter()
+        for _ in range(steps):
+            jax.block_until_ready(gradient(x))
+        marks.append((start, time.perf_counter()))
+
+    result = eg.explain.pertinent_negative(
+        classifier,
+        jnp.tile(x, (rounds + 1, 1, 1, 1)),
+        lower=0.0,
+        upper=1.0,
+        steps=steps,
+        prune=False,
+        chunk_size=images,
+        progress=run_peer,
+    )
+    if result.queries.max() > steps + 2:
+        raise RuntimeError("An input needed probes, so these times mean nothing.")
+    starts, ends = jnp.array([[t - marks[0][0] for t in mark] for mark in marks[1:]]).T
+    ours, theirs = jnp.median(starts[1:] - ends[:-1]), jnp.median(ends - starts)
+    return Measurement(
+        "an iteration of explain",
+        "the model's gradient",
+        float(ours / steps),
+        float(theirs / steps),
+    )

@@ -1,0 +1,57 @@
+"""Other libraries' solvers for ℓ1 logistic regression."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+
+from experiments.tabular.problem import Point, Problem, Solver
+
+
+def jaxopt_solver() -> Solver:
+    """JAXopt's accelerated ``ProximalGradient``, which does not count its loss values.
+
+    Raises:
+        ImportError: If the ``peers`` extra is absent, or JAXopt has stopped working.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        import jaxopt
+
+    def method(problem: Problem) -> Any:
+        return jaxopt.ProximalGradient(problem.loss, jaxopt.prox.prox_lasso, maxls=30)
+
+    def init(problem: Problem) -> Any:
+        return problem.start(), method(problem).init_state(problem.start(), problem.l1)
+
+    def step(problem: Problem, carry: Any) -> tuple[Any, Point]:
+        weights, state = method(problem).update(*carry, problem.l1)
+        return (weights, state), Point(weights, np.nan)
+
+    return Solver(init, step)
+
+
+def scikit_learn(
+    problem: Problem, solver: str, tol: float, max_iter: int
+) -> tuple[float, float]:
+    """Returns the objective that liblinear or SAGA reaches, and its seconds."""
+    signs = np.resize([1.0, -1.0], len(problem.rows))  # It insists on two classes.
+    features = np.asarray(problem.rows) * signs[:, None]
+    model = LogisticRegression(
+        C=1 / (float(problem.l1) * len(signs)),
+        l1_ratio=1.0,
+        fit_intercept=False,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+        random_state=0,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        start = time.perf_counter()
+        model.fit(features, signs)
+        seconds = time.perf_counter() - start
+    return float(problem.objective(model.coef_[0])), seconds
