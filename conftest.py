@@ -1,0 +1,46 @@
+"""Settings for the tests and the doctests."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import expgrad_jax as eg
+
+jax.config.update("jax_num_cpu_devices", 8)
+FINISHED = itertools.count(1)
+
+
+@pytest.fixture(autouse=True)
+def strict_promotion(request: pytest.FixtureRequest) -> Iterator[None]:
+    """Forbids implicit dtype and rank promotion in the library's tests."""
+    if request.path.parent.name != "library":
+        yield
+        return
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def doctest_names(doctest_namespace: dict[str, Any]) -> None:
+    """Gives the docstring examples their usual imports."""
+    doctest_namespace.update(eg=eg, jax=jax, jnp=jnp, optax=optax)
+
+
+@pytest.fixture
+def x64() -> Iterator[None]:
+    """Enables float64."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def release_executables() -> Iterator[None]:
+    """Keeps thousands of compiled programs from exhausting the memory maps."""
+    yield
+    if next(FINISHED) % 100 == 0:
+        jax.clear_caches()

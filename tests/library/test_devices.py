@@ -1,0 +1,80 @@
+"""Sharding over eight CPU devices, and lowering for accelerators."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from tests.support import NAMED, VECTOR, assert_close, each, offered, quick_jit, step
+
+RNG = np.random.default_rng(0)
+START = {"w": np.float32(RNG.normal(size=(8, 6)) / 99), "b": np.zeros(16, "float32")}
+SPECS = {"w": PartitionSpec("x", "y"), "b": PartitionSpec(("x", "y"))}
+COLLECTIVE = (
+    r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)"
+)
+mesh_kinds = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+
+
+def loss(params):
+    return sum(((leaf - 0.2) ** 2).sum() for leaf in jax.tree.leaves(params))
+
+
+def full(make, **options):
+    box = {} if options.get("spectral") else offered(make, lower=-0.5, upper=0.1)
+    return make(**offered(make, l1=0.05, l2=0.1, radius=2.0) | box | options)
+
+
+def three_steps(optimizer, params):
+    carry = params, optimizer.init(params)
+    compiled = (
+        quick_jit(functools.partial(step, optimizer, loss)).lower(*carry).compile()
+    )
+    placed = jax.tree.map(lambda leaf: leaf.sharding, carry)
+    for _ in range(3):
+        carry = compiled(*carry)
+    return carry, placed, compiled.as_text()
+
+
+def sharded_run(optimizer, kind):
+    """Checks the result and its placement, and returns the step's collectives."""
+    mesh = jax.make_mesh((4, 2), ("x", "y"), (kind, kind))
+    with jax.set_mesh(mesh):
+        params = jax.device_put(
+            START, {k: NamedSharding(mesh, s) for k, s in SPECS.items()}
+        )
+        carry, placed, program = three_steps(optimizer, params)
+    (expected, _), _, _ = three_steps(optimizer, jax.device_put(START))
+    assert_close(carry[0], expected)
+    for leaf, before in zip(*map(jax.tree.leaves, (carry, placed)), strict=True):
+        assert leaf.sharding.is_equivalent_to(before, leaf.ndim)
+        assert leaf.ndim == 0 or not leaf.sharding.is_fully_replicated
+    return re.findall(COLLECTIVE, program)
+
+
+@each(VECTOR)
+@mesh_kinds
+def test_vector_optimisers_communicate_only_scalars(make, kind):
+    collectives = sharded_run(full(make), kind)
+    assert {name for _, name in collectives} == {"all-reduce"}
+    assert not any(re.search(r"\[\d", shape) for shape, _ in collectives)
+
+
+@each({name: NAMED[name] for name in ("exp_md", "ada_ftrl", "exp_fista")})
+def test_spectral_mode_gathers_each_matrix_and_keeps_the_shardings(make):
+    collectives = sharded_run(full(make, spectral=True), AxisType.Explicit)
+    assert "all-gather" in {name for _, name in collectives}
+
+
+@each(NAMED)
+@pytest.mark.parametrize("spectral", [False, True])
+def test_lowers_for_accelerators_and_never_calls_the_host(make, spectral):
+    optimizer = full(make, spectral=spectral, **offered(make, accelerate=True))
+    jitted = jax.jit(functools.partial(step, optimizer, loss))
+    state = jax.eval_shape(optimizer.init, START)
+    exported = jax.export.export(jitted, platforms=["cuda", "tpu"])(START, state)
+    assert exported.platforms == ("cuda", "tpu")
+    assert "callback" not in exported.mlir_module()

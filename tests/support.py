@@ -1,0 +1,122 @@
+"""The table of optimisers, and loops that drive any of them."""
+
+import functools
+import inspect
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import expgrad_jax as eg
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="no ../shared/data")
+
+NAMED = {
+    name: getattr(eg, name)
+    for name in [
+        "exp_md",
+        "exp_ftrl",
+        "ada_md",
+        "ada_ftrl",
+        "hu",
+        "pnorm",
+        "fista",
+        "exp_fista",
+    ]
+} | {"eg_pm": functools.partial(eg.eg_pm, radius=10.0)}
+VECTOR = NAMED | {
+    "exp_md-accelerated": functools.partial(eg.exp_md, accelerate=True),
+    "ada_ftrl-learned": functools.partial(eg.ada_ftrl, hint="learned"),
+}
+OPTIMIZERS = VECTOR | {
+    "exp_ftrl-spectral": functools.partial(eg.exp_ftrl, spectral=True, accelerate=True)
+}
+
+# For tests of plumbing, where compiling takes far longer than running.
+quick_jit = functools.partial(
+    jax.jit, compiler_options={"xla_backend_optimization_level": 0}
+)
+
+
+def takes(make, option):
+    if option in ("lower", "upper") and getattr(make, "keywords", {}).get("spectral"):
+        return False
+    return option in inspect.signature(make).parameters
+
+
+def each(table=OPTIMIZERS, *, taking=(), lacking=()):
+    """Runs a test for each optimiser that takes some options and lacks others."""
+    chosen = {
+        name: make
+        for name, make in table.items()
+        if all(takes(make, option) for option in taking)
+        and not any(takes(make, option) for option in lacking)
+    }
+    return pytest.mark.parametrize("make", chosen.values(), ids=chosen)
+
+
+def offered(make, **options):
+    """Keeps the options that an optimiser takes."""
+    return {name: value for name, value in options.items() if takes(make, name)}
+
+
+def bowl(params):
+    """A smooth loss for any tree, with a different optimum for each entry."""
+    total = jnp.zeros((), "float32")
+    for leaf in jax.tree.leaves(params):
+        centre = np.cos(2.0 * np.arange(leaf.size)).reshape(leaf.shape).astype("f4")
+        total += ((leaf.astype("float32") - centre) ** 2).sum() / 2
+    return total
+
+
+def linear(gradient):
+    return lambda x: (x.astype(gradient.dtype) * gradient).sum()
+
+
+def step(optimizer, loss, params, state, **extra):
+    value, grads = jax.value_and_grad(loss)(params)
+    updates, state = optimizer.update(
+        grads, state, params, value=value, value_fn=loss, **extra
+    )
+    return optax.apply_updates(params, updates), state
+
+
+def loop(optimizer, loss, params, steps):
+    """Returns the parameters and the sparse iterate after each step."""
+
+    def body(carry, _):
+        params, state = step(optimizer, loss, *carry)
+        return (params, state), (params, eg.sparse_params(state, params))
+
+    return jax.lax.scan(body, (params, optimizer.init(params)), length=steps)[1]
+
+
+def fit(optimizer, loss, params, steps, jit=jax.jit):
+    return jax.device_get(jit(lambda p: loop(optimizer, loss, p, steps))(params))
+
+
+def follow(optimizer, params, grads, hints=None, jit=jax.jit):
+    """Like `fit`, for a given sequence of gradients."""
+
+    def body(carry, given):
+        params, state = carry
+        updates, state = optimizer.update(given[0], state, params, hint=given[1])
+        params = optax.apply_updates(params, updates)
+        return (params, state), (params, eg.sparse_params(state, params))
+
+    run = jit(lambda p, *xs: jax.lax.scan(body, (p, optimizer.init(p)), xs)[1])
+    return jax.device_get(run(params, grads, hints))
+
+
+def assert_close(actual, expected, atol=2e-5):
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, 0, atol, equal_nan=False),
+        actual,
+        expected,
+    )
