@@ -12,6 +12,7 @@ SUBCOMMANDS = {
     "sparse": "Fit ℓ1 logistic regression, beside Adam.",
     "compare": "Race the solvers and their peers to an optimum.",
     "explain": "Explain the classification of a picture.",
+    "survey": "Measure the default explanations on CIFAR-10.",
     "logistic": "Run the paper's online logistic regression.",
     "multitask": "Run the paper's online multitask learning.",
     "cem": "Run the paper's study of contrastive explanations.",

@@ -171,7 +171,9 @@ def _report(
         if means.max() > high + 3 * (high - low + 1):
             axis.set_yscale("symlog", linthresh=max(abs(low), 10))
         axis.set(title=f"{task}, {access}", xlabel="iteration", ylabel="mean objective")
-        rows.append([f"{task}, {access}", f"{means[0, 0]:.2f}", *cells, ""][:7])
+        rows.append(
+            [f"{task}, {access}", f"{means[0, 0]:.2f}", *cells, ""][: len(METHODS) + 3]
+        )
     plots.legend_below(figure)
     plots.save_figure(figure, out / "cem.png")
     save_report(

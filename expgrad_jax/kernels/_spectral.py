@@ -97,5 +97,5 @@ def _from_gram_matrix(leaf: jax.Array) -> jax.Array:
     block, scale = _unit_block(leaf)
     tall = block if block.shape[0] >= block.shape[1] else block.T
     gram = jnp.matmul(tall.T, tall, precision="highest")
-    squares = jnp.linalg.svd(gram, compute_uv=False)
+    squares = jnp.linalg.svd(gram, full_matrices=False, compute_uv=False)
     return jnp.sqrt(jnp.maximum(squares, jnp.finfo(gram.dtype).tiny)) * scale

@@ -1,7 +1,5 @@
 """The optimisers that set their step size by a line search."""
 
-import inspect
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +13,7 @@ from expgrad_jax._trees import (
     PyTree,
     cast,
     copy,
-    entries,
     inner,
-    like,
     select,
     total,
     widened_copy,
@@ -29,7 +25,7 @@ from expgrad_jax.kernels._landing import rest_while_idle
 from expgrad_jax.kernels._norms import max_norm
 from expgrad_jax.kernels._prox import Solution, Terms, bregman_prox, to_dual
 from expgrad_jax.kernels._spectral import dimension, leading_values
-from expgrad_jax.optimizers._line_search import backtrack, minus
+from expgrad_jax.optimizers._line_search import backtrack, jitter, minus, read_loss
 
 GROWTH = 2.2
 FIRST_REACH = 2.0**10  # The first trial goes this far, relative to the start or to 1.
@@ -155,9 +151,14 @@ def _fista(
             jax.tree.leaves, cast((params, updates, state.iterate), dtype)
         )
         terms = composite.terms(params, composite.penalties(state.count, params))
-        loss, loss_fn, eps = _read_loss(params, extra_args)
+        loss, loss_fn, eps = read_loss(params, extra_args)
         steepness = max_norm(leading_values(grads, spectral))
-        noise = 4 * eps * jnp.abs(loss) + 0 * (steepness + loss)  # NaN on bad input.
+        # What rounding can do to the loss. It is NaN on bad input.
+        noise = (
+            4 * eps * jnp.abs(loss)
+            + jitter(params, point, grads)
+            + 0 * (steepness + loss)
+        )
 
         geometry, unit = _geometry(state.beta)
         dual = to_dual(geometry, point, spectral)
@@ -186,7 +187,7 @@ def _fista(
 
         # Where values are lost in rounding, the direction of the step still tells.
         gain = state.objective - objective
-        unclear = jnp.abs(gain) <= 4 * eps * jnp.abs(objective)
+        unclear = jnp.abs(gain) <= noise + 4 * eps * (objective - new_loss)
         overshot = inner(minus(new.dual, dual), minus(new.primal, old)) < 0
         restart = jnp.where(unclear, overshot, gain < SUFFICIENT_DECREASE * allowance)
         accept = (gain > 0) | unclear | state.at_iterate
@@ -260,35 +261,3 @@ def _extrapolate(
         ahead.append(z)
     boxes = [term._replace(l1=None, l2=None) for term in terms]
     return bregman_prox(geometry, ahead, boxes, radius, spectral=spectral).primal
-
-
-def _read_loss(
-    params: PyTree, extra_args: dict[str, Any]
-) -> tuple[jax.Array, Callable[[Leaves], jax.Array], float]:
-    """Returns the loss, its function of working leaves, and its relative rounding."""
-    value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
-    if value is None or not callable(value_fn) or jnp.ndim(value):
-        raise ValueError(
-            "A line search needs the scalar `value` and its function `value_fn`: call "
-            "`update(grads, state, params, value=loss, value_fn=loss_fn)`."
-        )
-    named = list(inspect.signature(value_fn).parameters)[1:]
-    keywords = {name: extra_args[name] for name in named if name in extra_args}
-    dtype, leaves = working_dtype(params), jax.tree.leaves(params)
-
-    def loss_fn(x: Leaves) -> jax.Array:
-        narrow = [a.astype(jnp.result_type(p)) for a, p in zip(x, leaves, strict=True)]
-        try:
-            return jnp.asarray(value_fn(like(params, narrow), **keywords), dtype)
-        except (AttributeError, TypeError, ValueError) as error:
-            if any(isinstance(x, optax.MaskedNode) for x in entries(params).values()):
-                raise ValueError(
-                    "`value_fn` failed on one group of a partition, where it sees only "
-                    "that group's leaves. Give the line search the whole tree, with "
-                    "penalties and bounds for each leaf."
-                ) from error
-            raise
-
-    kinds = [jnp.result_type(value, 1.0), *map(jnp.result_type, leaves)]
-    eps = max(float(jnp.finfo(kind).eps) for kind in kinds)
-    return jnp.asarray(value, dtype), loss_fn, eps
