@@ -78,7 +78,9 @@ def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
     given = entries(option)
     values, used = [], set()
     for path, _ in jax.tree.leaves_with_path(params):
-        prefix = next((p for p in _prefixes(path) if p in given), None)
+        # `nnx.Optimizer` unwraps the parameters' variables, but not an option's.
+        wrapped = (*path, jax.tree_util.GetAttrKey("value"))
+        prefix = next((p for p in _prefixes(wrapped) if p in given), None)
         if prefix is None:
             raise ValueError(
                 f"`{name}` has no value for params{jax.tree_util.keystr(path)}. Give "

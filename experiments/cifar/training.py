@@ -54,7 +54,8 @@ def train(
         optax.add_decayed_weights(WEIGHT_DECAY),
         optax.sgd(schedule, momentum=0.9, nesterov=True),
     )
-    graph, params, statistics = nnx.split(ResNet20(nnx.Rngs(seed)), nnx.Param, ...)
+    graph, *parts = nnx.split(ResNet20(nnx.Rngs(seed)), nnx.Param, ...)
+    params, statistics = parts
 
     def loss(params: Any, statistics: Any, x: jax.Array, y: jax.Array) -> Any:
         model = nnx.merge(graph, params, statistics, copy=True)

@@ -6,7 +6,7 @@ from typing import Any
 import click
 import jax
 import numpy as np
-import skimage.data
+import skimage
 from matplotlib.figure import Figure
 
 import expgrad_jax as eg
@@ -16,7 +16,7 @@ from experiments.cifar.resnet import load_classifier
 from experiments.common import options, plots
 from experiments.common.files import reading
 
-CAT = Path(skimage.data.data_dir) / "chelsea.png"
+CAT = Path(skimage.__file__).parent / "data" / "chelsea.png"
 
 
 @click.command()

@@ -75,7 +75,7 @@ def run_study(
     def run(stage: str, count: int, rates: dict[str, Any]) -> dict[str, np.ndarray]:
         """Returns cumulative regret, as trials by blocks by rates by radii."""
         learners = {
-            method: np.stack(np.broadcast_arrays(settings["radii"], r), -1).reshape(
+            method: np.stack(np.broadcast_arrays([*RADII.values()], r), -1).reshape(
                 -1, 2
             )
             for method, r in rates.items()

@@ -27,7 +27,7 @@ def entropy_conjugate(z: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
         >>> print(f"{eg.kernels.entropy_conjugate(1.0):.4f}")
         0.7183
     """
-    return beta * exp_remainder(jnp.abs(as_float(z)))
+    return exp_remainder(jnp.abs(as_float(z))) * beta
 
 
 def mirror_map(x: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
@@ -49,7 +49,7 @@ def inverse_mirror_map(z: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
         -1.7183
     """
     z = as_float(z)
-    return with_sign(beta * jnp.expm1(jnp.abs(z)), z)
+    return with_sign(jnp.expm1(jnp.abs(z)) * beta, z)
 
 
 def bregman_divergence(x: ArrayLike, y: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:

@@ -76,12 +76,12 @@ class Exponentiated(Geometry):
 
     @staticmethod
     @abc.abstractmethod
-    def grow(u: jax.Array) -> jax.Array:
+    def grow(u: jax.Array, /) -> jax.Array:
         """The inverse mirror map at ``β = 1``."""
 
     @staticmethod
     @abc.abstractmethod
-    def grow_inverse(x: jax.Array) -> jax.Array:
+    def grow_inverse(x: jax.Array, /) -> jax.Array:
         """The mirror map at ``β = 1``."""
 
     def check(self) -> None:

@@ -136,7 +136,8 @@ def _extend(
     """Adds ``g_t``, and the penalties of round ``t + 1``. Round 1 has those of 2."""
 
     def blend(mean: PyTree, value: PyTree, share: jax.Array) -> PyTree:
-        return jax.tree.map(lambda old, new: old + share * (new - old), mean, value)
+        pairs = zip(jax.tree.leaves(mean), jax.tree.leaves(value), strict=True)
+        return like(mean, [old + share * (new - old) for old, new in pairs])
 
     share = news.next_weight / (news.total_weight + news.next_weight)
     return Means(

@@ -18,11 +18,16 @@ from tests.support import DATA, OPTIMIZERS, assert_close, bowl, offered, quick_j
 PARAMS = {"w": np.float32([[0.3, -0.2], [0.1, 0.4]]), "b": np.float32([0.1, 0])}
 
 
+def default(parameter):
+    required = parameter.default is parameter.empty
+    return "required" if required else repr(parameter.default)
+
+
 def public_api():
     """Maps each exported name to its parameters, as kind and default."""
     return {
         f"{module.__name__}.{name}": {
-            p.name: f"{p.kind.name} = {'required' if p.default is p.empty else repr(p.default)}"
+            p.name: f"{p.kind.name} = {default(p)}"
             for p in inspect.signature(getattr(module, name)).parameters.values()
         }
         for module in (eg, eg.explain, eg.kernels, eg.links)

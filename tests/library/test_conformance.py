@@ -238,7 +238,8 @@ def error(predictions):
 @each()
 def test_flax_nnx(make):
     model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, make(l1=0.02), wrt=nnx.Param)
+    l1 = jax.tree.map(lambda p: 0.02 * (p.ndim > 1), nnx.state(model, nnx.Param))
+    optimizer = nnx.Optimizer(model, make(l1=l1), wrt=nnx.Param)
 
     @nnx.jit
     def train(model, optimizer):

@@ -1,0 +1,27 @@
+site_name: expgrad_jax
+theme:
+  name: material
+  font: false
+nav:
+  - Getting started: index.md
+  - How to choose: choosing.md
+  - Recipes: recipes.md
+  - Explanations: explanations.md
+  - The mathematics: mathematics.md
+  - The paper's experiments: reproduction.md
+  - Speed and scale: performance.md
+  - Extending: extending.md
+  - API: api.md
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_signature_annotations: false
+            separate_signature: true
+            heading_level: 2

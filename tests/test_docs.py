@@ -1,0 +1,65 @@
+"""Every example in the README and the manual runs."""
+
+import re
+import runpy
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from sklearn.linear_model import Lasso
+
+from tests.support import ROOT
+
+EXAMPLES = ROOT / "docs" / "examples"
+BLOCKS = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (
+        blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    )
+}
+
+
+@pytest.mark.parametrize("page", BLOCKS)
+def test_a_page_prints_what_its_comments_say(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    program = "\n".join(BLOCKS[page])
+    exec(compile(program, page, "exec"), {"__name__": "__main__"})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", program, re.MULTILINE)
+    assert promised
+    assert capsys.readouterr().out.splitlines() == promised
+
+
+def test_a_network_trains_to_sparsity(capsys):
+    runpy.run_path(EXAMPLES / "sparse_network.py")
+    rows = re.findall(r"`(.*)` \| (.*)% \| (.*)%", capsys.readouterr().out)
+    accuracy, zeros = {name: row for name, *row in rows}["exp_ftrl(l1=1e-3, beta=0.1)"]
+    assert float(accuracy) > 93
+    assert float(zeros) > 80
+
+
+def test_two_processes_fit_one_lasso():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, EXAMPLES / "two_processes.py", address]
+    processes = [
+        subprocess.Popen([*command, rank], stdout=subprocess.PIPE, text=True)
+        for rank in "01"
+    ]
+    try:
+        outputs = [process.communicate(timeout=200)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+    rows = np.random.default_rng(0).normal(size=(100, 400))
+    targets = 2 * rows[:, 0] - rows[:, -1]
+    w = Lasso(0.1, fit_intercept=False, tol=1e-10).fit(rows, targets).coef_
+    optimum = np.mean((rows @ w - targets) ** 2) / 2 + 0.1 * np.abs(w).sum()
+    for output in outputs:
+        value, nonzeros = output.split()[-2:]
+        assert float(value) == pytest.approx(optimum, rel=1e-5)
+        assert int(nonzeros) == np.count_nonzero(w)
