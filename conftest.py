@@ -42,5 +42,5 @@ def x64() -> Iterator[None]:
 def release_executables() -> Iterator[None]:
     """Keeps thousands of compiled programs from exhausting the memory maps."""
     yield
-    if next(FINISHED) % 100 == 0:
+    if next(FINISHED) % 250 == 0:
         jax.clear_caches()

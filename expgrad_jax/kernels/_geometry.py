@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves, largest, total
-from expgrad_jax.kernels._elementary import fast_expm1
+from expgrad_jax.kernels._elementary import clip, fast_expm1
 from expgrad_jax.kernels._norms import max_norm, power_norm
 from expgrad_jax.kernels._spectral import dimension, leading_values
 
@@ -98,6 +98,7 @@ class Exponentiated(Geometry):
     def to_primal(self, sizes: Leaves) -> Leaves:
         return [self.beta * self.grow(size) for size in sizes]
 
+    @jax.jit  # So that leaves of one shape are traced once.
     def shrink(self, size: jax.Array, l2: jax.Array) -> jax.Array:
         # The paper's Lambert W solution, without its overflow and cancellation.
         info = jnp.finfo(size.dtype)
@@ -109,7 +110,7 @@ class Exponentiated(Geometry):
             return jax.jvp(self.grow, (u,), (jnp.ones_like(u),))
 
         for _ in range(steps + (info.bits > 32)):  # Halley's method triples the digits.
-            finite = jnp.minimum(u, math.log(info.max) - 8)
+            finite = clip(u, None, math.log(info.max) - 8)
             (value, first), (_, second) = jax.jvp(
                 with_slope, (finite,), (jnp.ones_like(u),)
             )
@@ -144,11 +145,11 @@ class Entropic(Exponentiated):
         a = size + (weight + log_weight)
         log_w = jnp.where(
             a < 0,
-            a - 0.00583 * jnp.maximum(a + 4.6, 0) ** 3,
+            a - 0.00583 * clip(a + 4.6, 0, None) ** 3,
             jnp.log(a - 4.18 + 36.05 / (a + 7.6)),
         )
         linear = size * (1 / (1 + weight))
-        return jnp.clip(log_w - log_weight, linear * (1 - linear / 2), linear), 1
+        return clip(log_w - log_weight, linear * (1 - linear / 2), linear), 1
 
 
 @jax.tree_util.register_dataclass

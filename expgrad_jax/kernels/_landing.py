@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, PyTree, cast
+from expgrad_jax.kernels._elementary import clip
 from expgrad_jax.kernels._prox import Terms
 
 
+@jax.jit(static_argnames="in_ball")
 def update_towards(
     param: jax.Array, target: jax.Array, box: Terms, in_ball: bool
 ) -> jax.Array:
@@ -21,7 +23,7 @@ def update_towards(
     if box.lower is None and box.upper is None and not in_ball:
         return (target - param).astype(dtype)
 
-    target = jnp.clip(target, box.lower, box.upper)
+    target = clip(target, box.lower, box.upper)
     intervals = [(-jnp.abs(target), jnp.abs(target))] if in_ball else []
     if box.lower is not None or box.upper is not None:
         lower = -jnp.inf if box.lower is None else box.lower
@@ -52,8 +54,13 @@ def update_towards(
 
 def rest_while_idle(x: Leaves, params: PyTree, idle: jax.Array) -> Leaves:
     """Keeps the rounding of a trip to the dual and back from moving a point at rest."""
-    rounding = jnp.where(idle, 32 * jnp.finfo(x[0].dtype).eps, 0)
     return [
-        jnp.where(jnp.abs(new - old) < rounding * jnp.abs(old), old, new)
+        _rest(new, old, idle)
         for new, old in zip(x, jax.tree.leaves(cast(params, x[0].dtype)), strict=True)
     ]
+
+
+@jax.jit
+def _rest(new: jax.Array, old: jax.Array, idle: jax.Array) -> jax.Array:
+    within_rounding = jnp.abs(new - old) < 32 * jnp.finfo(new.dtype).eps * jnp.abs(old)
+    return jnp.where(idle, jnp.where(within_rounding, old, new), new)

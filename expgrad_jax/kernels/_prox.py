@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from expgrad_jax._trees import Leaves, largest, total
 from expgrad_jax.kernels._ball import Threshold, WarmStart, find_threshold
-from expgrad_jax.kernels._elementary import ramp, stored, with_sign
+from expgrad_jax.kernels._elementary import clip, ramp, stored, with_sign
 from expgrad_jax.kernels._geometry import Euclidean, Geometry
 from expgrad_jax.kernels._spectral import decompose
 
@@ -84,7 +84,7 @@ def bregman_prox(
         )
     sizes = _dual_sizes(geometry, z, terms, threshold)
     dual = [
-        jnp.clip(with_sign(size, sign), *_dual_box(geometry, term))
+        clip(with_sign(size, sign), *_dual_box(geometry, term))
         for size, sign, term in zip(sizes, z, terms, strict=True)
     ]
     if threshold is not None or any(term.l2 is not None for term in terms):
@@ -132,6 +132,7 @@ def _norm_at(
     )
 
 
+@jax.jit
 def _dual_box(geometry: Geometry, term: Terms) -> list[jax.Array | None]:
     return [
         None if bound is None else to_dual(geometry, [bound])[0]
@@ -139,6 +140,7 @@ def _dual_box(geometry: Geometry, term: Terms) -> list[jax.Array | None]:
     ]
 
 
+@jax.jit
 def _onto_box(
     geometry: Geometry, x: jax.Array, dual: jax.Array, term: Terms
 ) -> jax.Array:
