@@ -38,10 +38,19 @@ OPTIMIZERS = VECTOR | {
     "exp_ftrl-spectral": functools.partial(eg.exp_ftrl, spectral=True, accelerate=True)
 }
 
-# For tests of plumbing, where compiling takes far longer than running.
-quick_jit = functools.partial(
-    jax.jit, compiler_options={"xla_backend_optimization_level": 0}
-)
+
+def fast_compilation():
+    options = {"xla_backend_optimization_level": 0}
+    older_emitters = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jnp.negative, compiler_options=older_emitters)(1.0)
+    except jax.errors.JaxRuntimeError:  # Newer versions of XLA lack the option.
+        return options
+    return older_emitters
+
+
+# For tests in which compiling takes far longer than running.
+quick_jit = functools.partial(jax.jit, compiler_options=fast_compilation())
 
 
 def takes(make, option):

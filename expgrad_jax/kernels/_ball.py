@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.kernels._elementary import divide_or_zero
+from expgrad_jax.kernels._elementary import divide_or_zero, stored
 
 FREE_SECANT_STEPS = 8  # After these, every other step bisects.
 MAX_STEPS = 400
@@ -74,7 +74,8 @@ def find_threshold(
     tolerance = max(16 * eps, 1e-14) * radius
 
     def advance(s: _Search) -> _Search:
-        norm = norm_at(s.z, options, Threshold(s.origin, s.trial))
+        # Every decision below must see the same rounding of the norm and the trial.
+        norm = stored(norm_at(s.z, options, Threshold(s.origin, s.trial)))
         outside = norm > radius
         low = jnp.where(outside, s.trial, s.low)
         high = jnp.where(outside, s.high, s.trial)
@@ -90,7 +91,7 @@ def find_threshold(
         trial = (low + high) / 2
         for secant in (linear, exponential):
             trial = jnp.where(trusted & (low < secant) & (secant < high), secant, trial)
-        trial = jnp.maximum(trial, -s.origin)
+        trial = stored(jnp.maximum(trial, -s.origin))
 
         done = found | stuck
         trial = jnp.where(done, jnp.where(found, s.trial, high), trial)

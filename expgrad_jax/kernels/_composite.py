@@ -56,7 +56,7 @@ class Composite:
     def check(self, params: PyTree) -> None:
         """Checks the options against the parameters that they apply to."""
         _checks.check_floating(params)
-        jax.eval_shape(lambda: self.terms(params, self.penalties(0, params)))
+        jax.eval_shape(lambda: self.terms(params, self.penalties(jnp.int32(0), params)))
         least_norm = sum(
             _distance_from_zero(lower, upper).mean() * np.size(leaf)
             for leaf, lower, upper in zip(

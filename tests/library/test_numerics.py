@@ -66,7 +66,9 @@ def test_infinite_equal_and_zero_excluding_bounds_from_an_infeasible_start(make)
     start = {"free": jnp.zeros(2), "pinned": jnp.zeros(2), "away": -jnp.ones((2, 2))}
     lower = {"free": -np.inf, "pinned": 0.25, "away": 0.5}
     upper = {"free": np.inf, "pinned": 0.25, "away": None}
-    params, sparse = fit(make(l1=0.1, lower=lower, upper=upper), bowl, start, 600)
+    params, sparse = fit(
+        make(l1=0.1, lower=lower, upper=upper), bowl, start, 600, quick_jit
+    )
     assert np.all(params["pinned"] == 0.25)
     assert np.all(params["away"] >= 0.5)
     assert_close(sparse["free"][-1], np.array([0.9, np.cos(2) + 0.1]), 0.04)
@@ -124,7 +126,7 @@ def test_scaling_gradients_and_penalties_together_changes_nothing(make):
         optimizer = make(l1=0.1 * scale, radius=2.0, **offered(make, l2=0.2 * scale))
         return loop(optimizer, lambda x: scale * bowl(x), jnp.full((3, 2), 0.1), 4)[0]
 
-    small, plain, large = jax.jit(jax.vmap(run))(jnp.array([1e-20, 1, 1e20]))
+    small, plain, large = quick_jit(jax.vmap(run))(jnp.array([1e-20, 1, 1e20]))
     assert_close([small, large], [plain, plain], 1e-4)
 
 

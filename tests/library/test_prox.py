@@ -10,6 +10,7 @@ from scipy.special import wrightomega
 
 from expgrad_jax import kernels
 from tests import oracles
+from tests.support import quick_jit
 
 BETA = 0.05
 MAPS = {
@@ -25,7 +26,7 @@ geometries = pytest.mark.parametrize("geometry", MAPS, ids=lambda g: type(g).__n
     ("l2_on", "ball_on", "box_on"), list(itertools.product([False, True], repeat=3))
 )
 def test_the_optimality_conditions_hold(x64, geometry, l2_on, ball_on, box_on):
-    prox = jax.jit(functools.partial(kernels.prox_elastic_net, geometry=geometry))
+    prox = quick_jit(functools.partial(kernels.prox_elastic_net, geometry=geometry))
     rng, d = np.random.default_rng(0), 20
     for _ in range(100):
         y, l1 = rng.normal(size=d) * 10 ** rng.uniform(-2, 3), rng.uniform(0, 1, d)

@@ -65,7 +65,7 @@ def test_matrix_completion_recovers_the_rank(make):
         return jnp.where(seen, (x - truth) ** 2, 0).sum() / 2
 
     optimizer = make(l1=1.0, spectral=True, **offered(make, accelerate=True))
-    x = fit(optimizer, loss, jnp.zeros_like(truth), 600)[1][-1]
+    x = fit(optimizer, loss, jnp.zeros_like(truth), 600, quick_jit)[1][-1]
     assert np.linalg.matrix_rank(x, rtol=1e-5) == 3
     assert np.linalg.norm((x - truth)[~seen]) < 0.1 * np.linalg.norm(truth[~seen])
 
