@@ -33,7 +33,7 @@ def test_a_page_prints_what_its_comments_say(page, capsys, tmp_path, monkeypatch
 
 
 def test_a_network_trains_to_sparsity(capsys):
-    runpy.run_path(EXAMPLES / "sparse_network.py")
+    runpy.run_path(str(EXAMPLES / "sparse_network.py"))
     rows = re.findall(r"`(.*)` \| (.*)% \| (.*)%", capsys.readouterr().out)
     accuracy, zeros = {name: row for name, *row in rows}["exp_ftrl(l1=1e-3, beta=0.1)"]
     assert float(accuracy) > 93

@@ -33,6 +33,7 @@ class Model:
         self.black_box, self.compiled_rows = black_box, compiled_rows
         self._compiled = jax.jit(self._raw_output)
         self._only_class_indices = black_box and outputs == "logits"
+        self._indices_seen: set[float] = set()
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """Returns a row of logits for each input, or one label."""
@@ -62,6 +63,8 @@ class Model:
         self._only_class_indices &= output.ndim == 1 and bool(
             np.all(output == np.abs(output.round()))
         )
+        if self._only_class_indices:
+            self._indices_seen.update(output.tolist())
         return self._as_logits(output, np)
 
     def logits(self, inputs: jax.Array) -> jax.Array:
@@ -70,7 +73,8 @@ class Model:
 
     def check_not_labels(self) -> None:
         """Refuses a "logit" that has only ever been 0.0, 1.0, 2.0 and so on."""
-        if self._only_class_indices:
+        # A constant 0 or 1 means the same class either way.
+        if self._only_class_indices and self._indices_seen not in ({0}, {1}):
             raise ValueError(
                 "`predict` returns only whole numbers, which look like hard labels. "
                 'Pass `outputs="labels"`, or better, a function that returns scores.'

@@ -197,7 +197,7 @@ def test_scikit_learn_models_on_unscaled_tables(load, model):
 @pytest.mark.parametrize(
     ("predict", "options"),
     [
-        (lambda x: 0 * logit(x) + 1.5, {}),
+        (lambda x: 0 * logit(x) + 1, {}),
         (lambda x: logit(x) + 50, {"lower": 0, "upper": 1}),
         (logit, {"frozen": np.ones(20, bool)}),
     ],

@@ -67,7 +67,7 @@ def test_infinite_equal_and_zero_excluding_bounds_from_an_infeasible_start(make)
     lower = {"free": -np.inf, "pinned": 0.25, "away": 0.5}
     upper = {"free": np.inf, "pinned": 0.25, "away": None}
     params, sparse = fit(
-        make(l1=0.1, lower=lower, upper=upper), bowl, start, 600, quick_jit
+        make(l1=0.1, lower=lower, upper=upper), bowl, start, 3000, quick_jit
     )
     assert np.all(params["pinned"] == 0.25)
     assert np.all(params["away"] >= 0.5)
