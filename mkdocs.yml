@@ -1,7 +1,4 @@
 site_name: expgrad_jax
-theme:
-  name: material
-  font: false
 nav:
   - Getting started: index.md
   - How to choose: choosing.md
@@ -12,8 +9,8 @@ nav:
   - Speed and scale: performance.md
   - Extending: extending.md
   - API: api.md
-markdown_extensions:
-  - pymdownx.superfences
+validation:
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:
