@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 LN2_HEAD = 355 / 512  # Few enough bits that its small multiples are exact.
+LARGE_LEAF = 10_000  # Below this, a longer program costs more to compile than it saves.
 
 
 def as_float(x: ArrayLike) -> jax.Array:
@@ -53,13 +54,15 @@ def exp_remainder(u: jax.Array) -> jax.Array:
 @jax.custom_jvp
 @jax.jit
 def fast_expm1(u: jax.Array) -> jax.Array:
-    """``expm1`` for ``u ≥ 0``, at half the cost of XLA's in float32.
+    """``expm1`` for ``u ≥ 0``, at half the cost of XLA's on large float32 arrays.
 
-    There it is good to 2 ulp, and saturates at ``u = 88`` instead of overflowing.
+    In float32 it is good to a few ulp, and saturates at ``u = 88``.
     """
     if u.dtype != jnp.float32:
         return jnp.expm1(u)
     u = clip(u, None, 88.0)
+    if u.size < LARGE_LEAF:
+        return jnp.expm1(u)
     halvings = jnp.floor(u * math.log2(math.e) + 0.5)
     rest = u - halvings * LN2_HEAD - halvings * (math.log(2) - LN2_HEAD)
     series = rest / math.factorial(7)

@@ -146,6 +146,22 @@ def test_a_hundred_thousand_identical_gradients(make, options, optimum):
     assert np.abs(params).sum(1).max() <= options.get("radius", np.inf) * (1 + 1e-5)
 
 
+def test_the_inverse_map_of_a_large_leaf_is_good_to_a_few_ulp():
+    u = np.float32([0, *np.geomspace(1e-30, 88, 20_000), *np.linspace(0, 88, 20_000)])
+    (x,) = jax.jit(eg.kernels.Entropic(1.0).to_primal)([u])
+    np.testing.assert_array_max_ulp(x, np.float32(np.expm1(np.float64(u))), 3)
+
+
+@pytest.mark.parametrize("options", [{}, {"l2": 0.3, "upper": 0.01}, {"radius": 5.0}])
+def test_a_large_leaf_follows_its_float64_run(options):
+    grads = np.random.default_rng(0).normal(size=(5, 20_000))
+    optimizer = eg.exp_md(l1=0.1, **options)
+    params, _ = follow(optimizer, jnp.zeros(20_000), np.float32(grads))
+    with jax.enable_x64(True):
+        exact, _ = follow(optimizer, np.zeros(20_000), grads)
+    assert_close(params, exact, 1e-5 * np.abs(exact).max())
+
+
 @each()
 def test_a_gradient_that_is_not_finite_gives_nan(make):
     # Large, since XLA reduces large arrays with other code, which can skip a NaN.
