@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import gc
 import itertools
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,9 @@ import pytest
 import expgrad_jax as eg
 
 jax.config.update("jax_num_cpu_devices", 8)
+# The tests spend their time tracing, which source locations and collections slow down.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000)
 FINISHED = itertools.count(1)
 
 

@@ -42,7 +42,7 @@ def load_table(path: Path | None) -> Table:
         if content.startswith(b"PK") or path.suffix.lower() == ".npz":
             arrays = dict(np.load(io.BytesIO(content)))
         elif content.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-            arrays = scipy.io.loadmat(io.BytesIO(content))
+            arrays = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
         else:
             arrays = _read_svmlight(path, content)
         features = _pick(path, arrays, FEATURE_NAMES, "features")

@@ -34,23 +34,28 @@ def jaxopt_solver() -> Solver:
     return Solver(init, step)
 
 
+def logistic_model(l1: float, **options: Any) -> LogisticRegression:
+    """scikit-learn's model for the summed loss plus ``l1·‖w‖₁``, with no intercept."""
+    model = LogisticRegression(
+        l1_ratio=1.0, fit_intercept=False, random_state=0, **options
+    )
+    # Version 1.10 replaces `C` with its inverse.
+    weight = {"alpha": l1} if "alpha" in model.get_params() else {"C": 1 / l1}
+    return model.set_params(**weight)
+
+
 def scikit_learn(
     problem: Problem, solver: str, tol: float, max_iter: int
 ) -> tuple[float, float]:
     """Returns the objective that liblinear or SAGA reaches, and its seconds."""
     signs = np.resize([1.0, -1.0], len(problem.rows))  # It insists on two classes.
     features = np.asarray(problem.rows) * signs[:, None]
-    model = LogisticRegression(
-        C=1 / (float(problem.l1) * len(signs)),
-        l1_ratio=1.0,
-        fit_intercept=False,
-        solver=solver,
-        tol=tol,
-        max_iter=max_iter,
-        random_state=0,
+    model = logistic_model(
+        float(problem.l1) * len(signs), solver=solver, tol=tol, max_iter=max_iter
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.filterwarnings("ignore", ".*'liblinear' was deprecated")
         start = time.perf_counter()
         model.fit(features, signs)
         seconds = time.perf_counter() - start

@@ -20,7 +20,11 @@ mesh_kinds = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 
 
 def loss(params):
-    return sum(((leaf - 0.2) ** 2).sum() for leaf in jax.tree.leaves(params))
+    # Uneven curvature keeps a line search away from decisions made by rounding.
+    return sum(
+        ((np.linspace(1, 4, x.size, dtype="f4").reshape(x.shape) * x - 0.2) ** 2).sum()
+        for x in jax.tree.leaves(params)
+    )
 
 
 def full(make, **options):

@@ -5,9 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from sklearn.linear_model import ElasticNet, LogisticRegression
+from sklearn.linear_model import ElasticNet
 
 import expgrad_jax as eg
+from experiments.tabular.peers import logistic_model
 from tests.support import NAMED, assert_close, each, fit, step
 
 RNG = np.random.default_rng(0)
@@ -68,15 +69,7 @@ def test_logistic_regression_agrees_with_scikit_learn(x64, method):
     def loss(w, size):
         return jax.nn.softplus(-np.sign(Y) * (X @ w) / size).mean()
 
-    peer = LogisticRegression(
-        C=1 / (60 * 0.03),
-        l1_ratio=1,
-        fit_intercept=False,
-        solver="liblinear",
-        tol=1e-9,
-        max_iter=10**4,
-        random_state=0,
-    )
+    peer = logistic_model(60 * 0.03, solver="saga", tol=1e-10, max_iter=10**5)
     reference, solve = peer.fit(X, np.sign(Y)).coef_[0], solver(loss, method)
     for size in SIZES:
         result = solve(size, l1=0.03 / size)
