@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 FORMAT_VERSION = 1
 
@@ -55,7 +56,7 @@ def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 def load_arrays(path: Path, what: str) -> dict[str, np.ndarray]:
     """Reads an ``.npz`` file. One without a version counts as version 1."""
     with reading(path, what), path.open("rb") as file:
-        arrays = dict(np.load(file))
+        arrays = dict(NpzFile(file))
         _check_version(path, int(arrays.pop("format_version", 1)))
     return arrays
 

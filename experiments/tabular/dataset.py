@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.io
 import scipy.sparse
+from numpy.lib.npyio import NpzFile
 from sklearn.datasets import load_breast_cancer, load_svmlight_file
 
 from experiments.common.files import InputError, reading
@@ -40,7 +41,7 @@ def load_table(path: Path | None) -> Table:
         if content.startswith(b"MATLAB 7.3"):
             raise InputError(f"{path} is a version 7.3 file; save it again with -v7.")
         if content.startswith(b"PK") or path.suffix.lower() == ".npz":
-            arrays = dict(np.load(io.BytesIO(content)))
+            arrays = dict(NpzFile(io.BytesIO(content)))
         elif content.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             arrays = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
         else:
