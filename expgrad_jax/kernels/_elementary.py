@@ -65,9 +65,10 @@ def fast_expm1(u: jax.Array) -> jax.Array:
         return jnp.expm1(u)
     halvings = jnp.floor(u * math.log2(math.e) + 0.5)
     rest = u - halvings * LN2_HEAD - halvings * (math.log(2) - LN2_HEAD)
-    series = rest / math.factorial(7)
-    for power in range(6, 0, -1):
-        series = (series + 1 / math.factorial(power)) * rest
+    # Taylor's terms go in pairs, which the processor can compute side by side.
+    square = rest * rest
+    pairs = [rest / math.factorial(n + 1) + 1 / math.factorial(n) for n in (2, 4, 6)]
+    series = rest + square * (pairs[0] + square * (pairs[1] + square * pairs[2]))
     # Adding 2**23 leaves an integer in the low bits, which then become an exponent.
     scale = ((halvings + (2**23 + 127)).view(jnp.int32) << 23).view(jnp.float32)
     return scale * series + (scale - 1)
