@@ -4,14 +4,22 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, largest, total, working_dtype
-from expgrad_jax.kernels._elementary import divide_or_zero
+from expgrad_jax.kernels._elementary import LARGE_LEAF, divide_or_zero
+
+
+def peak(leaf: jax.Array) -> jax.Array:
+    """Stands in for a leaf where only its largest size counts. It may drop a NaN."""
+    # On CPUs, two plain reductions are up to three times faster than one of `abs`.
+    return leaf if leaf.size < LARGE_LEAF else jnp.maximum(leaf.max(), -leaf.min())
 
 
 def max_norm(leaves: Leaves) -> jax.Array:
     """The largest size of an entry, or NaN if one is not finite."""
     # XLA's fast CPU reduction skips NaN, but its fused `minimum` turns NaN to `huge`.
     huge = jnp.finfo(working_dtype(leaves)).max
-    norm = largest([jnp.minimum(jnp.abs(leaf), huge) for leaf in leaves])
+    sizes = [jnp.minimum(jnp.abs(peak(leaf)), huge) for leaf in leaves]
+    dropped = [jnp.isnan(leaf.sum()) for leaf in leaves if leaf.size >= LARGE_LEAF]
+    norm = largest(sizes + [jnp.where(nan, huge, 0) for nan in dropped])
     return jnp.where(norm < huge, norm, jnp.nan)
 
 

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from expgrad_jax._trees import Leaves, largest, total
 from expgrad_jax.kernels._ball import Threshold, WarmStart, find_threshold
 from expgrad_jax.kernels._elementary import clip, ramp, stored, with_sign
 from expgrad_jax.kernels._geometry import Euclidean, Geometry
+from expgrad_jax.kernels._norms import peak
 from expgrad_jax.kernels._spectral import decompose
 
 
@@ -78,7 +80,7 @@ def bregman_prox(
         # The search and the result must see one rounding of `z`, not two fusions'.
         z = list(map(stored, z))
         guess = guess or WarmStart.cold(radius.dtype)
-        ceiling = largest(list(map(_excess, z, terms)))
+        ceiling = largest(list(map(_largest_excess, z, terms)))
         threshold, guess, z = find_threshold(
             _norm_at, z, (geometry, terms), radius, ceiling, guess
         )
@@ -103,6 +105,11 @@ def _excess(z: jax.Array, term: Terms) -> jax.Array:
     if term.metric is not None:
         return ramp(excess * term.metric)
     return excess if term.l1 is None else ramp(excess)
+
+
+def _largest_excess(z: jax.Array, term: Terms) -> jax.Array:
+    by_entry = np.ndim(term.l1) or np.ndim(term.metric)
+    return _excess(z if by_entry else peak(z), term)
 
 
 def _dual_sizes(

@@ -153,12 +153,13 @@ def test_the_inverse_map_of_a_large_leaf_is_good_to_a_few_ulp():
 
 
 @pytest.mark.parametrize("options", [{}, {"l2": 0.3, "upper": 0.01}, {"radius": 5.0}])
-def test_a_large_leaf_follows_its_float64_run(options):
+def test_a_large_leaf_follows_its_small_pieces_in_float64(options):
     grads = np.random.default_rng(0).normal(size=(5, 20_000))
     optimizer = eg.exp_md(l1=0.1, **options)
     params, _ = follow(optimizer, jnp.zeros(20_000), np.float32(grads))
     with jax.enable_x64(True):
-        exact, _ = follow(optimizer, np.zeros(20_000), grads)
+        pieces = np.split(np.zeros(20_000), 4), np.split(grads, 4, axis=1)
+        exact = np.hstack(follow(optimizer, *pieces)[0])
     assert_close(params, exact, 1e-5 * np.abs(exact).max())
 
 
@@ -179,9 +180,10 @@ def test_a_gradient_that_is_not_finite_gives_nan(make):
 
 
 @each({"exp_md": eg.exp_md, "exp_ftrl": eg.exp_ftrl, "hu": eg.hu})
-def test_one_nan_spoils_a_shared_step_for_every_entry(make):
-    grads = jnp.ones((1, 50_000)).at[0, 777].set(jnp.nan)
-    assert np.isnan(follow(make(), jnp.zeros(50_000), grads)[0]).all()
+@pytest.mark.parametrize("size", [9000, 50_000])
+def test_one_nan_spoils_a_shared_step_for_every_entry(make, size):
+    grads = jnp.ones((1, size)).at[0, 777].set(jnp.nan)
+    assert np.isnan(follow(make(), jnp.zeros(size), grads)[0]).all()
 
 
 @each(NAMED, taking=["learning_rate"])
