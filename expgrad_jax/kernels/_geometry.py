@@ -23,8 +23,21 @@ class Geometry(abc.ABC):
 
     ``α = sqrt(Σ error_size²) / step_scale``. The maps are odd, so they are stated
     for sizes, which are non-negative: absolute entries, or singular values.
-    A geometry is a pytree, so that its numbers may be traced.
+    Every subclass is a pytree of its attributes, so that they may be traced.
     """
+
+    def __init_subclass__(cls) -> None:
+        # Under `register_dataclass`, classes with as many fields have equal structures,
+        # and on a hash collision `jit` runs one geometry in place of another.
+        def flatten(geometry: Geometry) -> tuple[Any, Any]:
+            return tuple(vars(geometry).values()), (cls, tuple(vars(geometry)))
+
+        def unflatten(static: Any, values: Any) -> Geometry:
+            geometry = object.__new__(cls)
+            vars(geometry).update(zip(static[1], values, strict=True))
+            return geometry
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def check(self) -> None:  # noqa: B027
         """Raises if the geometry's own numbers are invalid."""
@@ -126,7 +139,6 @@ class Exponentiated(Geometry):
         return jnp.minimum(size / (1 + weight), self.grow_inverse(beyond / weight)), 2
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Entropic(Exponentiated):
     """The paper's geometry, ``m(x) = sgn(x)·ln(1 + |x|/β)``."""
@@ -152,7 +164,6 @@ class Entropic(Exponentiated):
         return clip(log_w - log_weight, linear * (1 - linear / 2), linear), 1
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Hyperbolic(Exponentiated):
     """The geometry of Ghai, Hazan and Singer (2020), ``m(x) = asinh(x/β)``."""
@@ -161,7 +172,6 @@ class Hyperbolic(Exponentiated):
     grow_inverse = staticmethod(jnp.arcsinh)
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Euclidean(Geometry):
     """``m(x) = x``, with AdaGrad's ``α = sqrt(1e-6 + Σ e²)`` for each entry.
@@ -190,7 +200,6 @@ class Euclidean(Geometry):
         return 1.0
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PNorm(Geometry):
     """``φ = ½‖x‖ₚ²``, whose dual exponent is ``q = max(2·ln d, 2)``."""
@@ -222,7 +231,6 @@ class PNorm(Geometry):
         return [norm * (size / unit) ** (power - 1) for size in sizes]
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SignedSimplex(Geometry):
     """EG±: ``x = w⁺ - w⁻`` with ``w± ∝ exp(±z)``, and all weights sum to ``radius``.

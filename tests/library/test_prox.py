@@ -101,3 +101,15 @@ def test_vmap_equals_the_loop():
     together = jax.vmap(kernels.project_l1_ball, (None, 0))(y, radii)
     apart = [kernels.project_l1_ball(y, radius) for radius in radii]
     np.testing.assert_allclose(together, apart, 1e-5)
+
+
+def test_a_jit_cache_cannot_mistake_one_geometry_for_another():
+    class Custom(kernels.Entropic):
+        pass
+
+    entropic, hyperbolic, custom = (
+        jax.tree.structure(kind(0.5))
+        for kind in (kernels.Entropic, kernels.Hyperbolic, Custom)
+    )
+    assert entropic not in (hyperbolic, custom)
+    assert entropic == jax.tree.structure(kernels.Entropic(2.0))
