@@ -1,8 +1,7 @@
 """Composite optimisation as Optax optimisers: sparse, low-rank and constrained."""
 
-from expgrad_jax import explain, kernels, links
-from expgrad_jax.applications._minimize import MinimizeResult, minimize
-from expgrad_jax.applications._two_point import two_point_grad
+from expgrad_jax import _pickles, explain, kernels, links, penalties
+from expgrad_jax._two_point import two_point_grad
 from expgrad_jax.optimizers._adaptive import (
     ada_ftrl,
     ada_md,
@@ -14,6 +13,7 @@ from expgrad_jax.optimizers._adaptive import (
 )
 from expgrad_jax.optimizers._fista import exp_fista, fista
 from expgrad_jax.optimizers._sparse import sparse_params
+from expgrad_jax.solver._minimize import MinimizeResult, minimize
 
 __all__ = [
     "MinimizeResult",
@@ -29,7 +29,10 @@ __all__ = [
     "kernels",
     "links",
     "minimize",
+    "penalties",
     "pnorm",
     "sparse_params",
     "two_point_grad",
 ]
+
+_pickles.register_former_homes()

@@ -101,3 +101,25 @@ def check_alike(name: str, tree: PyTree, params: PyTree) -> None:
         )
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree)):
         raise TypeError(f"`{name}` must be real; pass its real part.")
+
+
+def check_broadcasts(name: str, value: Any, shape: tuple[int, ...]) -> None:
+    """Checks that an option's array broadcasts to the shape of its leaf."""
+    given = np.shape(value)
+    pairs = zip(given[::-1], shape[::-1], strict=False)
+    if len(given) > len(shape) or any(own not in (1, full) for own, full in pairs):
+        raise ValueError(
+            f"`{name}` has shape {given} for a leaf of shape {shape}. "
+            "Give a number, or an array that broadcasts to the leaf."
+        )
+
+
+def check_weights(name: str, option: PyTree, *, schedules: bool = False) -> None:
+    """Checks a pytree of a penalty's weights."""
+    check_values(
+        name,
+        option,
+        lambda x: np.isfinite(x) & (x >= 0),
+        "finite and at least 0",
+        schedules=schedules,
+    )

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from expgrad_jax._trees import select
-from expgrad_jax.applications._two_point import combine, draw_directions
+from expgrad_jax._two_point import combine, draw_directions
 from expgrad_jax.explain._learner import Learner, Progress
 from expgrad_jax.explain._model import Model, Oracle, margins
 from expgrad_jax.explain._task import Task

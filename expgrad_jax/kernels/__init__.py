@@ -1,18 +1,14 @@
 """Pure functions that jit, vmap and differentiate, and the geometries."""
 
+from expgrad_jax.geometries._euclidean import Euclidean
+from expgrad_jax.geometries._exponentiated import Entropic, Exponentiated, Hyperbolic
+from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.kernels._entropy import (
     bregman_divergence,
     entropy,
     entropy_conjugate,
     inverse_mirror_map,
     mirror_map,
-)
-from expgrad_jax.kernels._geometry import (
-    Entropic,
-    Euclidean,
-    Exponentiated,
-    Geometry,
-    Hyperbolic,
 )
 from expgrad_jax.kernels._lambert import lambert_w, lambert_w_exp
 from expgrad_jax.kernels._operators import project_l1_ball, prox_elastic_net

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from expgrad_jax.kernels._elementary import as_float, exp_remainder, with_sign
+from expgrad_jax.numerics._elementary import as_float, exp_remainder, with_sign
 
 
 def entropy(x: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:

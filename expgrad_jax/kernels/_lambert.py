@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from expgrad_jax._trees import working_dtype
-from expgrad_jax.kernels._elementary import as_float
+from expgrad_jax.numerics._elementary import as_float
 
 
 def lambert_w(x: ArrayLike) -> jax.Array:

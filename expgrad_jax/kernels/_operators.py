@@ -3,12 +3,11 @@
 import jax
 from jax.typing import ArrayLike
 
+from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
-from expgrad_jax.kernels._composite import Composite
-from expgrad_jax.kernels._elementary import as_float
-from expgrad_jax.kernels._geometry import Entropic, Geometry
-from expgrad_jax.kernels._prox import bregman_prox, to_dual
-from expgrad_jax.kernels._spectral import dimension
+from expgrad_jax.geometries._exponentiated import Entropic
+from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.numerics._elementary import as_float
 
 
 def prox_elastic_net(
@@ -37,17 +36,10 @@ def prox_elastic_net(
     y = jax.tree.map(as_float, y)
     composite = Composite(l1, l2, radius, lower, upper, spectral)
     composite.check(y)
-    leaves = jax.tree.leaves(widened_copy(y))
-    geometry = geometry or Entropic()
-    geometry.check()
-    sized = geometry.sized(dimension(leaves, spectral), working_dtype(y))
-    solution = bregman_prox(
-        sized,
-        to_dual(sized, leaves, spectral),
-        composite.terms(y, composite.penalties(0, y)),
-        composite.ball(y),
-        spectral=spectral,
-    )
+    leaves, regulariser = jax.tree.leaves(widened_copy(y)), composite.bind(y)
+    geometry = composite.adapt(geometry or Entropic())
+    geometry = geometry.sized(regulariser.layout.dimension(leaves), working_dtype(y))
+    solution = regulariser.prox(geometry, geometry.mirror(leaves, regulariser.layout))
     return jax.tree.map(lambda x, y: x.astype(y.dtype), like(y, solution.primal), y)
 
 

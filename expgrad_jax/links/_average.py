@@ -8,8 +8,9 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
+from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, cast, copy, select, widened_copy, working_dtype
-from expgrad_jax.kernels._composite import Composite
+from expgrad_jax.penalties._penalty import Penalty
 
 
 class AverageState(NamedTuple):
@@ -27,6 +28,8 @@ def accelerated_average(
     lower: PyTree = None,
     upper: PyTree = None,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Moves the parameters by ``2/(t+2)`` of the way to the learner's iterate.
 
@@ -34,7 +37,7 @@ def accelerated_average(
     Give it the constraints of `composite_prox`: a start that breaks them is left out
     of the average, so that the parameters are feasible after the first update.
     """
-    constraints = Composite(0.0, 0.0, radius, lower, upper, spectral)
+    constraints = Composite(0.0, 0.0, radius, lower, upper, spectral, groups, penalty)
 
     def init(params: PyTree) -> AverageState:
         start = widened_copy(params)
@@ -42,7 +45,7 @@ def accelerated_average(
             count=jnp.zeros((), jnp.int32),
             iterate=copy(params),
             average=start,
-            feasible=constraints.contains(start, constraints.terms(params, (0, 0))),
+            feasible=constraints.bind(params).contains(jax.tree.leaves(start)),
         )
 
     def update(
@@ -56,7 +59,7 @@ def accelerated_average(
         average = jax.tree.map(lambda a, x: a + share * (x - a), state.average, x)
         average = select(state.feasible, average, x)
         return (
-            constraints.updates(params, average, constraints.terms(params, (0, 0))),
+            constraints.bind(params).updates(params, average),
             AverageState(count, iterate, average, jnp.ones((), bool)),
         )
 

@@ -8,9 +8,9 @@ import optax
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, cast, inner, like, spread, working_dtype
-from expgrad_jax.kernels._elementary import divide_or_zero
-from expgrad_jax.kernels._norms import power_norm
 from expgrad_jax.links._round import Round
+from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._norms import power_norm
 
 Hint = Literal["zero", "last", "given", "learned"]
 

@@ -8,21 +8,25 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
-from expgrad_jax.kernels._ball import WarmStart
-from expgrad_jax.kernels._composite import Composite
-from expgrad_jax.kernels._elementary import divide_or_zero
-from expgrad_jax.kernels._geometry import Geometry
-from expgrad_jax.kernels._landing import rest_while_idle
-from expgrad_jax.kernels._prox import bregman_prox, to_dual
-from expgrad_jax.kernels._spectral import dimension
+from expgrad_jax._composite import Composite
+from expgrad_jax._trees import Leaves, PyTree, cast, like, widened_copy, working_dtype
+from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.links._round import Round, check_round
+from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._landing import rest_while_idle
+from expgrad_jax.numerics._threshold import WarmStart
+from expgrad_jax.penalties._elastic_net import Solution
+from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.penalties._regulariser import Regulariser
 
 Rule = Literal["md", "ftrl"]
 
 
 class Means(NamedTuple):
-    """FTRL's sums as weighted means, in which a constant term gathers no rounding."""
+    """FTRL's sums as weighted means, in which a constant term gathers no rounding.
+
+    With a concave penalty, ``l1`` is a pair: the option, and the penalty's slopes.
+    """
 
     gradient: PyTree
     l1: PyTree
@@ -48,6 +52,8 @@ def composite_prox(
     lower: PyTree = None,
     upper: PyTree = None,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a `Round` into the updates ``x_{t+1} - params``.
 
@@ -61,22 +67,25 @@ def composite_prox(
     The other arguments are those of `exp_md`.
     """
     _checks.check_choice("rule", rule, get_args(Rule))
-    geometry.check()
-    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    geometry = composite.adapt(geometry)
+    pose = {"md": _mirror_descent, "ftrl": _follow_the_leader}[rule]
 
-    def sized(params: PyTree) -> Geometry:
-        leaves = jax.tree.leaves(params)
-        return geometry.sized(dimension(leaves, spectral), working_dtype(params))
+    def sized(regulariser: Regulariser, params: PyTree) -> Geometry:
+        dimension = regulariser.layout.dimension(jax.tree.leaves(params))
+        return geometry.sized(dimension, working_dtype(params))
 
     def init(params: PyTree) -> ProxState:
         composite.check(params)
         start, count = widened_copy(params), jnp.zeros((), jnp.int32)
-        dual = like(params, to_dual(sized(params), jax.tree.leaves(start), spectral))
+        weights = composite.weights(count, params)
+        regulariser = composite.bind(params, weights)
+        x = jax.tree.leaves(start)
+        dual = like(params, sized(regulariser, start).mirror(x, regulariser.layout))
         means = None
         if rule == "ftrl":
-            penalties = composite.penalties(count, params)
-            means = optax.tree.zeros_like(Means(start, *penalties))
-        ball = None if radius is None else WarmStart.cold(working_dtype(params))
+            means = optax.tree.zeros_like(_observe(regulariser, start, start, weights))
+        ball = WarmStart.cold(working_dtype(params)) if regulariser.searches else None
         return ProxState(count, dual, means, ball)
 
     def update(
@@ -86,53 +95,74 @@ def composite_prox(
         if not jax.tree.leaves(params):
             return updates.gradient, state
         _checks.check_alike("state", state.dual, params)
-        penalties = composite.penalties(state.count, params)
-        push, weight, means = updates.error, updates.next_weight, None
-        if rule == "ftrl":
-            means = _extend(state.means, updates, penalties, state.count == 0)
-            push = optax.tree.scale(updates.total_weight, means.gradient)
-            weight, penalties = weight + updates.total_weight, (means.l1, means.l2)
-        if updates.hint is not None:
-            push = optax.tree.add(push, updates.hint)
-
-        # Entries with their own α also feel the ball's one multiplier differently.
-        norm, rate = updates.error_norm, updates.rate
-        shared = isinstance(norm, jax.Array) and norm.ndim == 0
-        terms = composite.terms(params, penalties)
-        if shared:
-            step, penalty_step = _shared_steps(rate, norm)
-            steps, unit = [step] * len(terms), weight * step
-            terms = [term.times(weight).times(penalty_step) for term in terms]
-        else:
-            norms = jax.tree.leaves(norm)
-            steps, unit = [rate / leaf for leaf in norms], weight * rate
-            terms = [
-                term.times(weight * step)._replace(metric=None if radius is None else n)
-                for term, step, n in zip(terms, steps, norms, strict=True)
-            ]
-        rows = zip(*map(jax.tree.leaves, (state.dual, push)), steps, strict=True)
-        z = [dual - step * push for dual, push, step in rows]
-
-        # The ball acts like an ℓ1 penalty, so it is steadiest in that penalty's units.
-        guess = state.ball and state.ball._replace(threshold=state.ball[0] * unit)
-        x, dual, _, ball = bregman_prox(
-            sized(params), z, terms, composite.ball(params), guess, spectral
-        )
-        if shared:
-            x = rest_while_idle(x, params, idle=norm == 0)
-        return composite.updates(params, x, terms), ProxState(
+        step = pose(composite, updates, state, cast(params, working_dtype(params)))
+        solution = _solve(step, sized(step.regulariser, params), updates, state, params)
+        return step.regulariser.updates(params, solution.primal), ProxState(
             count=jnp.asarray(optax.safe_increment(state.count)),
-            dual=like(params, dual) if rule == "md" else state.dual,
-            means=means,
-            ball=ball and ball._replace(threshold=divide_or_zero(ball[0], unit)),
+            dual=like(params, solution.dual) if rule == "md" else state.dual,
+            means=step.means,
+            ball=solution.warm_start,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _extend(
-    means: Means, news: Round, penalties: tuple[PyTree, PyTree], first: jax.Array
+class _Step(NamedTuple):
+    """The problem that a rule poses: ``z = dual - (push + hint)/α``, and ``w·r``."""
+
+    push: PyTree
+    weight: jax.Array
+    regulariser: Regulariser
+    means: Means | None
+
+
+def _mirror_descent(
+    composite: Composite, news: Round, state: ProxState, x: PyTree
+) -> _Step:
+    regulariser = composite.bind(x, composite.weights(state.count, x))
+    regulariser = regulariser.linearised(regulariser.slopes(jax.tree.leaves(x)))
+    return _Step(news.error, news.next_weight, regulariser, None)
+
+
+def _follow_the_leader(
+    composite: Composite, news: Round, state: Any, x: PyTree
+) -> _Step:
+    weights = composite.weights(state.count, x)
+    regulariser = composite.bind(x, weights)
+    seen = _observe(regulariser, x, news.gradient, weights)
+    means = _extend(state.means, seen, news, state.count == 0)
+    l1, slopes = means.l1, None
+    if isinstance(l1, _Tangent):
+        l1, slopes = l1.option, regulariser.layout.gather(jax.tree.leaves(l1.slopes))
+    return _Step(
+        optax.tree.scale(news.total_weight, means.gradient),
+        news.total_weight + news.next_weight,
+        composite.bind(x, (l1, means.l2)).linearised(slopes),
+        means,
+    )
+
+
+class _Tangent(NamedTuple):
+    """Past tangents are averaged, since the last alone would count ``t`` times."""
+
+    option: PyTree
+    slopes: PyTree
+
+
+def _observe(
+    regulariser: Regulariser,
+    x: PyTree,
+    gradient: PyTree,
+    weights: tuple[PyTree, PyTree],
 ) -> Means:
+    """Returns what one round adds to FTRL's means."""
+    (l1, l2), leaves = weights, jax.tree.leaves(x)
+    if (slopes := regulariser.slopes(leaves)) is not None:
+        l1 = _Tangent(l1, like(x, regulariser.layout.scatter(slopes, leaves)))
+    return Means(gradient, l1, l2)
+
+
+def _extend(means: Means, seen: Means, news: Round, first: jax.Array) -> Means:
     """Adds ``g_t``, and the penalties of round ``t + 1``. Round 1 has those of 2."""
 
     def blend(mean: PyTree, value: PyTree, share: jax.Array) -> PyTree:
@@ -141,16 +171,39 @@ def _extend(
 
     share = news.next_weight / (news.total_weight + news.next_weight)
     return Means(
-        blend(means.gradient, news.gradient, news.weight / news.total_weight),
-        *blend((means.l1, means.l2), penalties, jnp.where(first, 1, share)),
+        blend(means.gradient, seen.gradient, news.weight / news.total_weight),
+        *blend((means.l1, means.l2), (seen.l1, seen.l2), jnp.where(first, 1, share)),
     )
 
 
-def _shared_steps(rate: jax.Array, norm: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Returns ``1/α`` for the gradients, and for the penalties.
+def _solve(
+    step: _Step, geometry: Geometry, news: Round, state: ProxState, params: PyTree
+) -> Solution:
+    """Takes the prox, with one ``α`` for the tree or one for each size."""
+    push = step.push if news.hint is None else optax.tree.add(step.push, news.hint)
+    norm, rate = news.error_norm, news.rate
 
-    While every error has been zero, ``α = 0``. In that limit only a penalty moves the
-    point, all the way to its minimiser.
-    """
-    step, huge = divide_or_zero(rate, norm), jnp.finfo(norm.dtype).max
-    return step, jnp.where((norm == 0) & (rate > 0), huge, step)
+    def prox(regulariser: Regulariser, steps: Leaves, unit: jax.Array) -> Solution:
+        rows = zip(*map(jax.tree.leaves, (state.dual, push)), steps, strict=True)
+        z = [dual - size * leaf for dual, leaf, size in rows]
+        if state.ball is None:
+            return regulariser.prox(geometry, z)
+        # The ball acts like an ℓ1 penalty, so it is steadiest in that penalty's units.
+        solution = regulariser.prox(geometry, z, state.ball.times(unit))
+        assert solution.warm_start is not None
+        kept = solution.warm_start.times(divide_or_zero(1, unit))
+        return solution._replace(warm_start=kept)
+
+    if not (isinstance(norm, jax.Array) and norm.ndim == 0):
+        norms, unit = jax.tree.leaves(norm), step.weight * rate
+        metric = step.regulariser.layout.gather(norms)
+        scaled = step.regulariser.times(unit).in_metric(metric)
+        return prox(scaled, [rate / leaf for leaf in norms], unit)
+
+    # While every error has been zero, `α = 0`. In that limit only a penalty moves the
+    # point, all the way to its minimiser.
+    size, idle = divide_or_zero(rate, norm), norm == 0
+    penalty_size = jnp.where(idle & (rate > 0), jnp.finfo(norm.dtype).max, size)
+    scaled = step.regulariser.times(step.weight).times(penalty_size)
+    solution = prox(scaled, [size] * len(scaled.net.terms), step.weight * size)
+    return solution._replace(primal=rest_while_idle(solution.primal, params, idle))

@@ -8,10 +8,11 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
+from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
-from expgrad_jax.kernels._geometry import Geometry
-from expgrad_jax.kernels._spectral import dimension
+from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.links._round import check_round
+from expgrad_jax.penalties._penalty import Penalty
 
 
 class StepSizeState(NamedTuple):
@@ -27,19 +28,24 @@ def adaptive_step(
     *,
     radius: ArrayLike | None = None,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adds the weight ``α_{t+1}`` to a `Round`, by the rule of ``geometry``.
 
     The other arguments are those of `exp_md`. Here ``radius`` only sets the theory's
-    constant ``D``, which is 1 without it.
+    constant ``D``, which is 1 without it, and ``penalty`` only says whether the
+    entries may have their own steps.
     """
     _checks.check_scalar("learning_rate", learning_rate, schedules=True)
-    if radius is not None:
-        _checks.check_scalar("radius", radius)
+    composite = Composite(
+        radius=radius, spectral=spectral, groups=groups, penalty=penalty
+    )
+    geometry = composite.adapt(geometry)
 
     def init(params: PyTree) -> StepSizeState:
         leaves = jax.tree.leaves(widened_copy(params))
-        norm = geometry.initial_error_norm(leaves, spectral)
+        norm = composite.layout(params).measure(geometry.initial_error_norm, leaves)
         if isinstance(norm, list):
             return StepSizeState(jnp.zeros((), jnp.int32), like(params, norm))
         return StepSizeState(
@@ -51,14 +57,16 @@ def adaptive_step(
     ) -> tuple[Any, StepSizeState]:
         check_round(updates, "adaptive_step", after="optimism", needs="error")
         errors, dtype = jax.tree.leaves(updates.error), working_dtype(updates.error)
-        size = geometry.error_size(errors, spectral)
+        layout = composite.layout(updates.error)
+        dimension = layout.dimension(errors)
+        sized = geometry.sized(dimension, dtype)
+        size = layout.measure(sized.error_size, errors)
         if isinstance(size, list):
             size = like(updates.error, size)
             _checks.check_alike("state", state.error_norm, size)
         norm = jax.tree.map(_accumulate, state.error_norm, size)
-        scale = geometry.step_scale(
-            dimension(errors, spectral),
-            jnp.asarray(1 if radius is None else radius, dtype),
+        scale = sized.step_scale(
+            dimension, jnp.asarray(1 if radius is None else radius, dtype)
         )
         factor = (
             learning_rate(state.count) if callable(learning_rate) else learning_rate

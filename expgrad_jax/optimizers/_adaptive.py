@@ -1,21 +1,21 @@
 """The optimisers that set their step size from past gradients."""
 
+from typing import Any
+
 import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks, links
+from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree
-from expgrad_jax.kernels._composite import Composite
-from expgrad_jax.kernels._geometry import (
-    Entropic,
-    Euclidean,
-    Geometry,
-    Hyperbolic,
-    PNorm,
-    SignedSimplex,
-)
+from expgrad_jax.geometries._euclidean import Euclidean
+from expgrad_jax.geometries._exponentiated import Entropic, Hyperbolic
+from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.geometries._pnorm import PNorm
+from expgrad_jax.geometries._signed_simplex import SignedSimplex
 from expgrad_jax.links._optimism import Hint
 from expgrad_jax.links._prox import Rule
+from expgrad_jax.penalties._penalty import Penalty
 
 
 def exp_md(
@@ -30,6 +30,8 @@ def exp_md(
     hint: Hint | None = None,
     accelerate: bool = False,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Optimistic mirror descent with the exponentiated update: the paper's Exp-MD.
 
@@ -64,6 +66,10 @@ def exp_md(
         spectral: Whether to act on singular values, so that the norms are nuclear
             and Frobenius. A leaf with more than two axes is reshaped to
             ``(-1, last)``, and one with fewer is a diagonal.
+        groups: Makes the ℓ2 norms of groups take the place of entries, so that ``l1``
+            is the group lasso. A pytree prefix that gives each leaf ``None``, an axis
+            with one group for each index, or an array of integer labels.
+        penalty: A further penalty or constraint, from `expgrad_jax.penalties`.
 
     Returns:
         An Optax optimiser.
@@ -76,7 +82,7 @@ def exp_md(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.58  0.   -0.13]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return _chain(Entropic(beta), "md", learning_rate, composite, hint, accelerate)
 
 
@@ -92,6 +98,8 @@ def exp_ftrl(
     hint: Hint | None = None,
     accelerate: bool = False,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Follow-the-regularised-leader with the exponentiated update: Exp-FTRL.
 
@@ -107,7 +115,7 @@ def exp_ftrl(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [0.32 0.   0.  ]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return _chain(Entropic(beta), "ftrl", learning_rate, composite, hint, accelerate)
 
 
@@ -122,12 +130,14 @@ def ada_md(
     hint: Hint | None = None,
     accelerate: bool = False,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Composite AdaGrad (Duchi, Hazan and Singer, 2011), with hints.
 
-    It has the arguments of `exp_md`, with ``m(x) = x`` and, for each entry,
-    ``α = sqrt(1e-6 + Σ e²) / learning_rate``. In spectral mode there is one ``α``,
-    from Frobenius norms.
+    It has the arguments of `exp_md`, with ``m(x) = x`` and, for each entry or group,
+    ``α = sqrt(1e-6 + Σ e²) / learning_rate``. In spectral mode, and with a user's
+    prox, there is one ``α``, from the ℓ2 norm of the whole error.
 
     Examples:
         >>> optimizer, x = eg.ada_md(l1=0.5), jnp.zeros(3)
@@ -137,7 +147,7 @@ def ada_md(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.75  0.   -0.5 ]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return _chain(Euclidean(), "md", learning_rate, composite, hint, accelerate)
 
 
@@ -152,6 +162,8 @@ def ada_ftrl(
     hint: Hint | None = None,
     accelerate: bool = False,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaFTRL: the update of `exp_ftrl` in the geometry of `ada_md`.
 
@@ -163,7 +175,7 @@ def ada_ftrl(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [0.5 0.  0. ]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return _chain(Euclidean(), "ftrl", learning_rate, composite, hint, accelerate)
 
 
@@ -179,6 +191,8 @@ def hu(
     hint: Hint | None = None,
     accelerate: bool = False,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The hyperbolic update of Ghai, Hazan and Singer (2020).
 
@@ -192,7 +206,7 @@ def hu(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.39  0.   -0.11]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return _chain(Hyperbolic(beta), "md", learning_rate, composite, hint, accelerate)
 
 
@@ -204,6 +218,8 @@ def pnorm(
     hint: Hint | None = None,
     accelerate: bool = False,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The adaptive p-norm algorithm (Gentile, 2003).
 
@@ -219,7 +235,7 @@ def pnorm(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.62  0.   -0.17]
     """
-    composite = Composite(l1, radius=radius, spectral=spectral)
+    composite = Composite(l1, 0.0, radius, None, None, spectral, groups, penalty)
     return _chain(PNorm(), "md", learning_rate, composite, hint, accelerate)
 
 
@@ -231,6 +247,8 @@ def eg_pm(
     hint: Hint | None = None,
     accelerate: bool = False,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """EG± (Kivinen and Warmuth, 1997), with an adaptive step.
 
@@ -248,7 +266,7 @@ def eg_pm(
         [ 0.83 -0.03 -0.34]
     """
     _checks.check_scalar("radius", radius)
-    composite = Composite(l1, radius=radius, spectral=spectral)
+    composite = Composite(l1, 0.0, radius, None, None, spectral, groups, penalty)
     return _chain(
         SignedSimplex(radius), "md", learning_rate, composite, hint, accelerate
     )
@@ -262,13 +280,13 @@ def _chain(
     hint: Hint | None,
     accelerate: bool,
 ) -> optax.GradientTransformationExtraArgs:
-    ball = {"radius": composite.radius, "spectral": composite.spectral}
-    constraints = ball | {"lower": composite.lower, "upper": composite.upper}
+    def options(*left_out: str) -> dict[str, Any]:
+        return {k: v for k, v in vars(composite).items() if k not in left_out}
+
+    constraints, sizes = options("l1", "l2"), options("l1", "l2", "lower", "upper")
     return optax.chain(
         links.optimism(hint, accelerate=accelerate),
-        links.adaptive_step(geometry, learning_rate, **ball),
-        links.composite_prox(
-            geometry, rule, l1=composite.l1, l2=composite.l2, **constraints
-        ),
+        links.adaptive_step(geometry, learning_rate, **sizes),
+        links.composite_prox(geometry, rule, **options()),
         *([links.accelerated_average(**constraints)] if accelerate else []),
     )

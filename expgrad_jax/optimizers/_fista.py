@@ -8,6 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
+from expgrad_jax._composite import Composite
 from expgrad_jax._trees import (
     Leaves,
     PyTree,
@@ -15,20 +16,19 @@ from expgrad_jax._trees import (
     copy,
     inner,
     select,
-    total,
     widened_copy,
     working_dtype,
 )
-from expgrad_jax.kernels._composite import Composite
-from expgrad_jax.kernels._geometry import Entropic, Euclidean, Geometry
-from expgrad_jax.kernels._landing import rest_while_idle
-from expgrad_jax.kernels._norms import max_norm
-from expgrad_jax.kernels._prox import Solution, Terms, bregman_prox, to_dual
-from expgrad_jax.kernels._spectral import dimension, leading_values
-from expgrad_jax.optimizers._line_search import backtrack, jitter, minus, read_loss
+from expgrad_jax.numerics._elementary import nan_unless_finite
+from expgrad_jax.numerics._landing import rest_while_idle
+from expgrad_jax.numerics._norms import max_norm
+from expgrad_jax.optimizers._line_search import Loss, Trial, backtrack, minus, read_loss
+from expgrad_jax.optimizers._pace import EntropicPace, Pace, first_step
+from expgrad_jax.penalties._elastic_net import Solution
+from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.penalties._regulariser import Regulariser
 
 GROWTH = 2.2
-FIRST_REACH = 2.0**10  # The first trial goes this far, relative to the start or to 1.
 SUFFICIENT_DECREASE = 1e-4
 
 
@@ -62,6 +62,8 @@ def exp_fista(
     lower: PyTree = None,
     upper: PyTree = None,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated proximal gradient in the exponentiated geometry, for exact losses.
 
@@ -92,7 +94,8 @@ def exp_fista(
         >>> print(jnp.array_str(eg.sparse_params(state, x), precision=2))
         [2. 0.]
     """
-    return _fista(Composite(l1, l2, radius, lower, upper, spectral), entropic=True)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    return _fista(composite, EntropicPace)
 
 
 def fista(
@@ -103,6 +106,8 @@ def fista(
     lower: PyTree = None,
     upper: PyTree = None,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """FISTA (Beck and Teboulle, 2009) with a step that may grow, and restarts.
 
@@ -117,24 +122,24 @@ def fista(
         >>> print(optax.apply_updates(x, updates))
         [0. 0.]
     """
-    return _fista(Composite(l1, l2, radius, lower, upper, spectral), entropic=False)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    return _fista(composite, Pace)
 
 
 def _fista(
-    composite: Composite, entropic: bool
+    composite: Composite, paced: type[Pace]
 ) -> optax.GradientTransformationExtraArgs:
-    spectral = composite.spectral
+    composite.adapt(paced(None).geometry)
 
     def init(params: PyTree) -> FistaState:
         composite.check(params)
-        dtype, start = working_dtype(params), widened_copy(params)
+        dtype, start = working_dtype(params), jax.tree.leaves(widened_copy(params))
         return FistaState(
             count=jnp.zeros((), jnp.int32),
             iterate=copy(params),
             objective=jnp.full((), jnp.inf, dtype),
             step=jnp.zeros((), dtype),
-            # So large a β makes the first step Euclidean, and that reveals the scale.
-            beta=FIRST_REACH**2 * _reach(start, spectral) if entropic else None,
+            beta=paced.first(composite.layout(params), start).beta,
             at_iterate=jnp.ones((), bool),
             evaluations=jnp.zeros((), jnp.int32),
         )
@@ -146,118 +151,89 @@ def _fista(
         if not jax.tree.leaves(params):
             return updates, state
         _checks.check_alike("state", state.iterate, params)
-        dtype, radius = working_dtype(params), composite.ball(params)
-        point, grads, old = map(
-            jax.tree.leaves, cast((params, updates, state.iterate), dtype)
-        )
-        terms = composite.terms(params, composite.penalties(state.count, params))
-        loss, loss_fn, eps = read_loss(params, extra_args)
-        steepness = max_norm(leading_values(grads, spectral))
-        # What rounding can do to the loss. It is NaN on bad input.
-        noise = (
-            4 * eps * jnp.abs(loss)
-            + jitter(params, point, grads)
-            + 0 * (steepness + loss)
-        )
-
-        geometry, unit = _geometry(state.beta)
-        dual = to_dual(geometry, point, spectral)
+        regulariser = composite.bind(params, composite.weights(state.count, params))
+        layout, pace = regulariser.layout, paced(state.beta)
+        loss = read_loss(params, updates, extra_args)
+        old = jax.tree.leaves(cast(state.iterate, working_dtype(params)))
+        convex = regulariser.linearised(regulariser.slopes(loss.point))
+        dual = pace.geometry.mirror(loss.point, layout)
 
         def prox_step(step: jax.Array) -> Solution:
-            z = [m - step * g for m, g in zip(dual, grads, strict=True)]
-            scaled = [term.times(step) for term in terms]
-            return bregman_prox(geometry, z, scaled, radius, spectral=spectral)
+            z = [m - step * g for m, g in zip(dual, loss.grads, strict=True)]
+            return convex.times(step).prox(pace.geometry, z)
 
-        first = (
-            FIRST_REACH
-            * _reach(point, spectral)
-            / jnp.where(steepness > 0, steepness, 1)
-        )
-        (step, new, new_loss, allowance), trials = backtrack(
-            prox_step,
-            loss_fn,
-            jnp.where(state.count == 0, first, state.step) / unit,
-            point=point,
-            dual=dual,
-            grads=grads,
-            loss=loss,
-            noise=noise,
-        )
-        objective = new_loss + total(list(map(Terms.penalty, terms, new.values)))
+        steepness = max_norm(layout.leading(loss.grads))
+        loss = loss._replace(noise=nan_unless_finite(loss.noise, steepness))
+        first = first_step(layout, loss.point, steepness)
+        step = jnp.where(state.count == 0, first, state.step) / pace.unit
+        trial, trials = backtrack(prox_step, loss, dual, step)
+        verdict = _judge(trial, regulariser, loss, dual, old, state)
 
-        # Where values are lost in rounding, the direction of the step still tells.
-        gain = state.objective - objective
-        unclear = jnp.abs(gain) <= noise + 4 * eps * (objective - new_loss)
-        overshot = inner(minus(new.dual, dual), minus(new.primal, old)) < 0
-        restart = jnp.where(unclear, overshot, gain < SUFFICIENT_DECREASE * allowance)
-        accept = (gain > 0) | unclear | state.at_iterate
-        growth = jnp.where(allowance > noise, GROWTH, jnp.where(overshot, 0.7, 1.05))
-        poison = 0 * (noise + new_loss)
-        iterate = [x + poison for x in select(accept, new.primal, old)]
-
-        # The exponentiated step overshoots unless its momentum builds up gradually.
-        momentum = 1 - 3 * entropic / (state.count.astype(dtype) + 7)
-        restart |= state.count == 0
-        beta = _next_beta(state.beta, new.values) if entropic else None
-        ahead = _extrapolate(
-            _geometry(beta)[0], iterate, old, momentum, terms, radius, spectral
-        )
+        next_pace = pace.following(layout, trial.solution)
+        ahead = _extrapolate(convex, next_pace, verdict.iterate, old, state.count)
         ahead, iterate = (
-            rest_while_idle(x, point, idle=steepness == 0)
-            for x in (select(restart, iterate, ahead), iterate)
+            rest_while_idle(x, loss.point, idle=steepness == 0)
+            for x in (select(verdict.restart, verdict.iterate, ahead), verdict.iterate)
         )
-        return composite.updates(params, ahead, terms), FistaState(
+        step = trial.step * pace.unit * verdict.growth
+        return regulariser.updates(params, ahead), FistaState(
             count=jnp.asarray(optax.safe_increment(state.count)),
             # An update from 0 is the point itself, rounded to the feasible side.
-            iterate=composite.updates(optax.tree.zeros_like(params), iterate, terms),
-            objective=jnp.where(accept, objective, state.objective) + poison,
-            step=jnp.minimum(step * unit * growth, jnp.finfo(dtype).max ** 0.9),
-            beta=beta,
-            at_iterate=restart,
+            iterate=regulariser.updates(optax.tree.zeros_like(params), iterate),
+            objective=verdict.objective,
+            step=jnp.minimum(step, jnp.finfo(step.dtype).max ** 0.9),
+            beta=next_pace.beta,
+            at_iterate=verdict.restart,
             evaluations=state.evaluations + trials,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _geometry(beta: jax.Array | None) -> tuple[Geometry, ArrayLike]:
-    """Returns the geometry, and the length of a unit dual step near 0."""
-    return (Euclidean(), 1.0) if beta is None else (Entropic(beta), beta)
+class _Verdict(NamedTuple):
+    """The better point, whether to drop the momentum, and the next step's factor."""
+
+    iterate: Leaves
+    objective: jax.Array
+    restart: jax.Array
+    growth: jax.Array
 
 
-def _reach(point: PyTree, spectral: bool) -> jax.Array:
-    size = max_norm(leading_values(jax.tree.leaves(point), spectral))
-    return jnp.maximum(size, 1).astype(working_dtype(point))
+def _judge(
+    trial: Trial,
+    regulariser: Regulariser,
+    loss: Loss,
+    dual: Leaves,
+    old: Leaves,
+    state: FistaState,
+) -> _Verdict:
+    """Compares the line search's point with the last iterate."""
+    new = trial.solution
+    penalty = regulariser.value(new.primal, new.values)
+    objective = trial.loss + penalty
+    gain = state.objective - objective
 
-
-def _next_beta(beta: jax.Array, values: Leaves) -> jax.Array:
-    """Returns about the size of a non-zero entry, and more for a dense iterate."""
-    norm = total([jnp.abs(leaf) for leaf in values])
-    nonzeros = total([(leaf != 0).astype(beta.dtype) for leaf in values])
-    size = norm * (0.6 / jnp.maximum(nonzeros, 1) + 0.5 / dimension(values, False))
-    return jnp.where(size > jnp.finfo(beta.dtype).tiny ** 0.5, size, beta)
+    # Where values are unknown or lost in rounding, the step's direction still tells.
+    unclear = jnp.abs(gain) <= loss.noise + 4 * loss.eps * penalty
+    unclear |= not regulariser.has_value
+    overshot = inner(minus(new.dual, dual), minus(new.primal, old)) < 0
+    restart = jnp.where(unclear, overshot, gain < SUFFICIENT_DECREASE * trial.allowance)
+    accept = (gain > 0) | unclear | state.at_iterate
+    iterate, objective = jax.tree.map(
+        lambda leaf: nan_unless_finite(leaf, loss.noise + trial.loss),
+        select(accept, (new.primal, objective), (old, state.objective)),
+    )
+    cautious = jnp.where(overshot, 0.7, 1.05)
+    growth = jnp.where(trial.allowance > loss.noise, GROWTH, cautious)
+    return _Verdict(iterate, objective, restart | (state.count == 0), growth)
 
 
 def _extrapolate(
-    geometry: Geometry,
-    new: Leaves,
-    old: Leaves,
-    momentum: jax.Array,
-    terms: list[Terms],
-    radius: jax.Array | None,
-    spectral: bool,
+    regulariser: Regulariser, pace: Pace, new: Leaves, old: Leaves, count: jax.Array
 ) -> Leaves:
     """Goes on from ``old`` through ``new`` in the dual, and stays feasible."""
-    ahead = []
-    duals = to_dual(geometry, new, spectral), to_dual(geometry, old, spectral)
-    for now, before, term in zip(*duals, terms, strict=True):
-        z = now + momentum * (now - before)
-        if not spectral and (radius is not None or term.l1 is not None):
-            # The ℓ1 norm has a kink at 0, and momentum across it is mostly undone.
-            crossed = jnp.sign(z) != jnp.sign(now)
-            z = jnp.where(
-                crossed if radius is not None else crossed & (term.l1 > 0), 0, z
-            )
-        ahead.append(z)
-    boxes = [term._replace(l1=None, l2=None) for term in terms]
-    return bregman_prox(geometry, ahead, boxes, radius, spectral=spectral).primal
+    now, before = (pace.geometry.mirror(x, regulariser.layout) for x in (new, old))
+    momentum = pace.momentum(count.astype(new[0].dtype))
+    ahead = [a + momentum * (a - b) for a, b in zip(now, before, strict=True)]
+    ahead = regulariser.stop_at_kinks(ahead, now)
+    return regulariser.constraints().prox(pace.geometry, ahead).primal

@@ -11,15 +11,37 @@ import optax
 from expgrad_jax._trees import (
     Leaves,
     PyTree,
+    cast,
     entries,
     inner,
     like,
     total,
     working_dtype,
 )
-from expgrad_jax.kernels._prox import Solution
+from expgrad_jax.numerics._elementary import nan_unless_finite
+from expgrad_jax.penalties._elastic_net import Solution
 
 MAX_HALVINGS = 80
+
+
+class Loss(NamedTuple):
+    """The smooth part ``f`` at the point ``v`` where a search starts.
+
+    Attributes:
+        function: ``f``, of leaves in the working dtype.
+        point: ``v``.
+        value: ``f(v)``.
+        grads: ``g``, the gradient at ``v``.
+        eps: The relative rounding of ``value``.
+        noise: How far rounding can move ``value``. It is NaN on bad input.
+    """
+
+    function: Callable[[Leaves], jax.Array]
+    point: Leaves
+    value: jax.Array
+    grads: Leaves
+    eps: float
+    noise: jax.Array
 
 
 class Trial(NamedTuple):
@@ -40,29 +62,26 @@ class Trial(NamedTuple):
 
 def backtrack(
     prox_step: Callable[[jax.Array], Solution],
-    loss_fn: Callable[[Leaves], jax.Array],
-    step: jax.Array,
-    *,
-    point: Leaves,
+    loss: Loss,
     dual: Leaves,
-    grads: Leaves,
-    loss: jax.Array,
-    noise: jax.Array,
+    step: jax.Array,
 ) -> tuple[Trial, jax.Array]:
     """Halves the step until ``f(x⁺) ≤ f(v) + ⟨g, x⁺ - v⟩ + allowance``.
 
     Differences below ``noise`` prove nothing, so they pass: this ends the search in
     any precision. Returns the last trial, and the number of trials.
     """
+    point, noise = loss.point, loss.noise
 
     def attempt(step: jax.Array) -> Trial:
         solution = prox_step(step)
         allowance = inner(minus(solution.dual, dual), minus(solution.primal, point))
-        return Trial(step, solution, loss_fn(solution.primal), allowance / (2 * step))
+        value = loss.function(solution.primal)
+        return Trial(step, solution, value, allowance / (2 * step))
 
     def fails(carry: tuple[Trial, jax.Array]) -> jax.Array:
         trial, count = carry
-        model = loss + inner(grads, minus(trial.solution.primal, point))
+        model = loss.value + inner(loss.grads, minus(trial.solution.primal, point))
         passes = (trial.loss <= model + trial.allowance + noise) | (
             trial.allowance <= noise
         )
@@ -83,10 +102,8 @@ def minus(left: Leaves, right: Leaves) -> Leaves:
     return jax.tree.map(jnp.subtract, left, right)
 
 
-def read_loss(
-    params: PyTree, extra_args: dict[str, Any]
-) -> tuple[jax.Array, Callable[[Leaves], jax.Array], float]:
-    """Returns the loss, its function of working leaves, and its relative rounding."""
+def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss:
+    """Collects what ``update`` was told about the loss."""
     value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
     if value is None or not callable(value_fn) or jnp.ndim(value):
         raise ValueError(
@@ -111,10 +128,12 @@ def read_loss(
             raise
 
     eps = float(jnp.finfo(jnp.result_type(value, 1.0)).eps)
-    return jnp.asarray(value, dtype), loss_fn, eps
+    point, grads, value = cast((leaves, jax.tree.leaves(grads), value), dtype)
+    noise = 4 * eps * jnp.abs(value) + _jitter(params, point, grads)
+    return Loss(loss_fn, point, value, grads, eps, nan_unless_finite(noise, value))
 
 
-def jitter(params: PyTree, point: Leaves, grads: Leaves) -> jax.Array:
+def _jitter(params: PyTree, point: Leaves, grads: Leaves) -> jax.Array:
     """Returns how far the loss can move when the parameters are rounded."""
     eps = [float(jnp.finfo(jnp.result_type(p)).eps) for p in jax.tree.leaves(params)]
     return total(

@@ -5,6 +5,7 @@ The files in ``tests/data`` record what was released. Add to them, but change no
 
 import inspect
 import json
+import pickle
 import subprocess
 import sys
 
@@ -16,6 +17,8 @@ import expgrad_jax as eg
 from tests.support import DATA, OPTIMIZERS, assert_close, bowl, offered, quick_jit, step
 
 PARAMS = {"w": np.float32([[0.3, -0.2], [0.1, 0.4]]), "b": np.float32([0.1, 0])}
+RELEASED = json.loads((DATA / "api.json").read_text())
+SAVED = json.loads((DATA / "states-v1.json").read_text())
 
 
 def default(parameter):
@@ -23,24 +26,76 @@ def default(parameter):
     return "required" if required else repr(parameter.default)
 
 
+def describe(function):
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: f"{p.kind.name} = {default(p)}" for p in parameters}
+
+
 def public_api():
     """Maps each exported name to its parameters, as kind and default."""
     return {
-        f"{module.__name__}.{name}": {
-            p.name: f"{p.kind.name} = {default(p)}"
-            for p in inspect.signature(getattr(module, name)).parameters.values()
-        }
-        for module in (eg, eg.explain, eg.kernels, eg.links)
+        f"{module.__name__}.{name}": describe(getattr(module, name))
+        for module in (eg, eg.explain, eg.kernels, eg.links, eg.penalties)
         for name in module.__all__
         if callable(getattr(module, name))
     }
 
 
-def test_the_exports_and_their_signatures_are_the_released_ones():
-    released, current = json.loads((DATA / "api.json").read_text()), public_api()
-    assert current.keys() == released.keys()
-    for name, parameters in released.items():
-        assert list(current[name].items()) == list(parameters.items()), name
+def breaks(released, current, is_tuple=False):
+    """Whether a call, or an unpacking, that worked with ``released`` could fail."""
+    kept = [(name, kind) for name, kind in current.items() if name in released]
+    added = [kind for name, kind in current.items() if name not in released]
+    by_position = [name for name, kind in released.items() if "POSITIONAL" in kind]
+    return (
+        kept != list(released.items())
+        or list(current)[: len(by_position)] != by_position
+        or any(kind.endswith("required") and "VAR" not in kind for kind in added)
+        or (is_tuple and bool(added))
+    )
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_released_name_has_only_gained_options(name):
+    module, _, attribute = name.rpartition(".")
+    export = getattr(sys.modules[module], attribute)
+    current = public_api()[name]
+    assert not breaks(RELEASED[name], current, hasattr(export, "_fields"))
+
+
+def test_every_export_is_on_record():
+    assert {name: set(options) for name, options in public_api().items()} == {
+        name: set(options) for name, options in RELEASED.items()
+    }, "Add the new names and options to api.json."
+
+
+@pytest.mark.parametrize(
+    ("changed", "broken"),
+    [
+        (lambda a, b=1, *, c=2, d=3, e=4: 0, False),
+        (lambda a, b=1, e=4, *, c=2, d=3, **more: 0, False),
+        (lambda a, e=4, b=1, *, c=2, d=3: 0, True),
+        (lambda a, b=1, *, c=2, d=3, e: 0, True),
+        (lambda a, b=1, *, d=3, c=2: 0, True),
+        (lambda a, *, b=1, c=2, d=3: 0, True),
+        (lambda a, b=0, *, c=2, d=3: 0, True),
+        (lambda z, b=1, *, c=2, d=3: 0, True),
+        (lambda a, b=1, *, c=2: 0, True),
+    ],
+)
+def test_the_guard_accepts_additions_and_nothing_else(changed, broken):
+    released = describe(lambda a, b=1, *, c=2, d=3: 0)
+    assert breaks(released, describe(changed)) == broken
+    assert breaks(released, describe(changed), is_tuple=True)
+
+
+def test_pickles_of_the_first_release_open():
+    objects = pickle.loads((DATA / "objects-v1.pickle").read_bytes())
+    assert isinstance(objects["result"], eg.MinimizeResult)
+    assert objects["geometry"] == eg.kernels.Entropic(0.5)
+    for name, state in objects["states"].items():
+        optimizer, _ = saved_optimizer(name)
+        expected = jax.eval_shape(optimizer.init, PARAMS)
+        assert jax.tree.structure(state) == jax.tree.structure(expected)
 
 
 def saved_optimizer(name):
@@ -54,9 +109,9 @@ def by_path(tree):
     return {jax.tree_util.keystr(p): x for p, x in jax.tree.leaves_with_path(tree)}
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("name", SAVED)
 def test_a_saved_state_restores_and_continues(name):
-    saved = json.loads((DATA / "states-v1.json").read_text())[name]
+    saved = SAVED[name]
     optimizer, advance = saved_optimizer(name)
     layout = jax.eval_shape(lambda: (PARAMS, optimizer.init(PARAMS)))
     leaves = {path: np.array(*entry) for path, entry in saved["step 3"].items()}

@@ -1,4 +1,4 @@
-"""Finds the ball's threshold as the root of a monotone function, with no sort."""
+"""Finds a constraint's multiplier as the root of a monotone function, with no sort."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.kernels._elementary import divide_or_zero, stored
+from expgrad_jax.numerics._elementary import divide_or_zero, stored
 
 FREE_SECANT_STEPS = 8  # After these, every other step bisects.
 MAX_STEPS = 400
@@ -35,6 +35,10 @@ class WarmStart(NamedTuple):
         """Returns the guess for a first search."""
         return cls(jnp.zeros((), dtype), jnp.ones((), dtype))
 
+    def times(self, unit: jax.Array) -> "WarmStart":
+        """Returns the guess with its threshold in other units."""
+        return self._replace(threshold=self.threshold * unit)
+
 
 NormAt = Callable[[Leaves, Any, Threshold], jax.Array]
 
@@ -60,16 +64,17 @@ def find_threshold(
     z: Leaves,
     options: Any,
     radius: jax.Array,
-    ceiling: jax.Array,
+    limits: tuple[jax.Array, jax.Array],
     guess: WarmStart,
 ) -> tuple[Threshold, WarmStart, Leaves]:
-    """Finds the least threshold ``≥ 0`` with ``norm_at(z, options, ·) ≤ radius``.
+    """Finds the least threshold in ``limits`` with ``norm_at(z, options, ·) ≤ radius``.
 
-    The norm must fall as the threshold grows, and be least at ``ceiling``. Each
+    The norm must fall as the threshold grows, and be least at the upper limit. Each
     step costs one sum, since secants need no derivative, and only scalars pass
     between devices. Go on with the returned ``z``: it is the same array, and XLA can
     then keep it, and what replaces it, in a donated buffer.
     """
+    floor, ceiling = limits
     eps = jnp.finfo(radius.dtype).eps
     tolerance = max(16 * eps, 1e-14) * radius
 
@@ -79,8 +84,9 @@ def find_threshold(
         outside = norm > radius
         low = jnp.where(outside, s.trial, s.low)
         high = jnp.where(outside, s.high, s.trial)
-        found = ~(jnp.abs(norm - radius) > tolerance) | (high <= -s.origin)
-        stuck = ~(high - low > 8 * eps * eps * s.origin) | (s.steps >= MAX_STEPS)
+        found = ~(jnp.abs(norm - radius) > tolerance) | (high <= floor - s.origin)
+        stuck = ~(high - low > 8 * eps * eps * jnp.abs(s.origin))
+        stuck |= s.steps >= MAX_STEPS
 
         # The norm is close to exponential across many entries, and linear in a few.
         run = s.trial - s.previous
@@ -91,7 +97,7 @@ def find_threshold(
         trial = (low + high) / 2
         for secant in (linear, exponential):
             trial = jnp.where(trusted & (low < secant) & (secant < high), secant, trial)
-        trial = stored(jnp.maximum(trial, -s.origin))
+        trial = stored(jnp.maximum(trial, floor - s.origin))
 
         done = found | stuck
         trial = jnp.where(done, jnp.where(found, s.trial, high), trial)
@@ -112,12 +118,12 @@ def find_threshold(
         )
 
     zero = jnp.zeros_like(radius)
-    origin = jnp.where(radius == 0, ceiling, jnp.minimum(guess.threshold, ceiling))
+    origin = jnp.where(radius == 0, ceiling, jnp.clip(guess.threshold, *limits))
     start = _Search(
         z=z,
         origin=origin,
         trial=zero,
-        low=zero - jnp.inf,  # So that the first bisection tries a threshold of 0.
+        low=zero - jnp.inf,  # So that the first bisection tries the floor.
         high=(ceiling - origin) * (1 + eps),
         previous=zero,
         previous_norm=zero + jnp.nan,
@@ -139,7 +145,8 @@ def _implicit_derivative(norm_at: NormAt, primals: Any, tangents: Any) -> Any:
     slope = jax.grad(
         lambda fine: norm_at(z, primals[1], threshold._replace(fine=fine))
     )(threshold.fine)
-    response = jnp.where(threshold.coarse > 0, divide_or_zero(1, slope), 0)
+    binds = threshold.coarse + threshold.fine > primals[3][0]
+    response = jnp.where(binds, divide_or_zero(1, slope), 0)
     zero, change = jnp.zeros_like(slope), (tangents[2] - norm_change) * response
     return (threshold, guess, z), (
         Threshold(zero, change),

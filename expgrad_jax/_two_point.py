@@ -9,8 +9,7 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves, PyTree, like, widened_copy
-from expgrad_jax.kernels._norms import power_norm
-from expgrad_jax.kernels._spectral import dimension
+from expgrad_jax.numerics._norms import power_norm
 
 Directions = Literal["rademacher", "sphere"]
 
@@ -67,7 +66,7 @@ def two_point_grad(
                 f"`fun` must return a scalar, but its shape is {values.shape[1:]}. "
                 "Sum or average it."
             )
-        delta = dimension(point, False) if directions == "sphere" else 1
+        delta = sum(x.size for x in point) if directions == "sphere" else 1
         return narrowed([delta * combine(values, v, mu) for v in drawn])
 
     return estimate

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from expgrad_jax._trees import Leaves, largest, total, working_dtype
-from expgrad_jax.kernels._elementary import LARGE_LEAF, divide_or_zero
+from expgrad_jax.numerics._elementary import LARGE_LEAF, divide_or_zero
 
 
 def peak(leaf: jax.Array) -> jax.Array:
@@ -23,7 +24,7 @@ def max_norm(leaves: Leaves) -> jax.Array:
     return jnp.where(norm < huge, norm, jnp.nan)
 
 
-def power_norm(leaves: Leaves, power: float) -> jax.Array:
+def power_norm(leaves: Leaves, power: ArrayLike) -> jax.Array:
     """The ``power``-norm of all entries together."""
     unit = jax.lax.stop_gradient(max_norm(leaves))
     powers = total([divide_or_zero(jnp.abs(leaf), unit) ** power for leaf in leaves])

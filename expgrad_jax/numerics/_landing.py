@@ -1,16 +1,17 @@
 """Turns a target point into an update that rounding cannot take out of bounds."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, PyTree, cast
-from expgrad_jax.kernels._elementary import clip
-from expgrad_jax.kernels._prox import Terms
+from expgrad_jax.numerics._elementary import clip
 
 
 @jax.jit(static_argnames="in_ball")
 def update_towards(
-    param: jax.Array, target: jax.Array, box: Terms, in_ball: bool
+    param: jax.Array, target: jax.Array, lower: Any, upper: Any, in_ball: bool
 ) -> jax.Array:
     """Returns ``target - param`` in the dtype of ``param``, rounded to the safe side.
 
@@ -20,14 +21,14 @@ def update_towards(
     """
     dtype = jnp.result_type(param)
     param = jnp.asarray(param, target.dtype)
-    if box.lower is None and box.upper is None and not in_ball:
+    if lower is None and upper is None and not in_ball:
         return (target - param).astype(dtype)
 
-    target = clip(target, box.lower, box.upper)
+    target = clip(target, lower, upper)
     intervals = [(-jnp.abs(target), jnp.abs(target))] if in_ball else []
-    if box.lower is not None or box.upper is not None:
-        lower = -jnp.inf if box.lower is None else box.lower
-        upper = jnp.inf if box.upper is None else box.upper
+    if lower is not None or upper is not None:
+        lower = -jnp.inf if lower is None else lower
+        upper = jnp.inf if upper is None else upper
         pinned = lower == upper  # No side is safe, so the nearest float is best.
         intervals.append(
             (jnp.where(pinned, -jnp.inf, lower), jnp.where(pinned, jnp.inf, upper))

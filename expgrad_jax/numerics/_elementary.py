@@ -16,6 +16,23 @@ def as_float(x: ArrayLike) -> jax.Array:
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
+def as_count(count: int | jax.Array, dtype: jnp.dtype) -> int | jax.Array:
+    """Readies a count for arithmetic. It is an array where the groups are traced."""
+    return count.astype(dtype) if isinstance(count, jax.Array) else count
+
+
+def log_count(count: int | jax.Array, like: jax.Array) -> float | jax.Array:
+    """Returns the logarithm of a count, to go with an array's dtype."""
+    if isinstance(count, jax.Array):
+        return jnp.log(count.astype(like.dtype))
+    return math.log(count)
+
+
+def nan_unless_finite(x: jax.Array, witness: jax.Array) -> jax.Array:
+    """Returns ``x``, or NaN where ``witness`` shows that the input was bad."""
+    return jnp.where(jnp.isfinite(witness), x, jnp.nan)
+
+
 def with_sign(size: jax.Array, sign: jax.Array) -> jax.Array:
     """Like ``jnp.sign(sign) * size``, but an odd function keeps its slope at 0."""
     return jnp.where(sign < 0, -size, size)

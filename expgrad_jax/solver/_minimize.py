@@ -10,15 +10,15 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, cast, copy, total, working_dtype
-from expgrad_jax.kernels._composite import Composite, is_off
-from expgrad_jax.kernels._geometry import Euclidean
-from expgrad_jax.kernels._norms import max_norm
-from expgrad_jax.kernels._prox import Terms, bregman_prox
-from expgrad_jax.kernels._spectral import decompose
+from expgrad_jax._composite import Composite, is_off
+from expgrad_jax._trees import PyTree, cast, copy, working_dtype
+from expgrad_jax.geometries._euclidean import Euclidean
+from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.optimizers import _adaptive
 from expgrad_jax.optimizers._fista import FistaState, exp_fista, fista
 from expgrad_jax.optimizers._sparse import sparse_params
+from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.penalties._regulariser import Regulariser
 
 METHODS: dict[str, Callable[..., optax.GradientTransformationExtraArgs]] = {
     "exp_fista": exp_fista,
@@ -78,6 +78,8 @@ def minimize(
     lower: PyTree = None,
     upper: PyTree = None,
     spectral: bool = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
     method: str = "exp_fista",
     steps: int = 1000,
     tol: ArrayLike | None = None,
@@ -97,6 +99,8 @@ def minimize(
         lower: As in `exp_md`.
         upper: As in `exp_md`.
         spectral: As in `exp_md`.
+        groups: As in `exp_md`.
+        penalty: As in `exp_md`.
         method: The name of any optimiser of this package. Those that can be
             accelerated are, unless ``options`` say otherwise.
         steps: The most updates to take.
@@ -114,7 +118,7 @@ def minimize(
         >>> print(jnp.array_str(result.params, precision=2), result.converged)
         [2. 0.] True
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
     optimizer = _optimizer(method, composite, options)
     _check_problem(fun, params, composite)
     _checks.check_count("steps", steps)
@@ -125,14 +129,13 @@ def minimize(
     _checks.check_scalar("tol", tol)
     dtype = working_dtype(params)
     tolerance, zero = jnp.asarray(tol, dtype), jnp.zeros((), dtype)
-    terms = composite.terms(params, composite.penalties(0, params))
+    regulariser = composite.bind(params)
 
     def objective(state: Any, params: PyTree) -> jax.Array:
         if isinstance(state, FistaState):
             return state.objective
         x = sparse_params(state, params)
-        values, _ = decompose(jax.tree.leaves(cast(x, dtype)), spectral)
-        return cast(fun(x), dtype) + total(list(map(Terms.penalty, terms, values)))
+        return cast(fun(x), dtype) + regulariser.value(jax.tree.leaves(cast(x, dtype)))
 
     def advance(run: _Run) -> _Run:
         value, grads = jax.value_and_grad(fun)(run.params)
@@ -143,7 +146,7 @@ def minimize(
         size = max_norm(jax.tree.leaves(cast(grads, dtype)))
         first = jnp.where(run.steps == 0, size, run.first_gradient)
         reached = objective(state, moved)
-        estimate = _residual(run.params, grads, first, composite, terms) + 0 * reached
+        estimate = _residual(run.params, grads, first, regulariser) + 0 * reached
         return run._replace(
             params=moved,
             state=state,
@@ -160,7 +163,7 @@ def minimize(
             run._replace(estimate=zero + jnp.inf),
         )
         x = sparse_params(run.state, run.params)
-        residual = _residual(x, jax.grad(fun)(x), run.first_gradient, composite, terms)
+        residual = _residual(x, jax.grad(fun)(x), run.first_gradient, regulariser)
         return run._replace(
             residual=residual + 0 * run.estimate, threshold=run.threshold / 2
         )
@@ -197,8 +200,7 @@ def _residual(
     x: PyTree,
     grads: PyTree,
     first_gradient: jax.Array,
-    composite: Composite,
-    terms: list[Terms],
+    regulariser: Regulariser,
 ) -> jax.Array:
     """Returns ``‖x - prox(x - s·g)‖∞ / s`` over the gradient's scale.
 
@@ -209,13 +211,9 @@ def _residual(
     size, slope = max_norm(point), jnp.maximum(max_norm(gradient), first_gradient)
     size = jnp.maximum(size, jnp.finfo(size.dtype).eps ** 2)
     step = size / jnp.where(slope == 0, 1, slope)
-    moved = bregman_prox(
-        Euclidean(),
-        [leaf - step * g for leaf, g in zip(point, gradient, strict=True)],
-        [term.times(step) for term in terms],
-        composite.ball(x),
-        spectral=composite.spectral,
-    ).primal
+    z = [leaf - step * g for leaf, g in zip(point, gradient, strict=True)]
+    convex = regulariser.linearised(regulariser.slopes(point))
+    moved = convex.times(step).prox(Euclidean(), z).primal
     return max_norm(jax.tree.map(jnp.subtract, point, moved)) / size
 
 

@@ -1,1 +1,0 @@
-"""Applications of the optimisers, which the package exports."""

@@ -1,0 +1,88 @@
+"""What differs between the two line searches: the geometry, and the momentum."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves, total, working_dtype
+from expgrad_jax.geometries._euclidean import Euclidean
+from expgrad_jax.geometries._exponentiated import Entropic
+from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.numerics._elementary import as_count
+from expgrad_jax.numerics._norms import max_norm
+from expgrad_jax.penalties._elastic_net import Solution
+from expgrad_jax.structures._layout import Layout
+
+FIRST_REACH = 2.0**10  # The first trial goes this far, relative to the start or to 1.
+
+
+@dataclasses.dataclass(frozen=True)
+class Pace:
+    """The Euclidean pace, which has no ``β``."""
+
+    beta: Any
+
+    @classmethod
+    def first(cls, layout: Layout, start: Leaves) -> Self:
+        """Returns the pace of the first step."""
+        return cls(None)
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry of this step."""
+        return Euclidean()
+
+    @property
+    def unit(self) -> Any:
+        """The length of a unit dual step near 0."""
+        return 1.0
+
+    def momentum(self, count: jax.Array) -> Any:
+        """Returns the share of the last move to repeat."""
+        return 1.0
+
+    def following(self, layout: Layout, solution: Solution) -> Self:
+        """Returns the pace of the step after this one."""
+        return self
+
+
+class EntropicPace(Pace):
+    """The exponentiated pace, whose ``β`` follows the iterate."""
+
+    @classmethod
+    def first(cls, layout: Layout, start: Leaves) -> Self:
+        # So large a β makes the first step Euclidean, and that reveals the scale.
+        return cls(FIRST_REACH**2 * _reach(layout, start))
+
+    @property
+    def geometry(self) -> Geometry:
+        return Entropic(self.beta)
+
+    @property
+    def unit(self) -> jax.Array:
+        return self.beta
+
+    def momentum(self, count: jax.Array) -> jax.Array:
+        # The exponentiated step overshoots unless its momentum builds up gradually.
+        return 1 - 3 / (count + 7)
+
+    def following(self, layout: Layout, solution: Solution) -> Self:
+        # About the size of a non-zero value, and more for a dense iterate.
+        dtype = self.beta.dtype
+        norm = total([jnp.abs(leaf) for leaf in solution.values])
+        nonzeros = total([(leaf != 0).astype(dtype) for leaf in solution.values])
+        dimension = as_count(layout.dimension(solution.primal), dtype)
+        size = norm * (0.6 / jnp.maximum(nonzeros, 1) + 0.5 / dimension)
+        usable = size > jnp.finfo(dtype).tiny ** 0.5
+        return type(self)(jnp.where(usable, size, self.beta))
+
+
+def first_step(layout: Layout, start: Leaves, steepness: jax.Array) -> jax.Array:
+    """Returns a step that is surely long enough, for backtracking to shorten."""
+    return FIRST_REACH * _reach(layout, start) / jnp.where(steepness > 0, steepness, 1)
+
+
+def _reach(layout: Layout, point: Leaves) -> jax.Array:
+    return jnp.maximum(max_norm(layout.leading(point)), 1).astype(working_dtype(point))

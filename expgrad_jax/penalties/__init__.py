@@ -1,0 +1,18 @@
+"""Values for the option ``penalty``, which adds to ``l1``, ``l2`` and the box."""
+
+from expgrad_jax.penalties._concave import Concave, mcp, scad
+from expgrad_jax.penalties._custom import from_projection, from_prox
+from expgrad_jax.penalties._l2_ball import l2_ball
+from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.penalties._simplex import simplex
+
+__all__ = [
+    "Concave",
+    "Penalty",
+    "from_projection",
+    "from_prox",
+    "l2_ball",
+    "mcp",
+    "scad",
+    "simplex",
+]

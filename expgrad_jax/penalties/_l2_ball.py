@@ -1,0 +1,125 @@
+"""The ℓ2 ball, whose multiplier is a further weight ``l2``."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from expgrad_jax import _checks
+from expgrad_jax._trees import Leaves
+from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.numerics._elementary import divide_or_zero, stored
+from expgrad_jax.numerics._norms import power_norm
+from expgrad_jax.numerics._threshold import Threshold, WarmStart, find_threshold
+from expgrad_jax.penalties._elastic_net import (
+    ElasticNet,
+    Solution,
+    Terms,
+    at_most,
+    clipped,
+    dual_sizes,
+    into_box,
+)
+from expgrad_jax.penalties._penalty import Box, Penalty, separable
+
+
+def l2_ball(radius: ArrayLike) -> Penalty:
+    """The constraint ``‖x‖₂ ≤ radius``, over the whole tree.
+
+    It combines with ``l1``, ``l2``, a box, ``groups`` and ``spectral``.
+
+    Examples:
+        >>> def loss(x):
+        ...     return jnp.sum((x - jnp.array([3.0, -4.0])) ** 2)
+        >>> result = eg.minimize(loss, jnp.zeros(2), penalty=eg.penalties.l2_ball(1.0))
+        >>> print(jnp.array_str(result.params, precision=2))
+        [ 0.6 -0.8]
+    """
+    _checks.check_scalar("radius", radius)
+    return _L2Ball(radius)
+
+
+@dataclasses.dataclass(frozen=True)
+class _L2Ball(Penalty):
+    _refuses: ClassVar[tuple[str, ...]] = ("radius",)
+    _remedy: ClassVar[str] = (
+        "Keep one of the balls, and use `l1` or `l2` for the other."
+    )
+    _searches: ClassVar[bool] = True
+    radius: Any
+
+    def _check_box(self, box: Callable[[], Box]) -> None:
+        least, radius = (
+            np.linalg.norm(np.clip(0, *box())),
+            _checks.concrete(self.radius),
+        )
+        if radius is not None and least > radius * (1 + 1e-6):
+            raise ValueError(
+                f"The box misses the ball of `penalty`: between `lower` and `upper` "
+                f"the ℓ2 norm is at least {least:g}. Raise the ball's `radius`."
+            )
+
+    def _adapt(self, geometry: Geometry) -> Geometry:
+        return separable(geometry, "l2_ball")
+
+    def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
+        return net.contains(x) & at_most(power_norm(x, 2), self.radius)
+
+    @jax.jit
+    def _prox(
+        self,
+        net: ElasticNet,
+        geometry: Geometry,
+        z: Leaves,
+        step: Any,
+        guess: WarmStart | None,
+    ) -> Solution:
+        z, rebuild = net.layout.split(z)
+        z, info = list(map(stored, z)), jnp.finfo(self.radius.dtype)
+        pulls = [
+            leaf if term.metric is None else leaf * term.metric
+            for leaf, term in zip(z, net.terms, strict=True)
+        ]
+        # No size is above `|z|/ν`. A box that excludes 0 may leave little room.
+        enough = divide_or_zero(power_norm(pulls, 2), self.radius * info.eps**0.5)
+        ceiling = jnp.log1p(jnp.minimum(enough, info.max**0.9))
+        threshold, guess, z = find_threshold(
+            _norm_at,
+            z,
+            (geometry, net.terms),
+            self.radius,
+            (jnp.zeros_like(ceiling), ceiling),
+            guess or WarmStart.cold(ceiling.dtype),
+        )
+        sizes = [
+            size * (self.radius > 0).astype(size.dtype)
+            for size in _sizes(geometry, z, net.terms, threshold)
+        ]
+        primal, dual = into_box(geometry, sizes, z, net.terms, store=True)
+        return Solution(rebuild(primal), rebuild(dual), primal, guess)
+
+
+def _sizes(
+    geometry: Geometry, z: Leaves, terms: list[Terms], threshold: Threshold
+) -> Leaves:
+    # The search runs over `ln(1 + ν)`, in which a Euclidean `ln(norm)` is linear.
+    coarse = jnp.expm1(threshold.coarse)
+    weight = coarse + (1 + coarse) * jnp.expm1(threshold.fine)
+    terms = [
+        t.plus(l2=weight if t.metric is None else weight / t.metric) for t in terms
+    ]
+    return dual_sizes(geometry, z, terms, None)
+
+
+def _norm_at(
+    z: Leaves, options: tuple[Geometry, list[Terms]], threshold: Threshold
+) -> jax.Array:
+    geometry, terms = options
+    sizes = clipped(geometry, _sizes(geometry, z, terms, threshold), z, terms)
+    norm = power_norm(sizes, 2)
+    # A NaN here is an overflow, unless `z` has one too. It lies outside the ball.
+    return jnp.where(jnp.isnan(norm), jnp.inf + power_norm(z, 2), norm)

@@ -1,0 +1,92 @@
+"""What every penalty is."""
+
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from expgrad_jax._trees import Leaves, PyTree
+from expgrad_jax._value import Value
+from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.numerics._threshold import WarmStart
+from expgrad_jax.penalties._elastic_net import ElasticNet, Solution
+
+# From an option's name and value to the weights of each leaf's sizes.
+Spread = Callable[[str, PyTree], list[Any]]
+# The least and the greatest value of every entry, as far as they are visible.
+Box = tuple[np.ndarray, np.ndarray]
+
+
+class Penalty(Value):
+    """The type of the option ``penalty``. On its own it adds nothing.
+
+    A penalty is a pytree, so its weights can be traced, mapped and differentiated.
+    Make one with the functions of this module, or by subclassing `Concave`.
+    """
+
+    # The options that cannot stand beside it, and what to do instead.
+    _refuses: ClassVar[tuple[str, ...]] = ()
+    _remedy: ClassVar[str] = ""
+    # Whether its prox searches for a multiplier, which the next search can start from.
+    _searches: ClassVar[bool] = False
+
+    @property
+    def _has_value(self) -> bool:
+        """Whether `_value` is known."""
+        return True
+
+    def _check_beside(self, options: Collection[str]) -> None:
+        """Raises if it does not combine with one of the options that are in use."""
+        for name in self._refuses:
+            if name in options:
+                raise ValueError(
+                    f"This `penalty` does not combine with `{name}`. {self._remedy}"
+                )
+
+    def _check_box(self, box: Callable[[], Box]) -> None:
+        """Raises if no point of the box is feasible."""
+
+    def _adapt(self, geometry: Geometry) -> Geometry:
+        """Returns the geometry in which to take its prox, or raises."""
+        return geometry
+
+    def _bind(
+        self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
+    ) -> tuple[ElasticNet, "Penalty"]:
+        """Fits it to a tree. The methods below are called on the result."""
+        return net, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
+
+    def _value(self, net: ElasticNet, x: Leaves, sizes: Leaves) -> Any:
+        """Returns what it adds to the objective at a feasible point."""
+        return 0.0
+
+    def _slopes(self, net: ElasticNet, x: Leaves) -> Leaves | None:
+        """Returns the ``l1`` weights that stand in for a concave part at ``x``."""
+        return None
+
+    def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
+        """Returns whether ``x`` is feasible."""
+        return net.contains(x)
+
+    def _prox(
+        self,
+        net: ElasticNet,
+        geometry: Geometry,
+        z: Leaves,
+        step: Any,
+        guess: WarmStart | None,
+    ) -> Solution:
+        """Minimises ``net + step·self + φ(x) - ⟨z, x⟩``, without a concave part."""
+        return net.prox(geometry, z, guess)
+
+
+def separable(geometry: Geometry, name: str) -> Geometry:
+    """Refuses a geometry that couples the entries, and returns any other."""
+    if not geometry.separable:
+        raise ValueError(
+            f"`penalty={name}(...)` needs a geometry that acts on each entry alone, "
+            "which `pnorm` and `eg_pm` lack. Use `exp_md`, or any other optimiser."
+        )
+    return geometry

@@ -1,0 +1,112 @@
+"""All that is not smooth in a problem, as the solvers see it."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves, PyTree, like
+from expgrad_jax._value import Value
+from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.numerics._landing import update_towards
+from expgrad_jax.numerics._threshold import WarmStart
+from expgrad_jax.penalties._elastic_net import ElasticNet, Solution, Terms
+from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.structures._layout import Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Regulariser(Value):
+    """The function ``r = net + scale·penalty``, fitted to one tree.
+
+    A step calls `linearised`, `times` and `prox` in turn, whatever ``r`` is.
+    """
+
+    net: ElasticNet
+    penalty: Penalty
+    scale: Any = 1.0
+
+    @property
+    def layout(self) -> Layout:
+        """The structure of each leaf."""
+        return self.net.layout
+
+    @property
+    def searches(self) -> bool:
+        """Whether one multiplier couples all sizes."""
+        return self.net.radius is not None or self.penalty._searches
+
+    @property
+    def has_value(self) -> bool:
+        """Whether `value` leaves nothing out."""
+        return self.penalty._has_value
+
+    def value(self, x: Leaves, values: Leaves | None = None) -> jax.Array:
+        """Returns ``r(x)`` at a feasible point, whose values may be known already."""
+        sizes = self.layout.sizes(x) if values is None else list(map(jnp.abs, values))
+        return self.net.value(sizes) + self.penalty._value(self.net, x, sizes)
+
+    def contains(self, x: Leaves) -> jax.Array:
+        """Returns whether ``x`` is feasible, up to rounding."""
+        return self.penalty._contains(self.net, x)
+
+    def slopes(self, x: Leaves) -> Leaves | None:
+        """Returns the slope of the concave part at each size, if there is one."""
+        return self.penalty._slopes(self.net, x)
+
+    def linearised(self, slopes: Leaves | None) -> Self:
+        """Adds a tangent of the concave part, which `prox` leaves out, to ``l1``."""
+        if slopes is None:
+            return self
+        rows = zip(self.net.terms, slopes, strict=True)
+        return self._with_terms([term.plus(l1=slope) for term, slope in rows])
+
+    def times(self, step: Any) -> Self:
+        """Returns ``step·r``."""
+        scaled = self._with_terms([term.times(step) for term in self.net.terms])
+        return scaled._with(scale=self.scale * step)
+
+    def in_metric(self, metric: Leaves) -> Self:
+        """Returns ``r`` for a prox in which each size's potential has a weight."""
+        terms = [
+            term.times(1 / weight)._replace(metric=weight if self.searches else None)
+            for term, weight in zip(self.net.terms, metric, strict=True)
+        ]
+        return self._with_terms(terms)
+
+    def constraints(self) -> Self:
+        """Returns ``0·r``, whose prox is the projection onto the feasible set."""
+        terms = [term._replace(l1=None, l2=None) for term in self.net.terms]
+        return self._with_terms(terms)._with(scale=0.0)
+
+    def prox(
+        self, geometry: Geometry, z: Leaves, guess: WarmStart | None = None
+    ) -> Solution:
+        """Minimises ``r(x) + φ(x) - ⟨z, x⟩``."""
+        return self.penalty._prox(self.net, geometry, z, self.scale, guess)
+
+    def stop_at_kinks(self, ahead: Leaves, now: Leaves) -> Leaves:
+        """Cuts momentum across a kink at 0, which the next prox would mostly undo."""
+        stopped = []
+        rows = zip(self.layout.structures, self.net.terms, ahead, now, strict=True)
+        for structure, term, leaf, before in rows:
+            if self.net.radius is not None:
+                leaf = structure.stop_at_zero(leaf, before, True)
+            elif term.l1 is not None:
+                leaf = structure.stop_at_zero(leaf, before, term.l1 > 0)
+            stopped.append(leaf)
+        return stopped
+
+    def updates(self, params: PyTree, target: PyTree) -> PyTree:
+        """Returns the updates that take ``params`` to a feasible ``target``."""
+        leaves = map(jax.tree.leaves, (params, target))
+        rows = zip(*leaves, self.net.terms, self.layout.structures, strict=True)
+        updates = [
+            update_towards(x, y, t.lower, t.upper, self.searches and structure.monotone)
+            for x, y, t, structure in rows
+        ]
+        return like(params, updates)
+
+    def _with_terms(self, terms: list[Terms]) -> Self:
+        return self._with(net=self.net._with(terms=terms))

@@ -1,0 +1,154 @@
+"""The simplex: entries that are not negative, and have a given sum."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from expgrad_jax import _checks, _trees
+from expgrad_jax._trees import Leaves
+from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.numerics._elementary import stored
+from expgrad_jax.numerics._threshold import Threshold, WarmStart, find_threshold
+from expgrad_jax.penalties._elastic_net import (
+    ElasticNet,
+    Solution,
+    Terms,
+    at_most,
+    clipped,
+    into_box,
+    shrunk,
+)
+from expgrad_jax.penalties._penalty import Box, Penalty, Spread, separable
+
+
+def simplex(total: ArrayLike = 1.0) -> Penalty:
+    """The constraint ``x ≥ 0`` and ``Σ x = total``, over the whole tree.
+
+    It combines with ``l1``, ``l2`` and a box, so ``upper`` caps each share.
+
+    Examples:
+        >>> def loss(x):
+        ...     return jnp.sum((x - jnp.array([0.4, 0.2, -1.0])) ** 2)
+        >>> result = eg.minimize(loss, jnp.zeros(3), penalty=eg.penalties.simplex())
+        >>> print(jnp.array_str(result.params, precision=2))
+        [0.6 0.4 0. ]
+    """
+    _checks.check_scalar("total", total)
+    return _Simplex(total)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Simplex(Penalty):
+    _refuses: ClassVar[tuple[str, ...]] = ("radius", "groups", "spectral")
+    _remedy: ClassVar[str] = "The simplex fixes the sum of the entries; leave it out."
+    _searches: ClassVar[bool] = True
+    total: Any
+
+    def _check_box(self, box: Callable[[], Box]) -> None:
+        (lower, upper), total = box(), _checks.concrete(self.total)
+        least, most = np.maximum(lower, 0).sum(), upper.sum()
+        misses = (
+            total is not None and not least * (1 - 1e-6) <= total <= most * 1.000001
+        )
+        if lower.size and (misses or np.any(upper < 0)):
+            raise ValueError(
+                "The box misses the simplex of `penalty`. Widen `lower` and `upper`, "
+                "so that entries of at least 0 can sum to `total`."
+            )
+
+    def _adapt(self, geometry: Geometry) -> Geometry:
+        return separable(geometry, "simplex")
+
+    def _bind(
+        self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
+    ) -> tuple[ElasticNet, Penalty]:
+        zero = jnp.zeros((), dtype)
+        terms = [
+            t._replace(lower=zero if t.lower is None else jnp.maximum(t.lower, zero))
+            for t in net.terms
+        ]
+        return super()._bind(net._with(terms=terms), spread, dtype)
+
+    def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
+        mass = _trees.total(x)
+        return net.contains(x) & at_most(mass, self.total) & at_most(self.total, mass)
+
+    @jax.jit
+    def _prox(
+        self,
+        net: ElasticNet,
+        geometry: Geometry,
+        z: Leaves,
+        step: Any,
+        guess: WarmStart | None,
+    ) -> Solution:
+        """As in the ball, but ``z`` keeps its sign and ``λ`` may have either."""
+        terms = _tamed(net.terms, self.total.dtype)
+        excess = [
+            stored(_weighed(leaf - term.l1, term))
+            for leaf, term in zip(z, terms, strict=True)
+        ]
+        threshold, guess, excess = find_threshold(
+            _sum_at,
+            excess,
+            (geometry, terms),
+            self.total,
+            (self._floor(geometry, excess, terms), _trees.largest(excess)),
+            guess or WarmStart.cold(self.total.dtype),
+        )
+        sizes = _sizes(geometry, excess, terms, threshold)
+        primal, dual = into_box(geometry, sizes, sizes, terms, store=True)
+        return Solution(primal, dual, primal, guess)
+
+    def _floor(
+        self, geometry: Geometry, excess: Leaves, terms: list[Terms]
+    ) -> jax.Array:
+        """Returns a multiplier at which the sum is surely too large."""
+        (dual,) = geometry.to_dual([2 * self.total])
+        alone = [
+            leaf - _weighed(dual + 2 * self.total * (0 if t.l2 is None else t.l2), t)
+            for leaf, t in zip(excess, terms, strict=True)
+        ]
+        capped = any(term.upper is not None for term in terms)
+        floor = (
+            -_trees.largest([-x for x in alone]) if capped else _trees.largest(alone)
+        )
+        return floor - 4 * jnp.finfo(floor.dtype).eps * jnp.abs(floor)
+
+
+def _tamed(terms: list[Terms], dtype: jnp.dtype) -> list[Terms]:
+    """Makes the weights finite, and drops the part of ``l1`` that is constant here."""
+    huge, zero = jnp.finfo(dtype).max ** 0.5, jnp.zeros((), dtype)
+    l1 = [_weighed(zero if t.l1 is None else jnp.minimum(t.l1, huge), t) for t in terms]
+    least = -_trees.largest([-weight for weight in l1])
+    return [
+        t._replace(
+            l1=w - least if t.metric is None else (w - least) / t.metric,
+            l2=None if t.l2 is None else jnp.minimum(t.l2, huge),
+        )
+        for t, w in zip(terms, l1, strict=True)
+    ]
+
+
+def _weighed(array: jax.Array, term: Terms) -> jax.Array:
+    return array if term.metric is None else array * term.metric
+
+
+def _sizes(
+    geometry: Geometry, excess: Leaves, terms: list[Terms], threshold: Threshold
+) -> Leaves:
+    rows = zip(excess, terms, strict=True)
+    return [shrunk(geometry, leaf, term, threshold) for leaf, term in rows]
+
+
+def _sum_at(
+    excess: Leaves, options: tuple[Geometry, list[Terms]], threshold: Threshold
+) -> jax.Array:
+    geometry, terms = options
+    sizes = _sizes(geometry, excess, terms, threshold)
+    return _trees.total(clipped(geometry, sizes, sizes, terms))

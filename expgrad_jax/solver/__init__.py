@@ -1,0 +1,1 @@
+"""`minimize`, which the package exports."""

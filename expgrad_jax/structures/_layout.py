@@ -1,0 +1,81 @@
+"""The structures of all the leaves of a tree."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves, PyTree, spread
+from expgrad_jax._value import Value
+from expgrad_jax.structures._groups import group_structure
+from expgrad_jax.structures._singular import spectral_structure
+from expgrad_jax.structures._structure import Entries
+
+# A geometry's `error_size` or `initial_error_norm`.
+Measure = Callable[[Leaves, bool], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout(Value):
+    """Applies the methods of each leaf's structure to a list of leaves."""
+
+    _static: ClassVar[tuple[str, ...]] = ("tree",)
+    structures: list[Entries]
+    tree: Any
+
+    def dimension(self, leaves: Leaves) -> Any:
+        """Counts the sizes. An empty tree counts as 1."""
+        count = sum(structure.count(leaf) for structure, leaf in self._pairs(leaves))
+        return count if isinstance(count, jax.Array) else max(count, 1)
+
+    def split(self, leaves: Leaves) -> tuple[Leaves, Callable[[Leaves], Leaves]]:
+        """Returns the values, and a function that puts new ones in their place."""
+        parts = [structure.split(leaf) for structure, leaf in self._pairs(leaves)]
+
+        def rebuild(values: Leaves) -> Leaves:
+            return [put(new) for (_, put), new in zip(parts, values, strict=True)]
+
+        return [values for values, _ in parts], rebuild
+
+    def sizes(self, leaves: Leaves) -> Leaves:
+        """Returns the absolute values."""
+        return [jnp.abs(values) for values in self.split(leaves)[0]]
+
+    def leading(self, leaves: Leaves) -> Leaves:
+        """A cheap `split` for norms in which only the large values count."""
+        return [structure.leading(leaf) for structure, leaf in self._pairs(leaves)]
+
+    def scatter(self, values: Leaves, leaves: Leaves) -> Leaves:
+        """Repeats each value for its entries."""
+        rows = zip(self.structures, values, leaves, strict=True)
+        return [structure.scatter(value, leaf) for structure, value, leaf in rows]
+
+    def gather(self, arrays: Leaves) -> Leaves:
+        """Undoes `scatter`."""
+        return [structure.gather(array) for structure, array in self._pairs(arrays)]
+
+    def measure(self, rule: Measure, leaves: Leaves) -> Any:
+        """Applies a step rule, which gives one number or one for each value."""
+        size = rule(self.leading(leaves), False)
+        return self.scatter(size, leaves) if isinstance(size, list) else size
+
+    def _pairs(self, leaves: Leaves) -> list[tuple[Entries, jax.Array]]:
+        return list(zip(self.structures, leaves, strict=True))
+
+
+class SpectralLayout(Layout):
+    """Singular vectors turn from round to round, so no value has a step of its own."""
+
+    def measure(self, rule: Measure, leaves: Leaves) -> Any:
+        return rule(leaves, True)
+
+
+def layout_of(params: PyTree, groups: PyTree = None, spectral: bool = False) -> Layout:
+    """Returns the layout that the options ``groups`` and ``spectral`` stand for."""
+    leaves, tree = jax.tree.flatten(params)
+    if spectral:
+        return SpectralLayout(list(map(spectral_structure, leaves)), tree)
+    given = spread(groups, params, "groups")
+    return Layout(list(map(group_structure, given, leaves)), tree)

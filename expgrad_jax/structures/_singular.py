@@ -1,0 +1,84 @@
+"""Singular values as sizes.
+
+The tree is one block-diagonal matrix. A 2-D leaf is a block, a higher one is
+reshaped to ``(-1, last)``, and a lower one is a diagonal.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves
+from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._norms import max_norm
+from expgrad_jax.numerics._sharding import placed_like, whole
+from expgrad_jax.structures._structure import Entries, Rebuild
+
+
+class Diagonal(Entries):
+    """A vector or a number in a tree of matrices, under the matrices' rules."""
+
+    monotone: ClassVar[bool] = False
+
+    def check_weight(self, name: str, weight: Any, leaf: jax.Array) -> None:
+        raise ValueError(
+            f"`{name}` cannot differ by entry with `spectral=True`. "
+            "Give one number for each leaf."
+        )
+
+    def stop_at_zero(self, ahead: jax.Array, now: jax.Array, kinked: Any) -> jax.Array:
+        return ahead
+
+
+class Singular(Diagonal):
+    """The singular values of a block, largest first."""
+
+    entrywise: ClassVar[bool] = False
+
+    def count(self, leaf: jax.Array) -> int:
+        return min(_block_shape(leaf))
+
+    def split(self, leaf: jax.Array) -> tuple[jax.Array, Rebuild]:
+        block, scale = _unit_block(leaf)
+        left, values, right = jnp.linalg.svd(block, full_matrices=False)
+
+        def rebuild(new: jax.Array) -> jax.Array:
+            # GPUs and TPUs round matrix products by default.
+            matrix = jnp.matmul(left, new[:, None] * right, precision="highest")
+            return placed_like(matrix.reshape(leaf.shape), leaf)
+
+        return values * scale, rebuild
+
+    def leading(self, leaf: jax.Array) -> jax.Array:
+        block, scale = _unit_block(leaf)
+        tall = block if block.shape[0] >= block.shape[1] else block.T
+        gram = jnp.matmul(tall.T, tall, precision="highest")
+        squares = jnp.linalg.svd(gram, full_matrices=False, compute_uv=False)
+        return jnp.sqrt(jnp.maximum(squares, jnp.finfo(gram.dtype).tiny)) * scale
+
+
+def spectral_structure(leaf: jax.Array) -> Diagonal:
+    """Returns the structure of a leaf in spectral mode."""
+    return Singular() if jnp.ndim(leaf) >= 2 and jnp.size(leaf) else Diagonal()
+
+
+def leading_values(leaves: Leaves, spectral: bool) -> Leaves:
+    """Reads the arguments of `Geometry.error_size` as values."""
+    return [spectral_structure(x).leading(x) for x in leaves] if spectral else leaves
+
+
+def _block_shape(leaf: jax.Array) -> tuple[int, int]:
+    return math.prod(leaf.shape[:-1]), leaf.shape[-1]
+
+
+def _unit_block(leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns a whole matrix with entries of at most 1, and its scale.
+
+    A leaf that is not finite gives zeros and a NaN scale, as LAPACK can hang on it.
+    """
+    leaf = whole(leaf)
+    scale = jax.lax.stop_gradient(max_norm([leaf]))
+    block = jnp.where(jnp.isnan(scale), 0, divide_or_zero(leaf, scale))
+    return block.reshape(_block_shape(leaf)), scale
