@@ -19,6 +19,19 @@ gc.set_threshold(50_000)
 FINISHED = itertools.count(1)
 
 
+def pytest_addoption(parser: pytest.Parser) -> None:
+    """Adds ``--exhaustive``."""
+    parser.addoption("--exhaustive", action="store_true", help="Run every case.")
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[Any]) -> None:
+    """Leaves out the exhaustive cases, unless they are asked for."""
+    if not config.getoption("--exhaustive"):
+        slow = [item for item in items if item.get_closest_marker("exhaustive")]
+        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+        config.hook.pytest_deselected(items=slow)
+
+
 @pytest.fixture(autouse=True)
 def strict_promotion(request: pytest.FixtureRequest) -> Iterator[None]:
     """Forbids implicit dtype and rank promotion in the library's tests."""

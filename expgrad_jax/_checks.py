@@ -123,3 +123,17 @@ def check_weights(name: str, option: PyTree, *, schedules: bool = False) -> None
         "finite and at least 0",
         schedules=schedules,
     )
+
+
+def as_array(name: str, leaf: Any) -> Any:
+    """Turns a frame or a series into an array, and leaves anything else alone."""
+    if not hasattr(leaf, "to_numpy"):
+        return leaf
+    array = np.asarray(leaf.to_numpy())
+    try:
+        return array if array.dtype.kind in "biuf" else array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"`{name}` holds a {type(leaf).__name__} with text or missing values. "
+            "Encode and fill them, as with `pandas.get_dummies(frame).fillna(0)`."
+        ) from None

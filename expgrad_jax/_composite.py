@@ -32,6 +32,9 @@ class Composite:
     penalty: Penalty | None = None
 
     def __post_init__(self) -> None:
+        for name in ("l1", "l2", "lower", "upper", "groups"):
+            convert = functools.partial(_checks.as_array, name)
+            vars(self)[name] = jax.tree.map(convert, getattr(self, name))
         _checks.check_choice("spectral", self.spectral, (False, True))
         _checks.check_weights("l1", self.l1, schedules=True)
         _checks.check_weights("l2", self.l2, schedules=True)

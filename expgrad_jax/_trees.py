@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
@@ -81,11 +82,14 @@ def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
         # `nnx.Optimizer` unwraps the parameters' variables, but not an option's.
         wrapped = (*path, jax.tree_util.GetAttrKey("value"))
         prefix = next((p for p in _prefixes(wrapped) if p in given), None)
+        if prefix is None and (row := _row(given, path)):
+            values.append(_stack(row))
+            continue
         if prefix is None:
             raise ValueError(
                 f"`{name}` has no value for params{jax.tree_util.keystr(path)}. Give "
                 "it the structure of `params` or a prefix of that, and write values "
-                "for single entries as an array, not a list."
+                "for single entries as an array, with `np.asarray`."
             )
         values.append(given[prefix])
         used.add(prefix)
@@ -98,6 +102,19 @@ def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
                 "`params` lacks. Remove it."
             )
     return values
+
+
+def _row(given: dict[tuple[Any, ...], Any], path: tuple[Any, ...]) -> list[Any]:
+    """Returns the list of numbers that stands at ``path``, if there is one."""
+    row: list[Any] = []
+    while (place := (*path, jax.tree_util.SequenceKey(len(row)))) in given:
+        row.append(given[place])
+    return [] if any(x is None or callable(x) or np.ndim(x) for x in row) else row
+
+
+def _stack(row: list[Any]) -> Any:
+    traced = any(isinstance(x, jax.core.Tracer) for x in row)
+    return jnp.stack(row) if traced else np.asarray(row)
 
 
 def _prefixes(path: tuple[Any, ...]) -> list[tuple[Any, ...]]:

@@ -15,6 +15,8 @@ import expgrad_jax as eg
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 SHARED = ROOT.parent / "shared" / "data"
+# Left out of a plain run of the tests, and run by `pytest --exhaustive`.
+exhaustive = pytest.mark.exhaustive
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="no ../shared/data")
 
 NAMED = {
@@ -39,6 +41,34 @@ OPTIMIZERS = VECTOR | {
 }
 
 
+def variant(make, refuses="", **fixed):
+    """An optimiser with some options fixed, which rules out some others."""
+    partial = functools.partial(make, **fixed)
+    partial.refuses = refuses.split()
+    return partial
+
+
+def shrink(tree, weight, scaling):
+    return jax.tree.map(lambda leaf: leaf / (1 + weight * scaling), tree)
+
+
+# These have other solutions than the lasso's, so they join the tests that need none.
+EVERY_KIND = OPTIMIZERS | {
+    "exp_md-groups": variant(eg.exp_md, "lower upper", groups=0, accelerate=True),
+    "ada_ftrl-groups": variant(eg.ada_ftrl, "lower upper", groups=-1),
+    "exp_fista-groups": variant(eg.exp_fista, "lower upper", groups=0),
+    "exp_ftrl-mcp": variant(eg.exp_ftrl, penalty=eg.penalties.mcp(0.02)),
+    "fista-scad": variant(eg.fista, penalty=eg.penalties.scad(0.02)),
+    "exp_md-simplex": variant(eg.exp_md, "radius", penalty=eg.penalties.simplex(2.0)),
+    "ada_md-l2_ball": variant(eg.ada_md, "radius", penalty=eg.penalties.l2_ball(0.8)),
+    "ada_md-prox": variant(
+        eg.ada_md,
+        "l1 l2 radius lower upper",
+        penalty=eg.penalties.from_prox(shrink, 0.1),
+    ),
+}
+
+
 def fast_compilation():
     options = {"xla_backend_optimization_level": 0}
     older_emitters = options | {"xla_cpu_use_fusion_emitters": False}
@@ -53,7 +83,14 @@ def fast_compilation():
 quick_jit = functools.partial(jax.jit, compiler_options=fast_compilation())
 
 
+def minimize(fun, params, **options):
+    """`eg.minimize`, compiled quickly."""
+    return jax.device_get(quick_jit(lambda x: eg.minimize(fun, x, **options))(params))
+
+
 def takes(make, option):
+    if option in getattr(make, "refuses", ()):
+        return False
     if option in ("lower", "upper") and getattr(make, "keywords", {}).get("spectral"):
         return False
     return option in inspect.signature(make).parameters

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,7 @@ class Concave(Penalty, abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class _ByLeaf(Penalty):
+    _concave: ClassVar[bool] = True
     parts: list[Concave]
 
     def _value(self, net: ElasticNet, x: Leaves, sizes: Leaves) -> jax.Array:

@@ -81,6 +81,7 @@ class _Prox(Penalty):
         "The prox of a sum is not the composition of the proxes: write one prox for "
         "both, or add a smooth term to the loss."
     )
+    _isotropic: ClassVar[bool] = True
     operator: Callable[..., PyTree]
     function: Callable[..., ArrayLike] | None
     hyperparams: Arguments

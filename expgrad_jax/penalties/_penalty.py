@@ -31,6 +31,10 @@ class Penalty(Value):
     _remedy: ClassVar[str] = ""
     # Whether its prox searches for a multiplier, which the next search can start from.
     _searches: ClassVar[bool] = False
+    # Whether its prox takes one step size for all entries.
+    _isotropic: ClassVar[bool] = False
+    # Whether it acts through `_slopes` alone.
+    _concave: ClassVar[bool] = False
 
     @property
     def _has_value(self) -> bool:

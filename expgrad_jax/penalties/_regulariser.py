@@ -6,14 +6,15 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax._trees import Leaves, PyTree, like
+from expgrad_jax._trees import Leaves, PyTree, inner, largest, like
 from expgrad_jax._value import Value
+from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._landing import update_towards
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.penalties._elastic_net import ElasticNet, Solution, Terms
 from expgrad_jax.penalties._penalty import Penalty
-from expgrad_jax.structures._layout import Layout
+from expgrad_jax.structures._layout import Layout, layout_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +43,15 @@ class Regulariser(Value):
         """Whether `value` leaves nothing out."""
         return self.penalty._has_value
 
+    @property
+    def zeroes_entries(self) -> bool:
+        """Whether it may hold single entries at 0, whichever the others are."""
+        if self.penalty._isotropic:
+            return False
+        kinked = any(term.boxed or term.l1 is not None for term in self.net.terms)
+        kinked |= self.net.radius is not None or self.penalty._concave
+        return kinked and all(s.entrywise for s in self.layout.structures)
+
     def value(self, x: Leaves, values: Leaves | None = None) -> jax.Array:
         """Returns ``r(x)`` at a feasible point, whose values may be known already."""
         sizes = self.layout.sizes(x) if values is None else list(map(jnp.abs, values))
@@ -61,6 +71,28 @@ class Regulariser(Value):
             return self
         rows = zip(self.net.terms, slopes, strict=True)
         return self._with_terms([term.plus(l1=slope) for term, slope in rows])
+
+    def bend(self, x: Leaves, slopes: Leaves | None) -> Any:
+        """Returns what `linearised` leaves out of the value, up to a constant."""
+        if slopes is None:
+            return 0.0
+        sizes = self.layout.sizes(x)
+        return self.penalty._value(self.net, x, sizes) - inner(slopes, sizes)
+
+    def by_entry(self, name: str, absent: float, x: Leaves) -> Leaves:
+        """Returns a field of `Terms` for each entry of ``x``."""
+        fields = [getattr(term, name) for term in self.net.terms]
+        return [
+            jnp.full_like(leaf, absent) if field is None else s.repeat(field, leaf)
+            for s, field, leaf in zip(self.layout.structures, fields, x, strict=True)
+        ]
+
+    def on_entries(self, terms: Terms) -> Self:
+        """Returns the convex part for one vector of entries, with the others at 0."""
+        net = ElasticNet(layout_of(0.0), [terms], self.net.radius)
+        return self._with(
+            net=net, penalty=Penalty() if self.penalty._concave else self.penalty
+        )
 
     def times(self, step: Any) -> Self:
         """Returns ``step·r``."""
@@ -85,6 +117,21 @@ class Regulariser(Value):
     ) -> Solution:
         """Minimises ``r(x) + φ(x) - ⟨z, x⟩``."""
         return self.penalty._prox(self.net, geometry, z, self.scale, guess)
+
+    def pool(self, metric: Leaves) -> Leaves:
+        """Gives entries that share a weight in `weighted_prox` their largest."""
+        if self.penalty._isotropic:
+            return [jnp.full_like(leaf, largest(metric)) for leaf in metric]
+        rows = zip(self.layout.structures, metric, strict=True)
+        return [s.repeat(s.pool(leaf), leaf) for s, leaf in rows]
+
+    def weighted_prox(self, z: Leaves, metric: Leaves) -> Leaves:
+        """Minimises ``r(x) + ½·Σ metric·(x - z)²``, for a metric from `pool`."""
+        if self.penalty._isotropic:
+            return self.times(1 / largest(metric)).prox(Euclidean(), z).primal
+        rows = zip(self.layout.structures, metric, strict=True)
+        weighted = self.in_metric([s.pool(leaf) for s, leaf in rows])
+        return weighted.prox(Euclidean(), z).primal
 
     def stop_at_kinks(self, ahead: Leaves, now: Leaves) -> Leaves:
         """Cuts momentum across a kink at 0, which the next prox would mostly undo."""

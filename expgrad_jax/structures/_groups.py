@@ -128,7 +128,8 @@ class Labels(Groups):
         return jnp.where(used, self.max(array), 1)
 
     def scatter(self, values: jax.Array, leaf: jax.Array) -> jax.Array:
-        return placed_like(jnp.broadcast_to(values[self.index], leaf.shape), leaf)
+        repeated = placed_like(jnp.broadcast_to(values[self.index], leaf.shape), leaf)
+        return jnp.zeros_like(leaf, values.dtype) + repeated
 
     def _segments(self, array: jax.Array) -> tuple[jax.Array, jax.Array]:
         return whole(array).ravel(), jnp.broadcast_to(self.index, array.shape).ravel()

@@ -51,6 +51,12 @@ class Singular(Diagonal):
 
         return values * scale, rebuild
 
+    def pool(self, array: jax.Array) -> jax.Array:
+        return array.max()
+
+    def repeat(self, weight: jax.Array, leaf: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(weight.max(), leaf.shape)
+
     def leading(self, leaf: jax.Array) -> jax.Array:
         block, scale = _unit_block(leaf)
         tall = block if block.shape[0] >= block.shape[1] else block.T

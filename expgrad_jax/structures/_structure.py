@@ -48,6 +48,16 @@ class Entries(Value):
         """Like `gather`, with NaN where the entries of one size disagree."""
         return array
 
+    def pool(self, array: jax.Array) -> jax.Array:
+        """Returns the largest of the entries that a change of one value moves."""
+        return self.gather(array)
+
+    def repeat(self, weight: jax.Array, leaf: jax.Array) -> jax.Array:
+        """Gives each entry the largest weight of the values that it is part of."""
+        return jnp.broadcast_to(
+            self.scatter(weight, leaf) if weight.ndim else weight, leaf.shape
+        )
+
     def check_weight(self, name: str, weight: Any, leaf: jax.Array) -> None:
         """Raises unless an array of weights gives each size one weight."""
 

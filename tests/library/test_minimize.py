@@ -15,7 +15,7 @@ RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 150)) + RNG.normal(size=(60, 1)) / 2
 Y = X[:, :5] @ np.array([1, -2, 0.5, 1.5, -1]) + RNG.normal(size=60) / 5
 SIZES = [1e-3, 1.0, 1e3]
-line_searches = pytest.mark.parametrize("method", ["exp_fista", "fista"])
+line_searches = pytest.mark.parametrize("method", ["auto", "exp_fista", "fista"])
 
 
 def squares(w, size=1.0):

@@ -1,0 +1,162 @@
+"""A composite problem as a function of one vector."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from expgrad_jax._trees import Leaves
+from expgrad_jax.geometries._euclidean import Euclidean
+from expgrad_jax.numerics._sharding import placed_like, whole
+from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.solver import _restrict
+from expgrad_jax.solver._program import Program, equations
+
+Function = Callable[[jax.Array], jax.Array]
+
+
+class Point(NamedTuple):
+    """A vector, with the loss, its gradient and the penalty there."""
+
+    x: jax.Array
+    loss: jax.Array
+    gradient: jax.Array
+    penalty: jax.Array
+
+    @property
+    def objective(self) -> jax.Array:
+        """The loss and the penalty."""
+        return self.loss + self.penalty
+
+    @property
+    def finite(self) -> jax.Array:
+        """Whether the point lies in the loss's domain."""
+        return jnp.isfinite(self.objective) & jnp.isfinite(self.gradient).all()
+
+
+@dataclasses.dataclass(frozen=True)
+class Rough:
+    """The part of the objective that is not smooth, for leaves of given shapes."""
+
+    regulariser: Regulariser
+    shapes: list[tuple[int, ...]]
+
+    @property
+    def offsets(self) -> list[int]:
+        """Where each leaf starts in the vector, and where the last one ends."""
+        return np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+
+    def split(self, x: jax.Array) -> Leaves:
+        """Undoes `join`."""
+        rows = zip(self.offsets, self.offsets[1:], self.shapes, strict=False)
+        return [x[start:end].reshape(shape) for start, end, shape in rows]
+
+    def value(self, x: jax.Array) -> jax.Array:
+        """Returns the penalty."""
+        return self.regulariser.value(self.split(x)).astype(x.dtype)
+
+    def convex_at(self, x: jax.Array) -> Self:
+        """Replaces a concave part by its tangent."""
+        slopes = self.regulariser.slopes(self.split(x))
+        return type(self)(self.regulariser.linearised(slopes), self.shapes)
+
+    def project(self, x: jax.Array) -> jax.Array:
+        """Returns the nearest feasible point."""
+        constraints = self.regulariser.constraints()
+        return join(constraints.prox(Euclidean(), self.split(x)).primal)
+
+    def pool(self, metric: jax.Array) -> jax.Array:
+        """Raises the weights of entries that must share one in `prox`."""
+        return join(self.regulariser.pool(self.split(metric)))
+
+    def prox(self, z: jax.Array, metric: jax.Array) -> jax.Array:
+        """Minimises ``r(y) + ½·Σ metric·(y - z)²``, for a pooled metric."""
+        return join(self.regulariser.weighted_prox(self.split(z), self.split(metric)))
+
+    def by_entry(self, name: str, absent: float, x: jax.Array) -> jax.Array:
+        """Returns a field of `Terms` as a vector like ``x``."""
+        return join(self.regulariser.by_entry(name, absent, self.split(x)))
+
+
+def join(leaves: Leaves) -> jax.Array:
+    """Concatenates the leaves."""
+    return jnp.concatenate([leaf.ravel() for leaf in leaves])
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """``program(data, ·) + regulariser``, for parameters like the leaves of ``start``.
+
+    The vector has the working dtype, and every device holds all of it.
+    """
+
+    program: Program
+    data: Leaves
+    regulariser: Regulariser
+    start: Leaves
+    dtype: jnp.dtype
+
+    @property
+    def rough(self) -> Rough:
+        """The part that is not smooth."""
+        return Rough(self.regulariser, [leaf.shape for leaf in self.start])
+
+    @property
+    def eps(self) -> float:
+        """The coarsest rounding among the parameters and the loss."""
+        arrays: list[Any] = [*self.start, self.program.jaxpr.outvars[0].aval]
+        return max(float(jnp.finfo(array.dtype).eps) for array in arrays)
+
+    @functools.cached_property
+    def has_second_derivative(self) -> bool:
+        """Whether JAX can differentiate the loss's gradient."""
+        x = self.vector(self.start)
+        try:
+            traced = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(self.loss), (x,), (x,)))(
+                x
+            )
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        # This one raises only when it is compiled.
+        return all(e.primitive.name != "custom_lin" for e in equations(traced.jaxpr))
+
+    def vector(self, leaves: Leaves) -> jax.Array:
+        """Undoes `leaves`."""
+        return join([whole(leaf).astype(self.dtype) for leaf in leaves])
+
+    def leaves(self, x: jax.Array) -> Leaves:
+        """Returns leaves with the shapes, dtypes and shardings of the start's."""
+        rows = zip(self.rough.split(x), self.start, strict=True)
+        return [placed_like(leaf.astype(like.dtype), like) for leaf, like in rows]
+
+    def loss(self, x: jax.Array) -> jax.Array:
+        """Returns the smooth part."""
+        return jnp.asarray(self.program(self.data, self.leaves(x)), self.dtype)
+
+    def at(self, x: jax.Array) -> Point:
+        """Evaluates the problem."""
+        return Point(x, *jax.value_and_grad(self.loss)(x), self.rough.value(x))
+
+    def loss_on(self, entries: jax.Array) -> Function:
+        """Returns the loss as a function of some entries, with the others at 0."""
+
+        def loss(values: jax.Array) -> jax.Array:
+            if any(any(jax.typeof(leaf).sharding.spec) for leaf in self.start):
+                zeros = jnp.zeros(self.rough.offsets[-1], self.dtype)
+                return self.loss(zeros.at[entries].set(values))
+            leaves = [
+                _restrict.few_of(
+                    like.shape, entries - offset, values.astype(like.dtype)
+                )
+                for like, offset in zip(self.start, self.rough.offsets, strict=False)
+            ]
+            inputs = self.program.inputs(self.data, leaves)
+            (value,) = _restrict.run(self.program.jaxpr, *inputs)
+            return jnp.asarray(_restrict.whole(value), self.dtype)
+
+        return loss
