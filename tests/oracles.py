@@ -42,3 +42,55 @@ def eg_pm_iterates(radius, grads):
         weights *= np.exp(-np.concatenate([g, -g]) / alpha)
         weights *= radius / weights.sum()
         yield weights[:d] - weights[d:]
+
+
+def _bisect(too_small, high):
+    """The point in ``[0, high]`` at which ``too_small`` turns false."""
+    low = np.zeros_like(high)
+    for _ in range(70):
+        middle = (low + high) / 2
+        below = too_small(middle)
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return high
+
+
+def group_iterates(name, start, grads, labels, l1, l2, radius, accelerate):
+    """The iterates of a rule on group norms, by bisection on each argmin."""
+    member = labels == np.unique(labels)[:, None]
+    d, euclidean = len(member), name.startswith("ada")
+    link = np.arcsinh if name == "hu" else np.log1p
+
+    def norms(v):
+        return np.sqrt(member @ v**2)
+
+    def resized(v, sizes):
+        return v * (sizes / np.maximum(norms(v), 1e-300) @ member)
+
+    def mirror(sizes):
+        return sizes if euclidean else link(sizes * d)
+
+    def prox(z, alpha, w):
+        def at(multiplier):
+            def descends(s):
+                return alpha * (mirror(s) - norms(z)) + w * (l1 + l2 * s) < -multiplier
+
+            return _bisect(descends, np.full(d, 1e3))
+
+        return resized(z, at(_bisect(lambda m: at(m).sum() > radius, np.array(1e4))))
+
+    x, hint, pushed, weights, squares = start, 0, 0, 0, 1e-6 * euclidean
+    for t, g in enumerate(grads, 1):
+        a, next_a = (t, t + 1) if accelerate else (1, 1)
+        error, hint = a * g - hint, next_a * g * accelerate
+        pushed, weights = pushed + a * g, weights + a
+        if euclidean:
+            squares = squares + norms(error) ** 2
+        else:
+            squares += norms(error).max() ** 2 / (np.log1p(radius) + np.log(d))
+        alpha = np.sqrt(squares) * np.ones(d)
+        origin, push, w = x, error, next_a
+        if name.endswith("ftrl"):
+            origin, push, w = start, pushed, weights + next_a
+        z = resized(origin, mirror(norms(origin))) - (push + hint) / (alpha @ member)
+        x = prox(z, alpha, w)
+        yield x

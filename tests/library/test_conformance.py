@@ -15,6 +15,7 @@ from flax.training.train_state import TrainState
 
 import expgrad_jax as eg
 from tests.support import (
+    EVERY_KIND,
     NAMED,
     OPTIMIZERS,
     assert_close,
@@ -35,7 +36,7 @@ INPUTS = np.float32(np.random.default_rng(0).normal(size=(16, 3)))
 
 
 def typical(make):
-    return make(l1=0.05, radius=3.0)
+    return make(**offered(make, l1=0.05, radius=3.0))
 
 
 @functools.cache
@@ -53,7 +54,7 @@ def test_the_table_holds_every_public_optimiser():
     )
 
 
-@each()
+@each(EVERY_KIND)
 def test_inject_hyperparams_equals_the_plain_optimiser(make):
     before = offered(make, l1=0.05, l2=0.0, radius=3.0)
     after = offered(make, l1=0.2, l2=0.3, radius=0.8)
@@ -76,7 +77,7 @@ WRAPPERS = {
 }
 
 
-@each()
+@each(EVERY_KIND)
 @pytest.mark.parametrize(
     ("dtypes", "wide", "wrapper"),
     [
@@ -119,7 +120,7 @@ def test_a_mixed_tree_trains_under_scan(x64, make):
         assert_close(np.float32(leaf[-1]), np.array([0.9, np.cos(2) + 0.1]), 0.06)
 
 
-@each()
+@each(EVERY_KIND)
 def test_a_donating_step_is_traced_once_and_resumes_from_orbax(make, tmp_path):
     optimizer = typical(make)
     chex.clear_trace_counter()
@@ -161,7 +162,7 @@ def test_odd_leaves_and_a_single_entry(make):
     assert abs(params["scalar"][-1] - 0.9) < 0.05
 
 
-@each()
+@each(EVERY_KIND)
 def test_wrappers_and_an_empty_group_leave_the_run_and_its_iterate_alone(make):
     groups = optax.partition(
         {"all": typical(make), "none": typical(make)}, lambda _: "all"
@@ -206,9 +207,9 @@ def test_a_line_search_in_one_group_of_a_partition_is_refused(make):
         )
 
 
-@each()
+@each(EVERY_KIND)
 def test_unknown_keywords_abstract_init_and_map_params(make):
-    optimizer = make(l1={"w": 0.1, "b": 0.0}, radius=3.0)
+    optimizer = make(**offered(make, l1={"w": 0.1, "b": 0.0}, radius=3.0))
     state = optimizer.init(PARAMS)
     chex.assert_trees_all_equal_shapes_and_dtypes(
         state, jax.eval_shape(optimizer.init, PARAMS)
@@ -219,10 +220,10 @@ def test_unknown_keywords_abstract_init_and_map_params(make):
     assert {leaf.ndim for leaf in jax.tree.leaves(others)} == {0}
 
 
-@each()
+@each(EVERY_KIND)
 def test_vmap_over_problems_and_options_equals_the_loop(make):
     def run(start, l1, radius):
-        return loop(make(l1=l1, radius=radius), bowl, start, 4)
+        return loop(make(**offered(make, l1=l1, radius=radius)), bowl, start, 4)
 
     starts = np.float32([PARAMS["w"], -PARAMS["w"], 0 * PARAMS["w"]])
     arguments = starts, np.float32([0, 0.1, 0.4]), np.float32([9, 0.7, 2])

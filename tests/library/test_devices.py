@@ -8,7 +8,17 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from tests.support import NAMED, VECTOR, assert_close, each, offered, quick_jit, step
+from tests.support import (
+    EVERY_KIND,
+    NAMED,
+    OPTIMIZERS,
+    VECTOR,
+    assert_close,
+    each,
+    offered,
+    quick_jit,
+    step,
+)
 
 RNG = np.random.default_rng(0)
 START = {"w": np.float32(RNG.normal(size=(8, 6)) / 99), "b": np.zeros(16, "float32")}
@@ -71,6 +81,19 @@ def test_vector_optimisers_communicate_only_scalars(make, kind):
 def test_spectral_mode_gathers_each_matrix_and_keeps_the_shardings(make):
     collectives = sharded_run(full(make, spectral=True), AxisType.Explicit)
     assert "all-gather" in {name for _, name in collectives}
+
+
+@each({name: make for name, make in EVERY_KIND.items() if name not in OPTIMIZERS})
+@mesh_kinds
+def test_groups_and_penalties_keep_the_shardings_and_gather_nothing(make, kind):
+    collectives = sharded_run(full(make), kind)
+    assert {name for _, name in collectives} <= {"all-reduce"}
+
+
+@mesh_kinds
+def test_labelled_groups_keep_the_shardings(kind):
+    groups = {"w": np.arange(48).reshape(8, 6) % 5, "b": None}
+    sharded_run(NAMED["ada_md"](l1=0.05, groups=groups), kind)
 
 
 @each(NAMED)

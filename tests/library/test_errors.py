@@ -6,9 +6,11 @@ import optax
 import pytest
 
 import expgrad_jax as eg
-from tests.support import NAMED, bowl, each, takes
+from tests.support import NAMED, bowl, each, shrink, takes
 
 PARAMS = {"w": jnp.ones((2, 3)), "b": jnp.ones(3)}
+SIMPLEX, BALL = eg.penalties.simplex(), eg.penalties.l2_ball(1.0)
+PROX = eg.penalties.from_prox(shrink, 1.0)
 BAD_OPTIONS = [
     ({"l1": -0.1}, "`l1` must be finite and at least 0"),
     ({"l1": {"w": 0.1, "b": np.array([0, -1, 0])}}, "`l1` must be finite"),
@@ -28,6 +30,25 @@ BAD_OPTIONS = [
     ({"learning_rate": -1.0}, "`learning_rate` must be"),
     ({"spectral": True, "upper": 1.0}, "do not combine with `spectral=True`"),
     ({"spectral": True, "l1": np.ones(3)}, "`l1` cannot differ by entry"),
+    ({"groups": np.zeros(3)}, "`groups` must hold.*dtype float64"),
+    ({"groups": True}, "`groups` must hold"),
+    ({"groups": np.arange(2)}, "`groups` has shape"),
+    ({"groups": 1}, "`groups` names an axis that a leaf of shape"),
+    ({"groups": {"w": [[0, 0, 1]], "b": None}}, "`groups` has no value.*asarray"),
+    ({"groups": 0, "spectral": True}, "`groups` do not combine with `spectral"),
+    ({"groups": 0, "lower": 0.0}, "`lower` does not combine with `groups`"),
+    ({"groups": 0, "l1": np.arange(3.0)}, "`l1` differs within a group"),
+    ({"penalty": jnp.abs}, "`penalty` must come from `eg.penalties`"),
+    ({"penalty": eg.penalties.mcp(np.ones(2))}, "`weight` has shape"),
+    ({"penalty": SIMPLEX, "radius": 1.0}, "`penalty` does not combine with `radius`"),
+    ({"penalty": SIMPLEX, "groups": 0}, "`penalty` does not combine with `"),
+    ({"penalty": SIMPLEX, "spectral": True}, "`penalty` does not combine with `"),
+    ({"penalty": SIMPLEX, "upper": 0.1}, "box misses the simplex of `penalty`"),
+    ({"penalty": BALL, "radius": 1.0}, "`penalty` does not combine with `radius`"),
+    ({"penalty": BALL, "lower": 0.5}, "box misses the ball of `penalty`"),
+    ({"penalty": PROX, "l1": 0.1}, "not combine with `l1`. The prox of a sum"),
+    ({"penalty": PROX, "l2": 0.1}, "not combine with `l2`"),
+    ({"penalty": PROX, "lower": 0.0}, "not combine with `lower`"),
 ]
 
 
@@ -43,6 +64,28 @@ BAD_OPTIONS = [
 def test_bad_options(make, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make(**options).init(PARAMS)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: eg.penalties.mcp(-1.0), "`weight` must be"),
+        (lambda: eg.penalties.mcp(1.0, 0.0), "`gamma` must be finite and above 0"),
+        (lambda: eg.penalties.scad(1.0, 1.0), "`gamma` must be finite and above 1"),
+        (lambda: eg.penalties.simplex(-1.0), "`total` must be"),
+        (lambda: eg.penalties.l2_ball(np.ones(2)), "`radius` must be one"),
+        (lambda: eg.penalties.from_prox(1.0), "`prox` must be a function"),
+        (lambda: eg.penalties.from_prox(shrink, value=1), "`value` must be a function"),
+        (lambda: eg.penalties.from_projection(None), "`projection` must be a function"),
+        (lambda: eg.exp_md(penalty=PROX), "`penalty`.*Use `fista`, `ada_md`"),
+        (lambda: eg.exp_fista(penalty=PROX), "`penalty`.*Use `fista`, `ada_md`"),
+        (lambda: eg.pnorm(penalty=SIMPLEX), "`penalty=simplex.*Use `exp_md`"),
+        (lambda: eg.pnorm(penalty=BALL), "`penalty=l2_ball.*Use `exp_md`"),
+    ],
+)
+def test_bad_penalties(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        build()
 
 
 @each(NAMED)

@@ -8,6 +8,7 @@ import pytest
 import expgrad_jax as eg
 from tests import oracles
 from tests.support import (
+    EVERY_KIND,
     NAMED,
     OPTIMIZERS,
     VECTOR,
@@ -163,10 +164,10 @@ def test_a_large_leaf_follows_its_small_pieces_in_float64(options):
     assert_close(params, exact, 1e-5 * np.abs(exact).max())
 
 
-@each()
+@each(EVERY_KIND)
 def test_a_gradient_that_is_not_finite_gives_nan(make):
     # Large, since XLA reduces large arrays with other code, which can skip a NaN.
-    optimizer = make(l1=0.1, radius=1.0, **offered(make, lower=-1.0, upper=1.0))
+    optimizer = make(**offered(make, l1=0.1, radius=1.0, lower=-1.0, upper=1.0))
     params = jnp.zeros((2000, 8))
 
     @jax.jit
