@@ -9,8 +9,9 @@ except ModuleNotFoundError:
     sys.exit('Error: the experiments need their extra: pip install ".[experiments]"')
 
 SUBCOMMANDS = {
-    "sparse": "Fit ℓ1 logistic regression, beside Adam.",
+    "sparse": "Choose the columns of a table that predict a label.",
     "compare": "Race the solvers and their peers to an optimum.",
+    "concave": "Fit MCP and SCAD, beside skglm and the lasso.",
     "explain": "Explain the classification of a picture.",
     "survey": "Measure the default explanations on CIFAR-10.",
     "logistic": "Run the paper's online logistic regression.",

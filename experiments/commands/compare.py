@@ -1,5 +1,6 @@
 """The ``compare`` subcommand."""
 
+import time
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,13 @@ import jax
 import numpy as np
 
 from experiments.common import options, plots
-from experiments.common.files import save_report
+from experiments.common.files import InputError, save_report
 from experiments.common.tables import print_table
-from experiments.tabular import peers
+from experiments.tabular import peers, race
 from experiments.tabular import problem as logistic
-from experiments.tabular.dataset import load_table, standardise
+from experiments.tabular.dataset import Table, load_table, standardise
+from experiments.tabular.frames import read_frame
+from experiments.tabular.regression import encode
 
 GOAL, FINE_GOAL = 1e-4, 1e-8  # Shares of the initial gap.
 COLUMNS = {
@@ -26,30 +29,47 @@ COLUMNS = {
 
 @click.command()
 @options.table
+@click.option("--label", "column", help="A CSV table's column of two classes.")
 @options.l1_fraction
 @click.option("--steps", type=options.POSITIVE, default=1000, help="Gradients each.")
+@click.option("--raw", is_flag=True, help="Leave the columns as they are.")
 @options.out
-def compare(data: Path | None, l1_fraction: float, steps: int, out: Path) -> None:
-    """Count the work to close all but 1e-4 of the gap in ℓ1 logistic regression.
+def compare(
+    data: Path | None,
+    column: str | None,
+    l1_fraction: float,
+    steps: int,
+    raw: bool,
+    out: Path,
+) -> None:
+    """Race to the optimum of ℓ1 logistic regression.
+
+    The first table counts the optimisers' work to close all but 1e-4 of the gap. The
+    second times `minimize` at its defaults, and its peers to 1e-8.
 
     It runs in float64 on all rows, standardised, with no intercept. Times leave out
     compilation. A dash is a goal not reached, or a count that a peer does not give.
     """
-    name, features, labels = load_table(data)
+    name, features, labels = _load(data, column)
     with jax.enable_x64(True):
-        features = standardise(features, features)
+        features = features if raw else standardise(features, features)
         problem = logistic.Problem.at_fraction(features, labels, l1_fraction)
+        call, start = race.default_call(), time.perf_counter()
+        default = jax.device_get(call(problem))
+        first_call = time.perf_counter() - start
         solvers = _solvers(problem, steps)
         traces = {
             label: jax.device_get(logistic.trace(solver, problem, steps))
             for label, solver in solvers.items()
         }
         optimum, _ = peers.scikit_learn(problem, "liblinear", 1e-8, 1000)
-        optimum = min(optimum, *(t["objective"].min() for t in traces.values()))
+        reached_by = [t["objective"].min() for t in traces.values()]
+        optimum = min(optimum, float(default.value), *reached_by)
 
         def gap(objective: Any) -> Any:
             return (objective - optimum) / (np.log(2) - optimum)
 
+        fits = _fits(call, problem, lambda w: float(gap(problem.objective(w))))
         figure, (by_gradients, by_seconds) = plots.panels(2)
         results: dict[str, dict[str, Any]] = {}
         for label, trace in traces.items():
@@ -96,15 +116,48 @@ def compare(data: Path | None, l1_fraction: float, steps: int, out: Path) -> Non
     stem = out / f"compare-{Path(name).stem.replace(' ', '-').replace('.', '-')}"
     plots.save_figure(figure, stem.with_suffix(".png"))
     settings = {"data": name, "l1_fraction": l1_fraction, "steps": steps}
-    save_report(
-        stem.with_suffix(".json"), settings, {"optimum": optimum, "methods": results}
-    )
+    report = {"optimum": optimum, "methods": results, "fits": fits}
+    report |= {"first_call": first_call, "steps": int(default.steps)}
+    save_report(stem.with_suffix(".json"), settings | {"raw": raw}, report)
     click.echo(f"{name}: {len(labels)} x {features.shape[1]}, optimum {optimum:.7f}")
     print_table(
         ["method", *COLUMNS.values()],
         ([label, *(_cell(r.get(c)) for c in COLUMNS)] for label, r in results.items()),
     )
+    click.echo()
+    print_table(
+        ["whole fit", "seconds to 1e-8", "final gap"],
+        ([label, *map(_cell, fit.values())] for label, fit in fits.items()),
+    )
+    click.echo(
+        f"`minimize` took {default.steps} steps. Its first call, which compiles, "
+        f"took {first_call:.1f} s."
+    )
     click.echo(f"Wrote {stem}.json and {stem}.png.")
+
+
+def _load(data: Path | None, column: str | None) -> Table:
+    if column is None:
+        return load_table(data)
+    if data is None:
+        raise InputError("--label needs a CSV table in --data.")
+    design = encode(*read_frame(data, column)[:2])
+    if not design.classes:
+        raise InputError(f"The label {column!r} needs two classes; try `sparse`.")
+    return Table(data.name, design.features, 2 * design.targets - 1)
+
+
+def _fits(call: Any, problem: logistic.Problem, gap: race.Gap) -> dict[str, Any]:
+    laps = {"minimize": race.lap(lambda: call(problem).params, gap)}
+    for peer, lap in race.peer_laps(problem, gap, FINE_GOAL):
+        if isinstance(lap, Exception):
+            click.echo(f'Leaving out {peer} ({lap}). The "peers" extra installs it.')
+        else:
+            laps[peer] = lap
+    return {
+        label: {"seconds": seconds if left <= FINE_GOAL else None, "final_gap": left}
+        for label, (seconds, left) in laps.items()
+    }
 
 
 def _solvers(problem: logistic.Problem, steps: int) -> dict[str, logistic.Solver]:

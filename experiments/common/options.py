@@ -30,8 +30,18 @@ weights = click.option(
 table = click.option(
     "--data",
     type=click.Path(path_type=Path),
-    help="Two-class data: a .mat or .npz file with X and Y, or an svmlight file. "
-    "By default scikit-learn's breast-cancer data.",
+    help="A CSV table of up to 100 MB, with --label. Or two-class data: a .mat or .npz "
+    "file with X and Y, or an svmlight file. By default scikit-learn's breast-cancer "
+    "data.",
+)
+label = click.option(
+    "--label", metavar="COLUMN", help="A CSV table's column to predict."
+)
+drop = click.option(
+    "--drop",
+    metavar="COLUMN",
+    multiple=True,
+    help="A CSV table's column to leave out. May be repeated.",
 )
 l1_fraction = click.option(
     "--l1-fraction",

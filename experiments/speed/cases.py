@@ -20,6 +20,10 @@ OPTIMIZERS = {
     "exp_md, elastic net and box": eg.exp_md(l1=0.1, l2=0.1, lower=-1.0, upper=1.0),
     "exp_md, ℓ1 ball": eg.exp_md(radius=RADIUS),
 }
+GROUPED = {
+    "exp_md, l1 on rows": eg.exp_md(l1=0.1, groups=0),
+    "exp_md, l1 on columns": eg.exp_md(l1=0.1, groups=1),
+}
 
 Shapes = Sequence[tuple[int, ...]]
 
@@ -43,11 +47,13 @@ def _race(case: str, peer: str, ours: Any, theirs: Any, **how: int) -> Measureme
     return Measurement(case, peer, seconds["ours"], seconds["theirs"])
 
 
-def beside_adam(shapes: Shapes, rounds: int, repeats: int = 1) -> Iterator[Measurement]:
-    """Measures the time, compilation and memory of each vector step."""
+def beside_adam(
+    shapes: Shapes, rounds: int, repeats: int = 1, cases: dict[str, Any] = OPTIMIZERS
+) -> Iterator[Measurement]:
+    """Measures the time, compilation and memory of each step."""
     params, gradients = _inputs(shapes)
     adam = Stepper(optax.adam(1e-3), params, gradients, repeats=repeats)
-    for case, optimizer in OPTIMIZERS.items():
+    for case, optimizer in cases.items():
         ours = Stepper(optimizer, params, gradients, repeats=repeats)
         race = _race(case, "Adam's time", ours, adam, rounds=rounds)
         yield race._replace(ours=race.ours / repeats, theirs=race.theirs / repeats)

@@ -11,6 +11,7 @@ import scipy.io
 import scipy.sparse
 from numpy.lib.npyio import NpzFile
 from sklearn.datasets import load_breast_cancer, load_svmlight_file
+from sklearn.model_selection import train_test_split
 
 from experiments.common.files import InputError, reading
 
@@ -56,10 +57,28 @@ def standardise(features: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return (features - reference.mean(axis=0)) / np.where(varies, reference.std(0), 1)
 
 
+def hold_out(
+    name: str, rows: int, classes: np.ndarray | None, share: float, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the rows to fit and those to test on, with each class in proportion."""
+    if not share:
+        return np.arange(rows), np.arange(0)
+    try:
+        return train_test_split(
+            np.arange(rows), test_size=share, stratify=classes, random_state=seed
+        )
+    except ValueError as error:
+        raise InputError(
+            f"{name} has too few rows of a class to hold some out; use --holdout 0."
+        ) from error
+
+
 def _read_svmlight(path: Path, content: bytes) -> dict[str, Any]:
     utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
     lines = content.decode("utf-16" if utf16 else "utf-8-sig", "replace").splitlines()
     rows = [words for line in lines if (words := line.partition("#")[0].split())]
+    if not any(":" in word for words in rows for word in words[:3]):
+        raise InputError(f"If {path} is a CSV table, name its target with --label.")
     if any(":" in words[0] for words in rows):
         raise InputError(f"{path} has no labels; start each line with its class.")
     text = "\n".join(map(" ".join, rows))

@@ -4,6 +4,7 @@ import time
 import warnings
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
@@ -11,8 +12,8 @@ from sklearn.linear_model import LogisticRegression
 from experiments.tabular.problem import Point, Problem, Solver
 
 
-def jaxopt_solver() -> Solver:
-    """JAXopt's accelerated ``ProximalGradient``, which does not count its loss values.
+def import_jaxopt() -> Any:
+    """Returns the module.
 
     Raises:
         ImportError: If the ``peers`` extra is absent, or JAXopt has stopped working.
@@ -20,6 +21,12 @@ def jaxopt_solver() -> Solver:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         import jaxopt
+    return jaxopt
+
+
+def jaxopt_solver() -> Solver:
+    """JAXopt's accelerated ``ProximalGradient``, which counts no loss values."""
+    jaxopt = import_jaxopt()
 
     def method(problem: Problem) -> Any:
         return jaxopt.ProximalGradient(problem.loss, jaxopt.prox.prox_lasso, maxls=30)
@@ -44,19 +51,28 @@ def logistic_model(l1: float, **options: Any) -> LogisticRegression:
     return model.set_params(**weight)
 
 
+def two_classes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Returns features and labels for the problem, as peers insist on both signs."""
+    signs = np.resize([1.0, -1.0], len(problem.rows))
+    return np.asarray(problem.rows) * signs[:, None], signs
+
+
+def fit_model(
+    data: tuple[np.ndarray, np.ndarray], l1: float, solver: str, tol: float, steps: int
+) -> np.ndarray:
+    """Returns the weights of liblinear or SAGA."""
+    model = logistic_model(l1 * len(data[1]), solver=solver, tol=tol, max_iter=steps)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.filterwarnings("ignore", ".*'liblinear' was deprecated")
+        return model.fit(*data).coef_[0]
+
+
 def scikit_learn(
     problem: Problem, solver: str, tol: float, max_iter: int
 ) -> tuple[float, float]:
     """Returns the objective that liblinear or SAGA reaches, and its seconds."""
-    signs = np.resize([1.0, -1.0], len(problem.rows))  # It insists on two classes.
-    features = np.asarray(problem.rows) * signs[:, None]
-    model = logistic_model(
-        float(problem.l1) * len(signs), solver=solver, tol=tol, max_iter=max_iter
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", ".*'liblinear' was deprecated")
-        start = time.perf_counter()
-        model.fit(features, signs)
-        seconds = time.perf_counter() - start
-    return float(problem.objective(model.coef_[0])), seconds
+    data, start = two_classes(problem), time.perf_counter()
+    weights = fit_model(data, float(problem.l1), solver, tol, max_iter)
+    seconds = time.perf_counter() - start
+    return float(problem.objective(jnp.asarray(weights))), seconds

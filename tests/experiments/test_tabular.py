@@ -11,7 +11,7 @@ from experiments.commands import sparse
 from experiments.common.files import InputError
 from experiments.tabular import problem as logistic
 from experiments.tabular.dataset import load_table, standardise
-from tests.support import SHARED, needs_shared
+from tests.support import SHARED, exhaustive, needs_shared
 
 X = np.random.default_rng(0).integers(1, 9, (12, 4))
 Y = np.arange(12) % 2
@@ -75,11 +75,14 @@ def test_sparse_beats_adam_on_objective_and_zeros(run, tmp_path, monkeypatch):
     assert ours["accuracy"] > 0.9
 
 
+@exhaustive
 def test_compare_reaches_one_optimum_with_its_peers(run, tmp_path):
     assert run("compare", "--steps", 300)[0] == 0
     report = json.loads((tmp_path / "results/compare-breast-cancer.json").read_text())
     for method in ("exp_fista", "fista", "liblinear", "saga"):
         assert report["results"]["methods"][method]["final_gap"] <= 1e-4
+    for fit in report["results"]["fits"].values():
+        assert fit["final_gap"] <= 1e-8
 
 
 @needs_shared
@@ -101,3 +104,13 @@ def test_gradients_needed_on_prostate(x64):
         needed(logistic.ours("exp_fista"), 65)[0]
         < needed(logistic.ours("fista"), 65)[0]
     )
+
+
+@exhaustive
+def test_concave_penalties_choose_fewer_false_columns_than_the_lasso(run, tmp_path):
+    assert run("concave", "--trials", 2)[0] == 0
+    results = json.loads((tmp_path / "results/concave.json").read_text())["results"]
+    assert sum(results["mcp"]["false entries"]) < sum(results["lasso"]["false entries"])
+    for name in ("mcp", "lasso"):
+        ours, peer = (results[k]["objective"] for k in (name, f"{name}, skglm"))
+        np.testing.assert_allclose(ours, peer, 1e-3)
