@@ -12,6 +12,7 @@ SUBCOMMANDS = {
     "sparse": "Choose the columns of a table that predict a label.",
     "compare": "Race the solvers and their peers to an optimum.",
     "concave": "Fit MCP and SCAD, beside skglm and the lasso.",
+    "prune": "Train sparse networks, beside magnitude pruning.",
     "explain": "Explain the classification of a picture.",
     "survey": "Measure the default explanations on CIFAR-10.",
     "logistic": "Run the paper's online logistic regression.",

@@ -13,6 +13,7 @@ from expgrad_jax.optimizers._adaptive import (
 )
 from expgrad_jax.optimizers._fista import exp_fista, fista
 from expgrad_jax.optimizers._sparse import sparse_params
+from expgrad_jax.pruning._sparsify import sparsify
 from expgrad_jax.solver._minimize import MinimizeResult, minimize
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "penalties",
     "pnorm",
     "sparse_params",
+    "sparsify",
     "two_point_grad",
 ]
 

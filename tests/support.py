@@ -52,6 +52,16 @@ def shrink(tree, weight, scaling):
     return jax.tree.map(lambda leaf: leaf / (1 + weight * scaling), tree)
 
 
+def sparse_share(sparsity, groups=None):
+    return eg.sparsify(optax.sgd(0.1, 0.5), sparsity, steps=5, mask=True, groups=groups)
+
+
+def sparse_pattern(*, rows=False):
+    return eg.sparsify(
+        optax.sgd(0.1, 0.5), "1:2", steps=5, mask=True, axis=0 if rows else -1
+    )
+
+
 # These have other solutions than the lasso's, so they join the tests that need none.
 EVERY_KIND = OPTIMIZERS | {
     "exp_md-groups": variant(eg.exp_md, "lower upper", groups=0, accelerate=True),
@@ -61,6 +71,9 @@ EVERY_KIND = OPTIMIZERS | {
     "fista-scad": variant(eg.fista, penalty=eg.penalties.scad(0.02)),
     "exp_md-simplex": variant(eg.exp_md, "radius", penalty=eg.penalties.simplex(2.0)),
     "ada_md-l2_ball": variant(eg.ada_md, "radius", penalty=eg.penalties.l2_ball(0.8)),
+    "sparsify": variant(sparse_share, sparsity=0.5),
+    "sparsify-groups": variant(sparse_share, sparsity=0.5, groups=-1),
+    "sparsify-pattern": sparse_pattern,
     "ada_md-prox": variant(
         eg.ada_md,
         "l1 l2 radius lower upper",

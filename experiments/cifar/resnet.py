@@ -96,6 +96,11 @@ def save_weights(model: ResNet20, path: Path) -> None:
 
 def load_classifier(path: Path | None = None) -> Classifier:
     """Returns a stored network, by default ours, as a pure function of a batch."""
+    return as_classifier(load_model(path))
+
+
+def load_model(path: Path | None = None) -> ResNet20:
+    """Returns a stored network, by default ours."""
     path = path or SHIPPED_WEIGHTS
     arrays = load_arrays(path, "an .npz file of ResNet20 weights")
     model = nnx.eval_shape(lambda: ResNet20(nnx.Rngs(0)))
@@ -107,7 +112,7 @@ def load_classifier(path: Path | None = None) -> Classifier:
                 "give weights written by the train subcommand."
             )
         variable.set_value(jnp.asarray(arrays[name], jnp.float32))
-    return as_classifier(model)
+    return model
 
 
 def as_classifier(model: ResNet20) -> Classifier:

@@ -57,6 +57,8 @@ def _measurements(quick: bool) -> Iterator[tuple[str, cases.Measurement]]:
         for row in cases.beside_adam([(10**power,)], rounds):
             yield f"1e{power}", row
         yield f"1e{power}", cases.beside_sorting(10**power)
+        for row in cases.sparsify_beside_adam(10**power, max(rounds // 30, 3)):
+            yield f"1e{power}", row
     for row in cases.beside_adam([(1000, 1000)], 300, cases=cases.GROUPED):
         yield "1000 x 1000", row
     for row in cases.beside_adam([(80, 80), (80,)] * 150, rounds=30):

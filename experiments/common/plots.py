@@ -19,6 +19,8 @@ COLOURS = {
     "exp_fista": "#332288",
     "fista": "#000000",
     "jaxopt": "#CC79A7",
+    "sparsify": "#0072B2",
+    "magnitude": "#D55E00",
     "adam": "#888888",
 }
 

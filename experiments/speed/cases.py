@@ -63,6 +63,24 @@ def beside_adam(
         yield Measurement(case, "Adam's memory", ours.bytes, adam.bytes)
 
 
+def sparsify_beside_adam(size: int, rounds: int) -> Iterator[Measurement]:
+    """Measures the mean step, since only some steps search for the threshold."""
+    params, gradients = _inputs([(1000, size // 1000)])
+    inner, cycle = optax.adam(1e-3), 64
+    adam = Stepper(inner, params, gradients)
+    for case, optimizer in {
+        "sparsify, rising": eg.sparsify(inner, 0.9, steps=10_000),
+        "sparsify, past the ramp": eg.sparsify(inner, 0.9, steps=10),
+        "sparsify, 2:4": eg.sparsify(inner, "2:4", steps=10),
+        "sparsify, channels": eg.sparsify(inner, 0.5, steps=10, groups=-1),
+    }.items():
+        ours = Stepper(optimizer, params, gradients)
+        cycles = (functools.partial(s.run, cycle) for s in (ours, adam))
+        race = _race(case, "Adam's time", *cycles, rounds=rounds, warm_up=1)
+        yield race._replace(ours=race.ours / cycle, theirs=race.theirs / cycle)
+        yield Measurement(case, "Adam's state", ours.state_bytes, adam.state_bytes)
+
+
 def beside_sorting(size: int) -> Measurement:
     """Measures the ball beside Optax's projection, which sorts."""
     params, gradients = _inputs([(size,)])

@@ -56,12 +56,17 @@ class Stepper:
         self.compiled = jitted.lower(self.carry, gradients[0]).compile()
         self.compile_seconds = time.perf_counter() - start
         scratch: Any = self.compiled.memory_analysis()
-        state = sum(leaf.nbytes for leaf in jax.tree.leaves(self.carry[1]))
-        self.bytes = state + scratch.temp_size_in_bytes
+        self.state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(self.carry[1]))
+        self.bytes = self.state_bytes + scratch.temp_size_in_bytes
 
     def __call__(self) -> Any:
         self.carry = self.compiled(self.carry, next(self.gradients))
         return self.carry
+
+    def run(self, steps: int) -> None:
+        """Takes several steps, and waits for each."""
+        for _ in range(steps):
+            jax.block_until_ready(self())
 
 
 def median_seconds(

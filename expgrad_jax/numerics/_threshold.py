@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax._trees import Leaves
+from expgrad_jax._trees import Leaves, select
 from expgrad_jax.numerics._elementary import divide_or_zero, stored
 
 FREE_SECANT_STEPS = 8  # After these, every other step bisects.
@@ -153,3 +153,53 @@ def _implicit_derivative(norm_at: NormAt, primals: Any, tangents: Any) -> Any:
         WarmStart(zero, zero),
         tangents[0],
     )
+
+
+class _Bracket(NamedTuple):
+    """The count is ``over`` too high at ``low``, and ``under`` too low at ``high``."""
+
+    low: jax.Array
+    high: jax.Array
+    over: jax.Array
+    under: jax.Array
+    trial: jax.Array
+    steps: jax.Array
+
+
+def find_integer_threshold(
+    count_at: Callable[[jax.Array], jax.Array],
+    wanted: jax.Array,
+    ceiling: jax.Array,
+    guess: jax.Array,
+    active: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Finds where a falling count equals ``wanted``, or else first drops below it.
+
+    Unlike a norm, a count must be met exactly, and may jump. The threshold lies between
+    -1 and ``ceiling``, and is returned with whether the count is met there. If not
+    ``active``, it is ``ceiling``, at no cost.
+    """
+
+    def advance(s: _Bracket) -> _Bracket:
+        excess = count_at(s.trial) - wanted
+        low, over = select(excess > 0, (s.trial, excess), (s.low, s.over))
+        high, under = select(excess > 0, (s.high, s.under), (s.trial, -excess))
+        half = (high >> 1) - (low >> 1)
+        # Strides that grow from the guess find a bracket. Secants narrow it quickly,
+        # unless the count jumps, so in the end it is halved.
+        near, far = select(excess > 0, (over, under), (under, over))
+        share = near.astype("float32") / (near + far).astype("float32")
+        secant = (2 * share * half.astype("float32")).astype("int32")
+        step = jnp.where(s.steps < FREE_SECANT_STEPS + 4, secant, half)
+        stride = jnp.minimum(2**16 << jnp.minimum(3 * s.steps, 14), half)
+        step = jnp.maximum(jnp.where(far < 0, stride, step), 1)
+        trial = jnp.where(excess > 0, low + step, high - step)
+        return _Bracket(low, high, over, under, trial, s.steps + 1)
+
+    unknown = jnp.int32(-1)
+    end = jax.lax.while_loop(
+        lambda s: active & (s.low + 1 < s.high) & (s.under != 0),
+        advance,
+        _Bracket(jnp.int32(-2), ceiling, unknown, unknown, guess, jnp.int32(0)),
+    )
+    return end.high, end.under == 0

@@ -7,8 +7,9 @@ from expgrad_jax._trees import PyTree
 from expgrad_jax.links._average import AverageState
 from expgrad_jax.links._prox import ProxState
 from expgrad_jax.optimizers._fista import FistaState
+from expgrad_jax.pruning._sparsify import SparsifyState
 
-_OUR_STATES = (AverageState, FistaState, ProxState)
+_OUR_STATES = (AverageState, FistaState, ProxState, SparsifyState)
 
 
 def sparse_params(state: PyTree, params: PyTree) -> PyTree:
@@ -41,7 +42,7 @@ def sparse_params(state: PyTree, params: PyTree) -> PyTree:
     iterate = {
         path: leaf
         for node in ours
-        if not isinstance(node, ProxState)
+        if isinstance(node, AverageState | FistaState)
         for path, leaf in jax.tree.leaves_with_path(node.iterate)
     }
     found = jax.tree.map_with_path(

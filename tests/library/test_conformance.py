@@ -49,8 +49,8 @@ def test_the_table_holds_every_public_optimiser():
         n: getattr(getattr(eg, n), "__annotations__", {}) for n in eg.__all__
     }
     wanted = optax.GradientTransformationExtraArgs
-    assert {n for n, a in annotations.items() if a.get("return") is wanted} == set(
-        NAMED
+    assert {n for n, a in annotations.items() if a.get("return") is wanted} == (
+        {*NAMED, "sparsify"}
     )
 
 

@@ -86,7 +86,7 @@ def test_spectral_mode_gathers_each_matrix_and_keeps_the_shardings(make):
 @each({name: make for name, make in EVERY_KIND.items() if name not in OPTIMIZERS})
 @mesh_kinds
 def test_groups_and_penalties_keep_the_shardings_and_gather_nothing(make, kind):
-    collectives = sharded_run(full(make), kind)
+    collectives = sharded_run(full(make, **offered(make, rows=True)), kind)
     assert {name for _, name in collectives} <= {"all-reduce"}
 
 

@@ -1,0 +1,1 @@
+"""Sparse networks: `sparsify` beside gradual magnitude pruning."""

@@ -1,0 +1,1 @@
+"""`sparsify`, which the package exports."""

@@ -1,0 +1,30 @@
+import json
+
+import numpy as np
+import pytest
+
+from experiments.pruning import magnitude, studies, training
+from experiments.pruning.magnitude import Target
+
+
+def test_the_baseline_drops_the_smallest_entries_channels_or_parts_of_a_run():
+    w = np.array([[1.0, -8], [2, 0.1], [-3, 7], [4, 6]])
+
+    def kept(target):
+        return (w * magnitude.keep([w], target, 1.0)[0]).T.tolist()
+
+    assert kept(Target(0.5)) == [[0, 0, 0, 4], [-8, 0, 7, 6]]
+    assert kept(Target(0.5, channels=True)) == [[0, 0, 0, 0], [-8, 0.1, 7, 6]]
+    assert kept(Target("2:4")) == [[0, 0, -3, 4], [-8, 0, 7, 0]]
+
+
+def test_prune_reaches_its_sparsities_and_resumes(run, tmp_path, monkeypatch):
+    study = studies.mnist()._replace(targets=[Target(0.9)])
+    monkeypatch.setattr(studies, "mnist", lambda: study)
+    assert run("prune", "--steps", 100)[0] == 0
+    monkeypatch.setattr(training.Trainer, "__call__", None)
+    assert run("prune", "--steps", 100)[0] == 0
+    report = json.loads((tmp_path / "results/prune-lenet-300-100.json").read_text())
+    for by_target in report["results"].values():
+        assert by_target["90%"][0]["zeros"] == pytest.approx(0.9, abs=1e-5)
+        assert by_target["90%"][0]["accuracy"] > 0.6
