@@ -18,8 +18,8 @@ from expgrad_jax.pruning._share import Clock, Share
 from expgrad_jax.structures._groups import group_structure
 from expgrad_jax.structures._layout import Layout
 
-RAMP = 0.4  # The share of `steps` over which the sparsity rises.
-HARDNESS = 12  # 1 is a soft threshold, which biases. A hard one makes weights jump.
+RAMP = 0.25  # The share of `steps` over which the sparsity rises.
+HARDNESS = 16  # 1 is a soft threshold, which biases. A hard one makes weights jump.
 REACH = 0.99  # Below 1, so that a size at the threshold keeps a part of itself.
 
 
@@ -45,7 +45,7 @@ def sparsify(
 
     The updates of ``inner`` are summed in a dense dual ``z``, which starts at the
     parameters, so a weight that was pruned can come back. The parameters are 0 where
-    ``|z|`` is below a threshold ``τ``, and near ``z·(1 - (τ/z)¹²)`` elsewhere.
+    ``|z|`` is below a threshold ``τ``, and near ``z·(1 - (τ/z)¹⁶)`` elsewhere.
     ``inner`` sees ``z`` as its parameters, so that is where weight decay acts.
 
     Put it last in a chain, and call ``init`` on the weights that training starts from.
@@ -55,7 +55,7 @@ def sparsify(
         sparsity: The share of zeros among all selected entries or groups, in [0, 1).
             Or a pattern such as ``"2:4"``, which keeps 2 of every 4 along ``axis``.
         steps: The updates that training will take. The sparsity rises over the first
-            40%, and then stays, also past ``steps``.
+            quarter, and then stays, also past ``steps``.
         mask: The leaves to prune, as in ``optax.masked``: a pytree prefix of booleans,
             or a function that gives one. By default those with two or more axes.
         groups: As in `exp_md`. With ``-1``, whole output channels of Flax layers go.

@@ -40,12 +40,12 @@ def test_the_count_is_exact_and_stays_whatever_ties(dtype, start, scale):
     params = jax.tree.map(lambda x: x.astype(dtype), params)
     optimizer = eg.sparsify(optax.sgd(0.05), 0.937, steps=300)
     run, _ = follow(optimizer, params, noise(400, scale, dtype), jit=quick_jit)
-    np.testing.assert_array_equal(zeros(run)[119:], 937)
+    np.testing.assert_array_equal(zeros(run)[74:], 937)
     assert start == 0 or np.all(np.diff(zeros(run)) >= 0)
 
 
 def test_the_largest_sums_of_updates_are_kept_and_a_weight_comes_back():
-    grads = noise(132)
+    grads = noise(130)
     run, _ = follow(eg.sparsify(optax.sgd(0.3), 0.8, steps=10), PARAMS, grads)
     sums = {n: PARAMS[n] - 0.3 * np.float64(grads[n]).sum(0) for n in SHAPES}
     level = np.sort(np.abs(np.append(sums["conv"], sums["dense"])))[799]
