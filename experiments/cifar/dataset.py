@@ -13,6 +13,7 @@ import pooch
 
 from experiments.cifar.photos import SIDE, read_photo
 from experiments.common.files import InputError, reading
+from experiments.common.pictures import SUFFIXES
 
 URL = "https://www.cs.toronto.edu/~kriz/cifar-10-binary.tar.gz"
 SHA256 = "c4a38c50a1bc5f3a1c5537f2155ab9d68f9f25eb1ed8d9ddda3db29a59bca1dd"
@@ -21,7 +22,6 @@ CLASSES = (
     "dog", "frog", "horse", "ship", "truck",
 )  # fmt: skip
 BATCH_NAMES = {"train": r"data_batch_\d+\.bin", "test": r"test_batch\.bin"}
-IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff"}
 RECORD_BYTES = 1 + 3 * SIDE * SIDE
 
 Split = Literal["train", "test"]
@@ -98,7 +98,7 @@ def _members(source: Path) -> Iterator[tuple[PurePosixPath, Callable[[], bytes]]
 
 def _is_picture(name: PurePosixPath, split: Split) -> bool:
     return (
-        name.suffix.lower() in IMAGE_SUFFIXES
+        name.suffix.lower() in SUFFIXES
         and name.parent.parent.name.lower() == split
         and not name.name.startswith(".")  # macOS adds a "._" twin of each file.
     )

@@ -6,7 +6,6 @@ from typing import Any
 import click
 import jax
 import numpy as np
-import skimage
 from matplotlib.figure import Figure
 
 import expgrad_jax as eg
@@ -15,8 +14,7 @@ from experiments.cifar.photos import read_photo
 from experiments.cifar.resnet import load_classifier
 from experiments.common import options, plots
 from experiments.common.files import reading
-
-CAT = Path(skimage.__file__).parent / "data" / "chelsea.png"
+from experiments.common.pictures import CAT
 
 
 @click.command()

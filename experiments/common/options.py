@@ -27,6 +27,12 @@ weights = click.option(
     type=click.Path(path_type=Path),
     help="An .npz file of ResNet20 weights. By default those in the repository.",
 )
+model = click.option(
+    "--model",
+    default="timm/resnet18.a1_in1k",
+    help="A timm ResNet on Hugging Face, such as timm/resnet50.a1_in1k, or a folder "
+    "that holds its model.safetensors.",
+)
 table = click.option(
     "--data",
     type=click.Path(path_type=Path),

@@ -1,5 +1,22 @@
-"""Contrastive explanations of any classifier (Dhurandhar et al., 2018)."""
+"""Contrastive explanations of any classifier: by features, regions or table cells.
 
-from expgrad_jax.explain._api import Explanation, pertinent_negative, pertinent_positive
+Each goes one way: it describes a task, and `_pipeline` searches, prunes and verifies.
+"""
 
-__all__ = ["Explanation", "pertinent_negative", "pertinent_positive"]
+from expgrad_jax.explain._counterfactual import Counterfactual, counterfactual
+from expgrad_jax.explain._pertinent import (
+    Explanation,
+    pertinent_negative,
+    pertinent_positive,
+)
+from expgrad_jax.explain._region import Region, region
+
+__all__ = [
+    "Counterfactual",
+    "Explanation",
+    "Region",
+    "counterfactual",
+    "pertinent_negative",
+    "pertinent_positive",
+    "region",
+]

@@ -1,13 +1,19 @@
-"""States both kinds of explanation as one problem, in units of each feature's scale."""
+"""States pertinent negatives and positives as one task, in units of each feature."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from expgrad_jax.explain._frames import is_frame
+
+FOR_TABLES = "For a table, `explain.counterfactual` gives legal rows."
+DISCRETE = ("int", "bool", "categ")
+ROUNDING = 1e-6  # A few float32 operations, in which inputs are often normalised.
 ROWS_FOR_A_SPREAD = 10  # Fewer rows say too little about a column's range.
 
 
-class Task(NamedTuple):
+class Features(NamedTuple):
     """Find a sparse change ``w`` that gives ``base + scale·w`` a positive margin.
 
     Every field has one row for each input, and features are flattened.
@@ -17,53 +23,57 @@ class Task(NamedTuple):
         scale: The size of a unit change in each feature.
         low: The least input allowed.
         high: The greatest input allowed.
-        label: The class that the margin is about.
-        sign: 1 if that class must win, and -1 if it must lose.
-        safety: The margin that a candidate must exceed, so that a rerun of the model
-            which rounds differently still agrees.
     """
 
     base: Any
     scale: Any
     low: Any
     high: Any
-    label: Any = None
-    sign: Any = None
-    safety: Any = None
 
-    def take(self, rows: Any) -> "Task":
-        """Selects inputs."""
-        return Task(*(None if field is None else field[rows] for field in self))
+    def take(self, rows: Any) -> "Features":
+        return Features(*(field[rows] for field in self))
+
+    def unchanged(self, row: int) -> np.ndarray:
+        return np.zeros_like(self.base[row])
 
     def box(self) -> tuple[Any, Any]:
         """Returns the bounds on ``w``."""
         return (self.low - self.base) / self.scale, (self.high - self.base) / self.scale
 
-    def inputs(self, w: np.ndarray) -> np.ndarray:
+    def inputs(self, row: int, candidates: np.ndarray) -> np.ndarray:
         """Returns what the model is shown: in bounds, and ``base`` where ``w = 0``."""
-        moved = self.base + self.scale * w.astype(self.base.dtype)
-        return np.clip(moved, self.low, self.high)
+        moved = self.base[row] + self.scale[row] * candidates.astype(self.base.dtype)
+        return np.clip(moved, self.low[row], self.high[row])
 
 
-def as_batch(x: Any) -> np.ndarray:
+def as_batch(x: Any, name: str = "x") -> np.ndarray:
     """Returns the inputs in float32 or float64."""
-    x = np.asarray(x)
+    frame, x = is_frame(x) and x, np.asarray(x)
     if x.dtype.kind in "cOSUMm":
-        raise TypeError(f"`x` must hold real numbers, not {x.dtype}. Encode it first.")
+        raise TypeError(f"`{name}` must hold real numbers, not {x.dtype}. {FOR_TABLES}")
     if x.ndim < 2 or not x.size:
         raise ValueError(
-            f"`x` must be a non-empty batch of inputs, but its shape is {x.shape}. "
-            "For one input, pass `x[None]`."
+            f"`{name}` must be a non-empty batch of inputs, but its shape is "
+            f"{x.shape}. For one input, pass `{name}[None]`."
         )
     x = x.astype(np.float64 if x.dtype.itemsize > 4 else np.float32)
     if not np.isfinite(x).all():
-        raise ValueError("`x` holds NaN or infinity. Impute those entries first.")
+        raise ValueError(
+            f"`{name}` holds NaN or infinity. Impute those entries first. {FOR_TABLES}"
+        )
+    if frame is not False and any(
+        word in str(dtype).lower() for dtype in frame.dtypes for word in DISCRETE
+    ):
+        warnings.warn(
+            f"`{name}` has whole numbers, which may become fractions. {FOR_TABLES}",
+            stacklevel=3,
+        )
     return x
 
 
 def negative_task(
     x: np.ndarray, lower: Any, upper: Any, scale: Any, frozen: Any
-) -> Task:
+) -> Features:
     """States the search for a change of ``x`` within its bounds."""
     base = x.reshape(len(x), -1)
     low = _by_feature("lower", -np.inf if lower is None else lower, x, np.float64)
@@ -71,8 +81,8 @@ def negative_task(
     if not np.all(low <= high):
         raise ValueError("`lower` is above `upper`, or one is NaN. Correct the bounds.")
     fixed = _frozen(frozen, x)
-    rounded_low, rounded_high = low.astype(x.dtype), high.astype(x.dtype)
-    if np.any(((base < rounded_low) | (base > rounded_high)) & ~fixed):
+    slack = _slack(base, low, high)
+    if np.any(((base < low - slack) | (base > high + slack)) & ~fixed):
         raise ValueError(
             "`x` lies outside `lower` and `upper`. They bound the changed input, not "
             "the change: widen them to include `x`."
@@ -84,17 +94,21 @@ def negative_task(
         scale = _by_feature("scale", scale, x, x.dtype)
         if not np.all(np.isfinite(scale) & (scale > 0)):
             raise ValueError("`scale` must be finite and above 0. Use `frozen` for 0.")
+    low, high = np.minimum(low, base), np.maximum(high, base)
+    rounded_low, rounded_high = low.astype(x.dtype), high.astype(x.dtype)
     low = np.where(rounded_low < low, np.nextafter(rounded_low, base), rounded_low)
     high = np.where(rounded_high > high, np.nextafter(rounded_high, base), rounded_high)
-    return Task(base, scale, np.where(fixed, base, low), np.where(fixed, base, high))
+    return Features(
+        base, scale, np.where(fixed, base, low), np.where(fixed, base, high)
+    )
 
 
-def positive_task(x: np.ndarray, background: np.ndarray, frozen: Any) -> Task:
+def positive_task(x: np.ndarray, background: np.ndarray, frozen: Any) -> Features:
     """States the search for the share of each feature to bring back."""
     full = x.reshape(len(x), -1)
     base = np.where(_frozen(frozen, x), full, background)
     scale = np.where(full == base, 1, np.abs(full - base))
-    return Task(base, scale, np.minimum(base, full), np.maximum(base, full))
+    return Features(base, scale, np.minimum(base, full), np.maximum(base, full))
 
 
 def as_background(background: Any, x: np.ndarray) -> np.ndarray:
@@ -103,6 +117,16 @@ def as_background(background: Any, x: np.ndarray) -> np.ndarray:
     if not np.isfinite(background).all():
         raise ValueError("`background` must be finite. Try 0, or each feature's mean.")
     return background
+
+
+def _slack(base: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Returns how far rounding alone may have put an input outside its bounds."""
+    ends = np.nan_to_num(np.abs([low, high]), posinf=0).max(axis=0)
+    # A 0 may come from cancellation, and then has the rounding of ordinary values.
+    size = np.maximum(np.abs(base).max(axis=0), min(np.abs(base).max(), 1))
+    slack = ROUNDING * np.maximum(ends, size)
+    room = np.where(high > low, 1e-3 * (high - low), np.inf)
+    return np.maximum(np.minimum(slack, room), np.spacing(np.abs(base)))
 
 
 def _typical_size(base: np.ndarray) -> np.ndarray:

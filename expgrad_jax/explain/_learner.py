@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax._trees import select
-from expgrad_jax.explain._task import Task
+from expgrad_jax.explain._features import Features
 
 FIRST_SHARE = 0.5
 SHARE_FACTOR = 1.05
@@ -35,7 +35,7 @@ class Learner:
     l2: float
     kappa: float
 
-    def start(self, task: Task) -> Progress:
+    def start(self, task: Features) -> Progress:
         """Begins with no change, and no valid point."""
         w = jnp.zeros_like(task.base)
         zero = jnp.zeros((), w.dtype)
@@ -49,7 +49,7 @@ class Learner:
     def step(
         self,
         progress: Progress,
-        task: Task,
+        task: Features,
         grads: jax.Array,
         valid: jax.Array,
         *,
@@ -77,7 +77,7 @@ class Learner:
         return Progress(w + updates, state, share, pull, *best)
 
     def _build(
-        self, task: Task, searched: jax.Array, weight: jax.Array
+        self, task: Features, searched: jax.Array, weight: jax.Array
     ) -> optax.GradientTransformationExtraArgs:
         # Given penalties apply to the change in the input's own units.
         l1 = searched if self.l1 is None else self.l1 * task.scale

@@ -1,16 +1,15 @@
-"""Calls the classifier in batches, reads its outputs, and counts the queries."""
+"""Calls the classifier in batches, and reads its outputs."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax.explain._task import Task
+from expgrad_jax import _checks
 
 Outputs = Literal["logits", "probabilities", "labels"]
-LARGEST_CALL = 512
 UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
@@ -19,21 +18,46 @@ UNTRACEABLE = (
 
 
 class Model:
-    """A classifier of flat inputs, which returns logits, or else hard labels."""
+    """A classifier, which returns logits, or else hard labels.
+
+    Args:
+        predict: The user's function of a batch.
+        outputs: What it returns.
+        black_box: Whether it is called with NumPy, and not compiled.
+        compiled_rows: The size of a compiled batch.
+        largest_call: The most rows of a black box's batch.
+        any_size: Whether its batches may have any size, and not only powers of two.
+        tie_break: What the first of several best classes gains, as `argmax` takes it.
+    """
 
     def __init__(
         self,
         predict: Callable[[Any], Any],
-        shape: tuple[int, ...],
+        *,
         outputs: Outputs,
         black_box: bool,
-        compiled_rows: int,
+        compiled_rows: int = 1,
+        largest_call: int = 512,
+        any_size: bool = False,
+        tie_break: float = 0.0,
     ) -> None:
-        self.predict, self.shape, self.outputs = predict, shape, outputs
-        self.black_box, self.compiled_rows = black_box, compiled_rows
+        _checks.check_choice("outputs", outputs, get_args(Outputs))
+        _checks.check_choice("black_box", black_box, (False, True))
+        self.predict, self.outputs, self.black_box = predict, outputs, black_box
+        self.compiled_rows, self.largest_call = compiled_rows, largest_call
+        self.any_size, self.tie_break = any_size, tie_break
         self._compiled = jax.jit(self._raw_output)
         self._only_class_indices = black_box and outputs == "logits"
         self._indices_seen: set[float] = set()
+
+    def first(self, inputs: np.ndarray, name: str) -> np.ndarray:
+        """Returns the output for the user's own inputs, the argument ``name``."""
+        output = self(inputs)
+        if output.dtype.kind == "f" and np.isnan(output).any():
+            raise ValueError(
+                f"`predict` returned NaN on `{name}`. Check the model's inputs."
+            )
+        return output
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """Returns a row of logits for each input, or one label."""
@@ -41,7 +65,8 @@ class Model:
         while start < len(inputs):
             if self.black_box:
                 # Few batch sizes, in case the predictor compiles for each.
-                rows = min(1 << (len(inputs) - start).bit_length() - 1, LARGEST_CALL)
+                rows = min(len(inputs) - start, self.largest_call)
+                rows = rows if self.any_size else 1 << rows.bit_length() - 1
                 output = self._raw_output(inputs[start : start + rows].copy())
             else:
                 rows = min(self.compiled_rows, len(inputs) - start)
@@ -65,7 +90,10 @@ class Model:
         )
         if self._only_class_indices:
             self._indices_seen.update(output.tolist())
-        return self._as_logits(output, np)
+        logits = self._as_logits(output, np)
+        best = logits == logits.max(axis=1, keepdims=True)
+        first = best & (best.cumsum(axis=1) == 1) & (best.sum(axis=1) > 1)[:, None]
+        return logits + self.tie_break * first
 
     def logits(self, inputs: jax.Array) -> jax.Array:
         """The differentiable form of a call."""
@@ -92,7 +120,9 @@ class Model:
             raise
 
     def _raw_output(self, inputs: Any) -> Any:
-        output = self.predict(inputs.reshape(len(inputs), *self.shape))
+        output = self.predict(inputs)
+        if hasattr(output, "detach"):  # PyTorch
+            output = output.detach().cpu()
         output = np.asarray(output) if self.black_box else jnp.asarray(output)
         if output.ndim not in (1, 2) or len(output) != len(inputs):
             raise ValueError(
@@ -131,38 +161,3 @@ def margins(output: Any, label: Any, sign: Any, xp: Any = np) -> Any:
     own = xp.arange(output.shape[1], dtype=label.dtype)[None] == label[:, None]
     rival = xp.where(own, -xp.inf, output).max(axis=1)
     return sign * (xp.where(own, output, 0).sum(axis=1) - rival)
-
-
-class Oracle:
-    """Scores changes for a chunk of inputs, each within its own budget of queries."""
-
-    def __init__(self, model: Model, task: Task, budget: int) -> None:
-        self.model, self.task = model, task
-        self.remaining = np.full(len(task.base), budget)
-
-    def __call__(self, requests: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-        """Returns each candidate's margin beyond the safety one. Positive is valid.
-
-        A candidate past the budget is not shown to the model, and scores ``-inf``.
-        """
-        granted = {row: w[: self.remaining[row]] for row, w in requests.items()}
-        counts = [len(w) for w in granted.values()]
-        scores = np.empty(0)
-        if sum(counts):
-            inputs = [self.task.take(row).inputs(w) for row, w in granted.items()]
-            owners = np.repeat(list(granted), counts)
-            output = self.model(np.concatenate(inputs))
-            with np.errstate(invalid="ignore"):
-                scores = margins(
-                    output, self.task.label[owners], self.task.sign[owners]
-                )
-            scores = np.where(
-                np.isnan(scores), -np.inf, scores - self.task.safety[owners]
-            )
-            self.remaining[list(granted)] -= counts
-        return {
-            row: np.append(part, np.full(len(requests[row]) - len(part), -np.inf))
-            for row, part in zip(
-                granted, np.split(scores, np.cumsum(counts)[:-1]), strict=True
-            )
-        }

@@ -1,4 +1,4 @@
-"""The two kinds of explanation."""
+"""Pertinent negatives and positives (Dhurandhar et al., 2018)."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,14 +7,25 @@ import jax
 import numpy as np
 import optax
 
-from expgrad_jax.explain._model import Outputs
-from expgrad_jax.explain._solver import Options, Solver
-from expgrad_jax.explain._task import (
+from expgrad_jax.explain._feature_search import FeatureSearch
+from expgrad_jax.explain._features import (
+    FOR_TABLES,
+    Features,
     as_background,
     as_batch,
     negative_task,
     positive_task,
 )
+from expgrad_jax.explain._frames import is_frame
+from expgrad_jax.explain._model import Model, Outputs, labels
+from expgrad_jax.explain._oracle import Goal
+from expgrad_jax.explain._pipeline import Pipeline
+
+# The options that both functions pass on as they are.
+_SHARED = {
+    *("outputs", "black_box", "max_queries", "key", "chunk_size", "progress"),
+    *("l1", "l2", "kappa", "optimizer", "steps", "samples", "prune"),
+}
 
 
 class Explanation(NamedTuple):
@@ -67,9 +78,11 @@ def pertinent_negative(
 ) -> Explanation:
     """Finds a change to few features that alters the label.
 
-    It minimises ``max(-margin, -kappa) + l1·‖delta‖₁ + l2/2·‖delta‖₂²``, keeps the
-    best valid iterate, and prunes it. Where it finds none, ``found`` is false and
-    ``input`` is ``x``.
+    It first sweeps single features, where that fits the budget and neither ``l1`` nor
+    ``optimizer`` is given. Then it minimises
+    ``max(-margin, -kappa) + l1·‖delta‖₁ + l2/2·‖delta‖₂²``, keeps the best valid
+    iterate, and prunes it. Where it finds none, ``found`` is false and ``input`` is
+    ``x``. Every feature counts as continuous: for a table, use `counterfactual`.
 
     Args:
         predict: Maps a batch of ``n`` inputs to shape ``(n, classes)``, or for two
@@ -113,22 +126,11 @@ def pertinent_negative(
         >>> print(result.found, result.new_label, result.delta.round(1))
         [ True] [1] [[0.5 0.  0. ]]
     """
-    options = Options(
-        outputs, black_box, max_queries, key, l1, l2, kappa,
-        optimizer, steps, samples, prune, chunk_size, progress,
-    )  # fmt: skip
-    x = as_batch(x)
-    task = negative_task(x, lower, upper, scale, frozen)
-    solver = Solver(predict, x, options)
-    label = solver.label if target is None else _as_target(target, solver.output)
-    sign = np.full(len(x), -1.0 if target is None else 1.0)
-    inputs, new_label, margin, queries = solver.solve(
-        task._replace(label=label, sign=sign)
-    )
-    inputs, found = inputs.reshape(x.shape), (margin > 0) & (new_label != solver.label)
-    return Explanation(
-        inputs, inputs - x, found, solver.label, new_label, margin, queries
-    )
+    options = {name: value for name, value in locals().items() if name in _SHARED}
+    batch = as_batch(x)
+    task = negative_task(batch, lower, upper, scale, frozen)
+    result = _explain(predict, x, batch, task, keeps=False, target=target, **options)
+    return result._replace(found=result.found & (result.new_label != result.label))
 
 
 def pertinent_positive(
@@ -168,35 +170,54 @@ def pertinent_positive(
         >>> print(result.found, result.input.round(1))
         [ True] [[0.8 0.  0. ]]
     """
-    options = Options(
-        outputs, black_box, max_queries, key, l1, l2, kappa,
-        optimizer, steps, samples, prune, chunk_size, progress,
-    )  # fmt: skip
-    x = as_batch(x)
-    background = as_background(background, x)
-    task = positive_task(x, background, frozen)
-    solver = Solver(predict, x, options)
-    inputs, new_label, margin, queries = solver.solve(
-        task._replace(label=solver.label, sign=np.ones(len(x))),
-        fallback=x.reshape(len(x), -1),
+    options = {name: value for name, value in locals().items() if name in _SHARED}
+    batch = as_batch(x)
+    background = as_background(background, batch)
+    task = positive_task(batch, background, frozen)
+    result = _explain(predict, x, batch, task, keeps=True, target=None, **options)
+    return result._replace(delta=result.input - background.reshape(batch.shape))
+
+
+def _explain(
+    predict: Callable[[Any], Any],
+    given: Any,
+    x: np.ndarray,
+    task: Features,
+    *,
+    keeps: bool,
+    target: Any,
+    outputs: Outputs,
+    black_box: bool,
+    max_queries: int | None,
+    key: jax.Array | None,
+    chunk_size: int,
+    progress: bool | Callable[[int, int], None],
+    **search_options: Any,
+) -> Explanation:
+    if max_queries is None:
+        max_queries = 10_000 if black_box else 1500
+    pipeline = Pipeline(
+        max_queries=max_queries, chunk_size=chunk_size, key=key, progress=progress
     )
-    inputs, delta = inputs.reshape(x.shape), (inputs - background).reshape(x.shape)
+    model = Model(
+        lambda flat: predict(flat.reshape(len(flat), *x.shape[1:])),
+        outputs=outputs,
+        black_box=black_box,
+        compiled_rows=min(chunk_size, len(x)),
+    )
+    method = FeatureSearch(model, keeps=keeps, **search_options)
+    try:
+        output = model.first(x.reshape(len(x), -1), "x")
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        if not is_frame(given):
+            raise
+        raise TypeError(
+            f"`predict` gets arrays here, and not a frame like `x`. {FOR_TABLES} "
+            f"({error})"
+        ) from error
+    goal = Goal.of(output, target, keeps or target is not None, "target")
+    _, inputs, new_label, margin, queries = pipeline.run(model, task, goal, method)
+    inputs = inputs.reshape(x.shape)
     return Explanation(
-        inputs, delta, margin > 0, solver.label, new_label, margin, queries
+        inputs, inputs - x, margin > 0, labels(output), new_label, margin, queries
     )
-
-
-def _as_target(target: Any, output: np.ndarray) -> np.ndarray:
-    target = np.asarray(target)
-    if target.shape not in ((), (len(output),)):
-        raise ValueError(
-            f"`target` has shape {target.shape}. Give one class, or one for each input."
-        )
-    if output.ndim == 2 and not (
-        target.dtype.kind in "iu" and np.isin(target, range(output.shape[1])).all()
-    ):
-        raise ValueError(
-            f"`target` must hold class indices from 0 to {output.shape[1] - 1}, but "
-            f"got {target}."
-        )
-    return np.broadcast_to(target, len(output))

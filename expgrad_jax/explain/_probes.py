@@ -1,4 +1,4 @@
-"""Searches for a valid change, by gradients or by probing."""
+"""Searches for a valid change of features along two-point estimates."""
 
 import functools
 
@@ -9,56 +9,35 @@ import optax
 
 from expgrad_jax._trees import select
 from expgrad_jax._two_point import combine, draw_directions
+from expgrad_jax.explain._features import Features
 from expgrad_jax.explain._learner import Learner, Progress
-from expgrad_jax.explain._model import Model, Oracle, margins
-from expgrad_jax.explain._task import Task
+from expgrad_jax.explain._oracle import Found, Oracle
+from expgrad_jax.explain._pipeline import padded
 
 FIRST_WIDTH = 0.01
 WIDEST_PROBE = 1000.0  # Without bounds, the scale is a guess.
 PATIENCE = 10
 
-Found = dict[int, np.ndarray]
 
+class ProbeSearch:
+    """Holds the compiled steps, which every chunk of ``rows`` inputs reuses."""
 
-class Search:
-    """The compiled parts of both searches, which every chunk of inputs reuses."""
-
-    def __init__(self, model: Model, learner: Learner, samples: int, rows: int) -> None:
-        self.model, self.learner, self.samples, self.rows = (
-            model,
-            learner,
-            samples,
-            rows,
-        )
+    def __init__(self, learner: Learner, samples: int, rows: int) -> None:
+        self.learner, self.samples, self.rows = learner, samples, rows
         self._start = jax.jit(jax.vmap(learner.start))
-        self._descend = jax.jit(self._descend_once)
         self._draw = jax.jit(jax.vmap(self._draw_one, (0, None, 0, 0)))
         self._follow = jax.jit(jax.vmap(self._follow_probes))
 
-    def by_gradients(self, oracle: Oracle, steps: int) -> Found:
-        """Returns the best valid iterate of each input that had one."""
-        count = len(oracle.remaining)
-        task = self._padded(oracle.task)
-        progress = self._start(task)
-        # Inside a compiled loop, XLA's CPU convolution gradients are nine times slower.
-        for _ in range(steps):
-            progress = self._descend(task, progress)
-        end = jax.device_get(progress)
-        oracle.remaining -= steps
-        return {
-            row: end.best[row] for row in range(count) if end.best_size[row] < np.inf
-        }
-
-    def by_probes(
+    def __call__(
         self, oracle: Oracle, rows: list[int], keys: jax.Array, steps: int
     ) -> Found:
         """Follows two-point estimates until a point that the model saw is valid.
 
         Where the output is flat or stops improving, the probes widen.
         """
-        # Probes need no class, and hard labels may be strings, which JAX cannot hold.
-        task = self._padded(oracle.task._replace(label=None))
-        keys, progress = keys[self._padding(len(keys))], self._start(task)
+        filled = padded(list(range(len(keys))), self.rows)
+        task = jax.tree.map(jnp.asarray, oracle.task.take(filled))
+        keys, progress = keys[filled], self._start(task)
         lower, upper = oracle.task.box()
         widest = np.clip(np.maximum(-lower, upper).max(axis=1), 1, WIDEST_PROBE)
         width = np.full(self.rows, FIRST_WIDTH, np.float32)
@@ -89,43 +68,10 @@ class Search:
             width[: len(widest)][width[: len(widest)] > 4 * widest] = FIRST_WIDTH
         return found
 
-    def needs_values(self, task: Task) -> bool:
+    def need_values(self, task: Features) -> bool:
         """Whether the optimiser has a line search, which probes cannot feed."""
-        state = jax.eval_shape(self._start, self._padded(task)).state
+        state = jax.eval_shape(self._start, task).state
         return optax.tree.get(state, "evaluations") is not None
-
-    def _padding(self, count: int) -> np.ndarray:
-        return np.arange(self.rows).clip(max=count - 1)
-
-    def _padded(self, task: Task) -> Task:
-        """Fills up the last chunk, so that it needs no compilation of its own."""
-        return jax.tree.map(jnp.asarray, task.take(self._padding(len(task.base))))
-
-    def _descend_once(self, task: Task, progress: Progress) -> Progress:
-        def margin(task: Task, w: jax.Array) -> jax.Array:
-            logits = self.model.logits(task.base + task.scale * w)
-            return margins(logits, task.label, task.sign.astype(w.dtype), jnp)
-
-        def total_loss(w: jax.Array) -> tuple[jax.Array, jax.Array]:
-            reached = margin(task, w)
-            return self.learner.loss(reached).sum(), reached
-
-        def step_one(
-            progress: Progress, task: Task, grads: jax.Array, reached: jax.Array
-        ) -> Progress:
-            return self.learner.step(
-                progress,
-                task,
-                grads,
-                reached > task.safety.astype(reached.dtype),
-                value=self.learner.loss(reached),
-                value_fn=lambda w: self.learner.loss(
-                    margin(task.take(None), w[None])[0]
-                ),
-            )
-
-        grads, reached = jax.grad(total_loss, has_aux=True)(progress.w)
-        return jax.vmap(step_one)(progress, task, grads, reached)
 
     def _draw_one(
         self, key: jax.Array, step: int, w: jax.Array, flat: jax.Array
@@ -140,7 +86,7 @@ class Search:
     def _follow_probes(
         self,
         progress: Progress,
-        task: Task,
+        task: Features,
         scores: jax.Array,
         drawn: jax.Array,
         width: jax.Array,

@@ -1,39 +1,16 @@
 """Makes a valid change sparse, then small, by asking the model."""
 
-from collections.abc import Generator
-from typing import TypeAlias
-
 import numpy as np
 
-from expgrad_jax.explain._model import Oracle
+from expgrad_jax.explain._oracle import Stage
 
 GROUPS = 32  # Beyond this many features, they are tried out in groups.
 RUNGS = 8
 FEW = 10
 
-# A stage yields candidate changes, receives their scores, and returns a valid change.
-Stage: TypeAlias = Generator[np.ndarray, np.ndarray, np.ndarray]
 
-
-def prune(oracle: Oracle, valid: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Prunes all the changes in step, so that their queries share batches."""
-    lower, upper = oracle.task.box()
-    running = {
-        row: _stages(w, lower[row], upper[row]) for row, w in valid.items() if w.any()
-    }
-    requests = {row: next(stages) for row, stages in running.items()}
-    pruned = dict(valid)
-    while requests:
-        answers, requests = oracle(requests), {}
-        for row, scores in answers.items():
-            try:
-                requests[row] = running[row].send(scores)
-            except StopIteration as end:
-                pruned[row] = end.value
-    return pruned
-
-
-def _stages(w: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Stage:
+def prune_change(w: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Stage:
+    """Drops features from a valid change, and then scales back those that are left."""
     # A feature may grow to one unit of its scale, where that frees others.
     reach = np.maximum(np.abs(w), 1)
     lower, upper = np.maximum(lower, -reach), np.minimum(upper, reach)

@@ -3,6 +3,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit, softmax
 from sklearn.datasets import load_breast_cancer, load_wine
@@ -263,3 +264,48 @@ def test_chunks_report_progress_and_change_nothing(capsys):
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pertinent_negative(**{"predict": network, "x": X} | options)
+
+
+def from_zero(predict, x, **options):
+    return pertinent_negative(predict, np.array(x), black_box=True, lower=0, **options)
+
+
+def test_one_feature_is_found_in_a_narrow_window_and_the_nearest_is_taken():
+    def window(z):
+        return z[:, 0] + z[:, 1] + 5 * (z[:, 2].round() == 2) - 1.5
+
+    result = from_zero(window, [[0.0, 0, 0]], upper=[1, 1, 9])
+    np.testing.assert_allclose(result.delta, [[0, 0, 1.5]], atol=0.01)
+    result = from_zero(
+        lambda z: z[:, 0] + 5 * (z[:, 1] > 0.2) - 0.9, [[0.0, 0]], upper=1
+    )
+    np.testing.assert_allclose(result.delta, [[0, 0.2]], atol=0.002)
+
+
+def test_with_every_feature_frozen_nothing_is_searched():
+    result = from_zero(logit, X, frozen=True)
+    assert not result.found.any()
+    assert result.queries.max() == 2
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_bounds_that_were_normalised_apart_are_no_violation(dtype):
+    mean, spread = RNG.random((2, 20)) + 0.1
+    x = ((X.round() - np.float32(mean)) / np.float32(spread)).astype(dtype)
+    bounds = {"lower": -mean / spread, "upper": (1 - mean) / spread}
+    assert np.any(x < bounds["lower"])
+    result = pertinent_negative(logit, x, black_box=True, **bounds)
+    assert result.found.all()
+    assert changed(result).max() <= 3
+    with pytest.raises(ValueError, match="`x` lies outside"):
+        pertinent_negative(logit, x - 1e-3, black_box=True, **bounds)
+
+
+def test_a_frame_is_pointed_to_counterfactual():
+    frame = pd.DataFrame(X)
+    assert pertinent_negative(logit, frame, black_box=True).found.all()
+    with pytest.warns(UserWarning, match="counterfactual"):
+        pertinent_negative(logit, frame.astype({0: int}), black_box=True)
+    for predict, x in [(logit, frame.assign(a="b")), (lambda f: f["age"], frame)]:
+        with pytest.raises(TypeError, match="counterfactual"):
+            pertinent_negative(predict, x, black_box=True)

@@ -1,0 +1,1 @@
+"""Pretrained ImageNet classifiers, and the regions that explain them."""

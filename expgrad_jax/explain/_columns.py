@@ -1,0 +1,171 @@
+"""Reads from a table what each of its columns may become."""
+
+import difflib
+import numbers
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from expgrad_jax.explain._frames import Frame
+
+MOST_INTEGERS = 2**17  # Up to here, every whole number in the range is a value.
+EVEN_STEPS, QUANTILES = 2**13, 1024
+IDENTIFIER = re.compile(r"(.*[_ ])?(id|ID|Id)|.*[a-z]I[dD]|index")
+DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d.*|\d\d?[./]\d\d?[./]\d{4}.*")
+
+
+class Column(NamedTuple):
+    """The values that a cell may change to.
+
+    Attributes:
+        values: In rising order, where they have one.
+        observed: The places among them of the values in the data, with repeats.
+        spread: The standard deviation of a number, or ``None`` for a category.
+        ranks: The position of each category, if they are ordered.
+        direction: 1 if it may only rise, -1 if it may only fall, and else 0.
+    """
+
+    values: np.ndarray
+    observed: np.ndarray
+    spread: float | None
+    ranks: dict[Any, int]
+    direction: int
+
+
+def read_columns(
+    data: Frame, rows: Frame, *, ranges: Mapping[Any, Any] | None, **named: Any
+) -> dict[Hashable, Column]:
+    """Returns the columns that can be varied. ``named`` holds the lists of columns."""
+    if ranges is not None and not isinstance(ranges, Mapping):
+        raise TypeError('`ranges` must map columns to pairs, as in {"age": (18, 65)}.')
+    ranges, known = ranges or {}, [*data.names, *rows.names]
+    chosen = {key: _names(key, given, known) for key, given in named.items()}
+    _names("ranges", list(ranges), known)
+    if absent := [name for name in data.names if name not in rows.names]:
+        raise ValueError(
+            f"`rows` lacks the column {absent[0]!r} of `data`."
+            f"{_suggestion(absent[0], set(rows.names) - set(data.names))} `data` must "
+            "hold the model's inputs alone, without the label."
+        )
+    columns = {}
+    for name in data.names:
+        up, down = (name in chosen[key] for key in ("increasing", "decreasing"))
+        if name not in chosen["frozen"] and not (up and down):
+            is_category = name in chosen["categorical"]
+            column = _read(data, rows, name, is_category, ranges.get(name), up - down)
+            if column is not None and len(column.values):
+                columns[name] = column
+    return columns
+
+
+def _read(
+    data: Frame, rows: Frame, name: Any, declared: bool, limits: Any, direction: int
+) -> Column | None:
+    present, (typed, order) = data.present(name), data.categories(name)
+    if present.dtype.kind not in "biufOU":
+        return None
+    sample = present if present.dtype == object else present[:1].tolist()
+    if not all(isinstance(x, str | numbers.Real | np.bool_) for x in sample):
+        return None
+    distinct = list(dict.fromkeys(present.tolist()))
+    if len(distinct) < 2 and (limits is None or not distinct):
+        return None
+    is_number = not any(isinstance(x, str | bool | np.bool_) for x in sample)
+    if not (declared or limits is not None) and _is_label(name, present, distinct):
+        return None
+    if is_number and not (declared or typed):
+        storage = [frame.storage(name) for frame in (data, rows)]
+        return _numbers(name, present.astype(float), storage, limits, direction)
+
+    if order is None and not any(isinstance(x, str) for x in distinct):
+        order = sorted(distinct)
+    if direction and order is None:
+        raise ValueError(
+            f"`{'increasing' if direction > 0 else 'decreasing'}` names {name!r}, "
+            "whose categories have no order. Make it an ordered categorical, or list "
+            "the allowed ones in `ranges`."
+        )
+    if limits is not None:
+        limits = [limits] if isinstance(limits, str) else list(limits)
+        if unknown := [value for value in limits if value not in distinct]:
+            raise ValueError(
+                f"`ranges` must list the allowed categories of {name!r}, but `data` "
+                f"has no {unknown[0]!r} there.{_suggestion(unknown[0], distinct)}"
+            )
+        distinct = [value for value in distinct if value in limits]
+    ranks = {value: rank for rank, value in enumerate(order or ())}
+    values = np.array(sorted(distinct, key=lambda x: (ranks.get(x, 0), str(x))), object)
+    return Column(values, np.arange(len(values)), None, ranks, direction)
+
+
+def _is_label(name: Any, present: np.ndarray, distinct: list[Any]) -> bool:
+    """Whether a column names or dates its rows, and so describes nothing to change."""
+    if all(isinstance(value, str) for value in distinct):
+        many = len(distinct) > max(len(present) / 2, 20)
+        if many or all(map(DATE.fullmatch, distinct)):
+            return True
+    return len(distinct) == len(present) and bool(IDENTIFIER.fullmatch(str(name)))
+
+
+def _numbers(
+    name: Any, seen: np.ndarray, storage: list[np.dtype], limits: Any, direction: int
+) -> Column | None:
+    if not len(seen := np.sort(seen[np.isfinite(seen)])):
+        return None
+    low, high = _limits(name, limits, seen[0], seen[-1])
+    spread = seen.std() or (high - low) or 1.0
+    # New values have no more decimals than the old ones.
+    digits = next((k for k in range(5) if np.all(seen == seen.round(k))), None)
+    for dtype in storage:
+        if dtype.kind in "iu":
+            digits, info = 0, np.iinfo(dtype)
+            low, high = max(low, info.min), min(high, info.max)
+    if len(np.unique(seen)) > QUANTILES:
+        seen = seen[np.linspace(0, len(seen) - 1, QUANTILES).astype(int)]
+    values = np.append(np.linspace(low, high, EVEN_STEPS), seen)
+    if digits == 0 and high - low < MOST_INTEGERS:
+        values = np.arange(np.ceil(low), np.floor(high) + 1)
+    elif digits is not None:
+        values = values.round(digits)
+    for dtype in storage:
+        if dtype.kind == "f":
+            values = values.astype(dtype).astype(float)
+    values = np.unique(values[(low <= values) & (values <= high)])
+    observed = np.searchsorted(values, seen[(low <= seen) & (seen <= high)])
+    values = values.astype(np.int64) if digits == 0 and abs(high) < 2**62 else values
+    return Column(values, observed.clip(max=len(values) - 1), spread, {}, direction)
+
+
+def _limits(name: Any, limits: Any, least: float, most: float) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if limits is None else limits
+        low, high = (np.nan if end is None else float(end) for end in (low, high))
+    except (TypeError, ValueError):
+        low, high = 1, 0
+    if low > high:
+        raise ValueError(
+            f"`ranges` must give {name!r} a pair (low, high), in which `None` stands "
+            f"for the data's own end, but gives {limits!r}."
+        )
+    return low if np.isfinite(low) else least, high if np.isfinite(high) else most
+
+
+def _names(argument: str, given: Any, known: list[Hashable]) -> list[Hashable]:
+    given = () if given is None else given
+    is_one = isinstance(given, str | numbers.Integral)
+    names: list[Any] = [given] if is_one else list(given)
+    for name in names:
+        if isinstance(name, bool | np.bool_) or name not in known:
+            raise ValueError(
+                f"`{argument}` must name columns, but there is no {name!r}."
+                + (_suggestion(name, known) or f" They start with {known[:5]}.")
+            )
+    return names
+
+
+def _suggestion(name: Any, known: Iterable[Any]) -> str:
+    spellings = {str(other).casefold(): other for other in known}
+    close = difflib.get_close_matches(str(name).casefold(), spellings, 1)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""

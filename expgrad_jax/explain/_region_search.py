@@ -1,0 +1,184 @@
+"""Finds a region: `exp_md` on the cells' weights, in a box and a ball that shrinks."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from expgrad_jax._two_point import combine
+from expgrad_jax.explain._masks import Regions
+from expgrad_jax.explain._model import Model
+from expgrad_jax.explain._oracle import Found, Oracle, Stage
+from expgrad_jax.explain._pipeline import padded
+from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.optimizers._adaptive import exp_md
+
+FIRST_AREA = 0.6
+SHRINKING = 0.6  # The share of the steps that it takes to reach a given area.
+SHRINK, RELAX = 0.75, 1.05  # The smallest area's factors after a check.
+CHECK_EVERY = 3
+RATE, BETA, SMOOTHNESS, STEEPNESS = 1.0, 0.3, 0.1, 8.0
+PROBES, PROBE_WIDTH = 10, 0.25
+BISECTIONS = 6
+
+
+class RegionSearch:
+    """Holds the compiled steps, which every chunk of images reuses."""
+
+    def __init__(
+        self, model: Model, area: float | None, steps: int, keeps: bool
+    ) -> None:
+        self.model, self.area, self.steps, self.keeps = model, area, steps, keeps
+        self._gradient = jax.jit(jax.grad(self._loss))
+        self._step = jax.jit(jax.vmap(_step))
+        self._probe = jax.jit(jax.vmap(_probe, (0, 0, None)))
+
+    def search(self, oracle: Oracle, keys: jax.Array) -> Found:
+        empty = oracle.task.unchanged(0)
+        scores = oracle(dict.fromkeys(range(len(keys)), empty[None]))
+        done = {row: empty for row, (score,) in scores.items() if score > 0}
+        rows = [row for row in scores if row not in done]
+        return done | (self._descend(oracle, rows, keys) if rows else {})
+
+    def prune(self, oracle: Oracle, found: Found) -> Found:
+        if self.area is not None:
+            return found
+        return found | oracle.run({k: _trim(w) for k, w in found.items() if w[-1]})
+
+    def _descend(self, oracle: Oracle, rows: list[int], keys: jax.Array) -> Found:
+        filled = padded(rows, self.model.compiled_rows)
+        task, goal = oracle.task.take(filled), oracle.goal.take(filled)
+        cost = PROBES + 1 if self.model.black_box else 1
+        budget = oracle.remaining[rows].min() - BISECTIONS - 1
+        steps = min(self.steps, int(budget / (cost + 1 / CHECK_EVERY)))
+        areas = np.full(len(filled), max(FIRST_AREA, self.area or 0))
+        w = jnp.full((len(filled), *task.grid), FIRST_AREA, "float32")
+        state = jax.vmap(_optimizer(1.0).init)(w)
+        best: dict[int, tuple[tuple[float, ...], np.ndarray]] = {}
+        moved = np.zeros(len(filled), bool)
+        on_device = None if self.model.black_box else jax.tree.map(jnp.asarray, task)
+
+        for step in range(1, steps + 1):
+            if self.area is not None:
+                left = max(1 - step / (SHRINKING * steps), 0)
+                areas[:] = self.area * max(FIRST_AREA / self.area, 1) ** left
+            if self.model.black_box:
+                grads = self._estimate(oracle, rows, w, areas, keys[filled], step)
+            else:
+                grads = self._gradient(w, on_device, goal.label, keys[filled], step)
+                oracle.remaining[rows] -= 1
+            moved |= np.asarray(grads).any(axis=(1, 2))
+            w, state = self._step(w, state, grads, np.float32(areas))
+            if (steps - step) % CHECK_EVERY or (self.area and areas[0] > self.area):
+                continue
+            candidates = _candidates(np.asarray(w)[:, None], areas)
+            scores = oracle(dict(zip(rows, candidates, strict=False)))
+            for k, row in enumerate(rows):
+                valid = scores[row][0] > 0
+                merit = valid, -areas[k], scores[row][0]
+                # At a given area, the best attempt is worth showing even if it fails.
+                if (valid or (self.area and moved[k])) and (
+                    row not in best or merit > best[row][0]
+                ):
+                    best[row] = merit, candidates[k, 0]
+                if self.area is None:
+                    growth = RELAX if row in best else RELAX**2
+                    areas[k] = min(areas[k] * (SHRINK if valid else growth), 1)
+
+        found = {row: candidate for row, (_, candidate) in best.items()}
+        if self.area is None:  # The whole image may do, and then be trimmed.
+            whole = _candidates(np.asarray(w)[:, None], np.ones(len(filled)))
+            left_over = {
+                row: whole[k] for k, row in enumerate(rows) if row not in found
+            }
+            scores = oracle(left_over)
+            found |= {row: w[0] for row, w in left_over.items() if scores[row][0] > 0}
+        return found
+
+    def _estimate(
+        self,
+        oracle: Oracle,
+        rows: list[int],
+        w: jax.Array,
+        areas: np.ndarray,
+        keys: jax.Array,
+        step: int,
+    ) -> jax.Array:
+        """Returns two-point estimates, which few cells make affordable."""
+        drawn, probes = self._probe(w, keys, step)
+        candidates = _candidates(np.asarray(probes), areas)
+        scores = np.zeros(candidates.shape[:2], np.float32)
+        scores[: len(rows)] = [
+            *oracle(dict(zip(rows, candidates, strict=False))).values()
+        ]
+        losses = jnp.asarray(-np.nan_to_num(scores, posinf=1e3, neginf=-1e3))
+        losses -= losses[:, :1]  # So that a flat output gives exactly 0.
+        return jax.vmap(combine, (0, 0, None))(losses, drawn, jnp.float32(PROBE_WIDTH))
+
+    def _loss(
+        self, w: jax.Array, task: Regions, label: jax.Array, keys: jax.Array, step: int
+    ) -> jax.Array:
+        """Returns the label's log odds under a soft mask, signed as a loss."""
+        field = jnp.einsum("yi,nij,xj->nyx", task.down, w, task.across)
+        field = jax.vmap(_jitter, (0, 0, None, None))(field, keys, step, task.grid)
+        edge = jax.nn.sigmoid(-STEEPNESS / 2).astype(field.dtype)
+        mask = (jax.nn.sigmoid(STEEPNESS * (field - 0.5)) - edge) / (1 - 2 * edge)
+        mask = mask[..., None].astype(task.inside.dtype)
+        logits = self.model.logits(task.outside + mask * (task.inside - task.outside))
+        own = jax.nn.one_hot(label, logits.shape[1], dtype=bool)
+        odds = logits.sum(axis=1, where=own) - jax.nn.logsumexp(logits, 1, where=~own)
+        return -odds.sum() if self.keeps else odds.sum()
+
+
+def _optimizer(radius: Any) -> optax.GradientTransformationExtraArgs:
+    return exp_md(RATE, beta=BETA, radius=radius, lower=0.0, upper=1.0)
+
+
+def _step(w: jax.Array, state: Any, grads: jax.Array, area: jax.Array) -> Any:
+    def roughness(w: jax.Array) -> jax.Array:
+        return ((jnp.diff(w, axis=0) ** 2).sum() + (jnp.diff(w) ** 2).sum()) / 2
+
+    grads = jnp.where(jnp.isfinite(grads), grads, 0).astype(w.dtype)
+    grads = divide_or_zero(grads, jnp.abs(grads).max())
+    grads += SMOOTHNESS * jax.grad(roughness)(w)
+    updates, state = _optimizer(area * w.size).update(grads, state, w)
+    return w + updates, state
+
+
+def _jitter(field: jax.Array, key: jax.Array, step: int, grid: tuple[int, int]) -> Any:
+    """Shifts the mask a little, so that it cannot lean on the exact place of its rim.
+
+    Moving the image too would assume that the model does not care where things are.
+    """
+    reach = [n // (3 * cells) for n, cells in zip(field.shape, grid, strict=True)]
+    key, span = jax.random.fold_in(key, step), 2 * np.array(reach, np.int32) + 1
+    start = jax.random.randint(key, (2,), 0, span, "int32")
+    wider = jnp.pad(field, [(n, n) for n in reach], "edge")
+    return jax.lax.dynamic_slice(wider, start, field.shape)
+
+
+def _probe(w: jax.Array, key: jax.Array, step: int) -> tuple[jax.Array, jax.Array]:
+    """Returns random directions, and the centre followed by a probe along each."""
+    key = jax.random.fold_in(key, step)
+    drawn = jax.random.rademacher(key, (PROBES // 2, *w.shape), w.dtype)
+    drawn = jnp.concatenate([drawn, -drawn])
+    return drawn, jnp.concatenate([w[None], w[None] + PROBE_WIDTH * drawn])
+
+
+def _candidates(weights: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """Appends each image's area to each of its grids."""
+    flat = weights.reshape(*weights.shape[:2], math.prod(weights.shape[2:]))
+    return np.dstack([flat, np.broadcast_to(areas[:, None], flat.shape[:2])])
+
+
+def _trim(candidate: np.ndarray) -> Stage:
+    """Bisects on the area, with the cells' weights as they are."""
+    low, high = 0.0, candidate[-1]
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        (score,) = yield np.append(candidate[:-1], middle)[None]
+        low, high = (low, middle) if score > 0 else (middle, high)
+    return np.append(candidate[:-1], high)
