@@ -1,7 +1,9 @@
 """Settings for the tests and the doctests."""
 
+import collections
 import gc
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,7 +17,15 @@ import expgrad_jax as eg
 jax.config.update("jax_num_cpu_devices", 8)
 # The tests spend their time tracing, which source locations and collections slow down.
 jax.config.update("jax_traceback_in_locations_limit", 0)
+# The tests use the newest names for these.
+if not hasattr(jax, "enable_x64"):
+    from jax.experimental import enable_x64
+
+    jax.enable_x64 = enable_x64
+if not hasattr(jax, "set_mesh"):
+    jax.set_mesh, jax.P = jax.sharding.use_mesh, jax.sharding.PartitionSpec
 gc.set_threshold(50_000)
+CASES = 2  # Of each test in a plain run. Nearly every case is a compilation.
 FINISHED = itertools.count(1)
 
 
@@ -25,11 +35,19 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[Any]) -> None:
-    """Leaves out the exhaustive cases, unless they are asked for."""
-    if not config.getoption("--exhaustive"):
-        slow = [item for item in items if item.get_closest_marker("exhaustive")]
-        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
-        config.hook.pytest_deselected(items=slow)
+    """Keeps a few evenly spaced cases of each test, unless all are asked for."""
+    if config.getoption("--exhaustive"):
+        return
+    by_test = collections.defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("exhaustive"):
+            by_test[item.nodeid.partition("[")[0]].append(item)
+    kept = []
+    for cases in by_test.values():
+        mark = cases[0].get_closest_marker("cases")
+        kept += cases[:: math.ceil(len(cases) / (mark.args[0] if mark else CASES))]
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
 
 
 @pytest.fixture(autouse=True)

@@ -4,12 +4,17 @@ nav:
   - Solving in one call: minimize.md
   - How to choose: choosing.md
   - Recipes: recipes.md
+  - In an Optax pipeline: optax.md
+  - Sparse networks: networks.md
   - Explanations: explanations.md
+  - Regions of a photo: regions.md
+  - Rows of a table: tables.md
   - The mathematics: mathematics.md
   - The paper's experiments: reproduction.md
   - Speed and scale: performance.md
   - Extending: extending.md
   - API: api.md
+  - Changes: changelog.md
 validation:
   anchors: warn
 plugins:

@@ -26,13 +26,20 @@ def cast(tree: PyTree, dtype: jnp.dtype) -> PyTree:
 
 def copy(tree: PyTree) -> PyTree:
     """Copies the tree to strongly typed arrays, so that both may be donated."""
-    return jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), tree)
+    return jax.tree.map(lambda leaf: _copy(leaf, jnp.result_type(leaf)), tree)
 
 
 def widened_copy(tree: PyTree) -> PyTree:
     """Like `copy`, at the working dtype."""
     dtype = working_dtype(tree)
-    return jax.tree.map(lambda leaf: jnp.array(leaf, dtype), tree)
+    return jax.tree.map(lambda leaf: _copy(leaf, dtype), tree)
+
+
+def _copy(leaf: Any, dtype: jnp.dtype) -> jax.Array:
+    """A shape stands for zeros, as in the template for restoring a checkpoint."""
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        return jnp.zeros_like(leaf, dtype)
+    return jnp.array(leaf, dtype)
 
 
 def like(tree: PyTree, leaves: Sequence[Any]) -> PyTree:

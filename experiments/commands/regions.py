@@ -1,5 +1,6 @@
 """The ``regions`` subcommand."""
 
+import collections
 import functools
 import re
 import zlib
@@ -27,6 +28,7 @@ OURS: dict[str, tuple[bool, dict[str, Any]]] = {
     "remove": (True, {"remove": True}),
     "smallest-remove": (False, {"remove": True}),
 }
+BATCH = 12
 METHODS = ("centre", "activation-map", "occlusion", *OURS)
 
 
@@ -51,6 +53,9 @@ METHODS = ("centre", "activation-map", "occlusion", *OURS)
     default=METHODS,
     help="May be repeated.",
 )
+@click.option(
+    "--max-queries", type=click.IntRange(2), default=1000, help="For each region."
+)
 @options.seed
 @options.out
 def regions(
@@ -60,6 +65,7 @@ def regions(
     area: float,
     skip: int,
     methods: tuple[str, ...],
+    max_queries: int,
     seed: int,
     out: Path,
 ) -> None:
@@ -81,23 +87,21 @@ def regions(
         [[f(x[None]).argmax() for f in (predict, second)] for x in images]
     )
     settings = {"model": model, "judge": judge, "area": area, "seed": seed}
+    settings["max_queries"] = max_queries
     checkpoint = Checkpoint(out / "regions-checkpoint.npz", settings)
 
     results: dict[str, Any] = {}
     for method in methods:
-        rows = []
-        for k in tqdm(range(skip, len(paths)), method):
-            name = f"{method}; {zlib.crc32(images[k].tobytes())}"
-            if name not in checkpoint.arrays:
-                shown, *costs = _choose(
-                    method, networks[0], predict, images[k], labels[k, 0], area, seed
-                )
-                kept = [
-                    f(shown[None]).argmax() == labels[k, 0] for f in (predict, second)
-                ]
-                wanted = np.array(kept) != ("remove" in method)
-                checkpoint.update({name: np.append(wanted, costs)})
-            rows.append(checkpoint.arrays[name])
+        names = [f"{method}; {zlib.crc32(image.tobytes())}" for image in images]
+        left = [k for k in range(skip, len(paths)) if names[k] not in checkpoint.arrays]
+        for batch in tqdm(_batches(left, images), method):
+            x, wanted = np.stack([images[k] for k in batch]), labels[batch, 0]
+            shown, *costs = _choose(method, networks[0], predict, x, wanted, settings)
+            kept = [[f(z[None]).argmax() for z in shown] for f in (predict, second)]
+            successes = np.equal(kept, wanted) != ("remove" in method)
+            scores = np.vstack([successes, *costs]).T
+            checkpoint.update(dict(zip([names[k] for k in batch], scores, strict=True)))
+        rows = [checkpoint.arrays[name] for name in names[skip:]]
         keys = ("model", "judge", "area", "queries")
         results[method] = dict(zip(keys, np.transpose(rows).tolist(), strict=True))
 
@@ -131,32 +135,55 @@ def regions(
     click.echo(f"Wrote {out / 'regions.json'}.")
 
 
+def _batches(places: list[int], images: list[np.ndarray]) -> list[list[int]]:
+    """Groups photos of one shape, which then share a compilation."""
+    by_shape = collections.defaultdict(list)
+    for place in places:
+        by_shape[images[place].shape].append(place)
+    return [
+        alike[start : start + BATCH]
+        for alike in by_shape.values()
+        for start in range(0, len(alike), BATCH)
+    ]
+
+
 def _choose(
     method: str,
     network: ResNet,
     predict: Callable[[Any], Any],
-    image: np.ndarray,
-    label: int,
-    area: float,
-    seed: int,
-) -> tuple[np.ndarray, float, int]:
-    """Returns what the networks are shown, the region's area, and the queries."""
+    images: np.ndarray,
+    labels: np.ndarray,
+    settings: dict[str, Any],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns what the networks are shown, the regions' areas, and the queries."""
+    area = settings["area"]
     if method in OURS:
         given, chosen = OURS[method]
-        key, share = jax.random.key(seed), area if given else None
-        result = eg.explain.region(predict, image[None], area=share, key=key, **chosen)
-        taken = result.area[0] if given or result.found[0] else 1.0
-        return result.input[0], taken, result.queries[0]
+        result = eg.explain.region(
+            predict,
+            images,
+            area=area if given else None,
+            key=jax.random.key(settings["seed"]),
+            max_queries=settings["max_queries"],
+            **chosen,
+        )
+        return (
+            result.input,
+            np.where(result.found | given, result.area, 1),
+            result.queries,
+        )
     # With no queries to spend, the region is empty, and the input is the background.
-    background = eg.explain.region(
-        predict, image[None], area=area, max_queries=2
-    ).input[0]
-    if method == "centre":
-        rating, queries = baselines.centred(image), 0
-    elif method == "activation-map":
-        rating, queries = baselines.activation_map(network, image, label), 1
-    else:
-        rating = baselines.occlusion(predict, image, background, label)
-        queries = baselines.OCCLUDERS**2
-    mask = baselines.top_share(rating, area)[..., None]
-    return mask * image + (1 - mask) * background, float(mask.mean()), queries
+    backgrounds = eg.explain.region(predict, images, area=area, max_queries=2).input
+    raters: dict[str, tuple[Callable[..., np.ndarray], int]] = {
+        "centre": (lambda x, *_: baselines.centred(x), 0),
+        "activation-map": (lambda x, _, k: baselines.activation_map(network, x, k), 1),
+        "occlusion": (
+            functools.partial(baselines.occlusion, predict),
+            baselines.OCCLUDERS**2,
+        ),
+    }
+    rate, queries = raters[method]
+    rows = zip(images, backgrounds, labels, strict=True)
+    masks = np.stack([baselines.top_share(rate(*row), area) for row in rows])
+    shown = backgrounds + masks[..., None] * (images - backgrounds)
+    return shown, masks.mean(axis=(1, 2)), np.full(len(images), queries)

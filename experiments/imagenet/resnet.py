@@ -81,4 +81,12 @@ class ResNet(nnx.Module):
 
 
 def _max_pool(x: jax.Array) -> jax.Array:
-    return nnx.max_pool(x, (3, 3), (2, 2), ((1, 1), (1, 1)))
+    """Pools 3 x 3 at stride 2, for ``x ≥ 0``. On CPUs, slices beat `nnx.max_pool`."""
+    for axis in (1, 2):
+        padded = jnp.pad(x, [(int(k == axis),) * 2 for k in range(4)])
+        length = x.shape[axis]
+        a, b, c = (
+            jax.lax.slice_in_dim(padded, k, k + length, 2, axis) for k in range(3)
+        )
+        x = jnp.maximum(jnp.maximum(a, b), c)
+    return x

@@ -20,9 +20,11 @@ FIRST_AREA = 0.6
 SHRINKING = 0.6  # The share of the steps that it takes to reach a given area.
 SHRINK, RELAX = 0.75, 1.05  # The smallest area's factors after a check.
 CHECK_EVERY = 3
-RATE, BETA, SMOOTHNESS, STEEPNESS = 1.0, 0.3, 0.1, 8.0
+STEADY = 0.8  # From this share of the steps, a search that still fails stops shaking.
+RATE, BETA, SMOOTHNESS, STEEPNESS = 0.7, 0.5, 0.2, 8.0
 PROBES, PROBE_WIDTH = 10, 0.25
 BISECTIONS = 6
+JITTER, SHIFT, LEAST_AGREEMENT = 0.06, 0.07, 0.15
 
 
 class RegionSearch:
@@ -52,14 +54,22 @@ class RegionSearch:
         filled = padded(rows, self.model.compiled_rows)
         task, goal = oracle.task.take(filled), oracle.goal.take(filled)
         cost = PROBES + 1 if self.model.black_box else 1
-        budget = oracle.remaining[rows].min() - BISECTIONS - 1
+        budget = oracle.remaining[rows].min() - BISECTIONS - 3
         steps = min(self.steps, int(budget / (cost + 1 / CHECK_EVERY)))
         areas = np.full(len(filled), max(FIRST_AREA, self.area or 0))
         w = jnp.full((len(filled), *task.grid), FIRST_AREA, "float32")
         state = jax.vmap(_optimizer(1.0).init)(w)
         best: dict[int, tuple[tuple[float, ...], np.ndarray]] = {}
         moved = np.zeros(len(filled), bool)
-        on_device = None if self.model.black_box else jax.tree.map(jnp.asarray, task)
+        if steps > 0 and not self.model.black_box:
+            given = jax.tree.map(jnp.asarray, task), goal.label, keys[filled]
+            # Flips and shifts suit only a model that looks at the same things under them.
+            on = np.ones(len(w), bool)
+            plain, turned = (self._gradient(w, *given, 1, m, ~on) for m in (~on, on))
+            movable = (
+                _agreement(np.asarray(plain), np.asarray(turned)) > LEAST_AGREEMENT
+            )
+            oracle.remaining[rows] -= 2
 
         for step in range(1, steps + 1):
             if self.area is not None:
@@ -68,7 +78,9 @@ class RegionSearch:
             if self.model.black_box:
                 grads = self._estimate(oracle, rows, w, areas, keys[filled], step)
             else:
-                grads = self._gradient(w, on_device, goal.label, keys[filled], step)
+                works = [row in best and best[row][0][0] for row in filled]
+                shaken = np.array(works, bool) | (step < STEADY * steps)
+                grads = self._gradient(w, *given, step, movable & shaken, shaken)
                 oracle.remaining[rows] -= 1
             moved |= np.asarray(grads).any(axis=(1, 2))
             w, state = self._step(w, state, grads, np.float32(areas))
@@ -119,15 +131,34 @@ class RegionSearch:
         return jax.vmap(combine, (0, 0, None))(losses, drawn, jnp.float32(PROBE_WIDTH))
 
     def _loss(
-        self, w: jax.Array, task: Regions, label: jax.Array, keys: jax.Array, step: int
+        self,
+        w: jax.Array,
+        task: Regions,
+        label: jax.Array,
+        keys: jax.Array,
+        step: int,
+        movable: jax.Array,
+        shaken: jax.Array,
     ) -> jax.Array:
         """Returns the label's log odds under a soft mask, signed as a loss."""
-        field = jnp.einsum("yi,nij,xj->nyx", task.down, w, task.across)
-        field = jax.vmap(_jitter, (0, 0, None, None))(field, keys, step, task.grid)
-        edge = jax.nn.sigmoid(-STEEPNESS / 2).astype(field.dtype)
-        mask = (jax.nn.sigmoid(STEEPNESS * (field - 0.5)) - edge) / (1 - 2 * edge)
-        mask = mask[..., None].astype(task.inside.dtype)
-        logits = self.model.logits(task.outside + mask * (task.inside - task.outside))
+
+        def show(
+            w: Any, outside: Any, inside: Any, key: Any, moves: Any, shakes: Any
+        ) -> Any:
+            # A mask that must bear these moves cannot draw a shape, or lean on its rim.
+            first, second = jax.random.split(jax.random.fold_in(key, step))
+            field = task.down @ w @ task.across.T
+            field = jnp.where(shakes, _shift(field, first, JITTER), field)
+            edge = 1 / (1 + math.exp(STEEPNESS / 2))
+            mask = (jax.nn.sigmoid(STEEPNESS * (field - 0.5)) - edge) / (1 - 2 * edge)
+            image = outside + mask[..., None].astype(inside.dtype) * (inside - outside)
+            moved = _shift(
+                jnp.where(step % 2 == 1, image[:, ::-1], image), second, SHIFT
+            )
+            return jnp.where(moves, moved, image)
+
+        images = jax.vmap(show)(w, task.outside, task.inside, keys, movable, shaken)
+        logits = self.model.logits(images)
         own = jax.nn.one_hot(label, logits.shape[1], dtype=bool)
         odds = logits.sum(axis=1, where=own) - jax.nn.logsumexp(logits, 1, where=~own)
         return -odds.sum() if self.keeps else odds.sum()
@@ -148,16 +179,20 @@ def _step(w: jax.Array, state: Any, grads: jax.Array, area: jax.Array) -> Any:
     return w + updates, state
 
 
-def _jitter(field: jax.Array, key: jax.Array, step: int, grid: tuple[int, int]) -> Any:
-    """Shifts the mask a little, so that it cannot lean on the exact place of its rim.
+def _shift(array: jax.Array, key: jax.Array, share: float) -> jax.Array:
+    """Moves the first two axes at random, by up to a share of their lengths."""
+    reach = [int(share * n) for n in array.shape[:2]] + [0] * (array.ndim - 2)
+    span = 2 * np.array(reach, np.int32) + 1
+    start = jax.random.randint(key, span.shape, 0, span, "int32")
+    wider = jnp.pad(array, [(n, n) for n in reach], "edge")
+    return jax.lax.dynamic_slice(wider, start, array.shape)
 
-    Moving the image too would assume that the model does not care where things are.
-    """
-    reach = [n // (3 * cells) for n, cells in zip(field.shape, grid, strict=True)]
-    key, span = jax.random.fold_in(key, step), 2 * np.array(reach, np.int32) + 1
-    start = jax.random.randint(key, (2,), 0, span, "int32")
-    wider = jnp.pad(field, [(n, n) for n in reach], "edge")
-    return jax.lax.dynamic_slice(wider, start, field.shape)
+
+def _agreement(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Returns the correlation of each pair of grids."""
+    a, b = (x - x.mean((1, 2), np.float64, keepdims=True) for x in (left, right))
+    norms = np.sqrt((a * a).sum((1, 2)) * (b * b).sum((1, 2)))
+    return (a * b).sum((1, 2)) / np.where(norms > 0, norms, 1)
 
 
 def _probe(w: jax.Array, key: jax.Array, step: int) -> tuple[jax.Array, jax.Array]:

@@ -56,7 +56,8 @@ def accelerated_average(
         count = jnp.asarray(optax.safe_increment(state.count))
         iterate = optax.apply_updates(params, updates)
         x, share = cast(iterate, dtype), 2 / (count.astype(dtype) + 2)
-        average = jax.tree.map(lambda a, x: a + share * (x - a), state.average, x)
+        average = jax.tree.map(_arrived, state.average, params)
+        average = jax.tree.map(lambda a, x: a + share * (x - a), average, x)
         average = select(state.feasible, average, x)
         return (
             constraints.bind(params).updates(params, average),
@@ -64,3 +65,15 @@ def accelerated_average(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _arrived(average: jax.Array, param: jax.Array) -> jax.Array:
+    """Returns the average, with its extra digits, unless a later link held it back.
+
+    Gradients from a point that lags behind the average would make the run diverge.
+    """
+    rounding = max(4 * float(jnp.finfo(jnp.result_type(param)).eps), 1e-4)
+    param = jnp.asarray(param, average.dtype)
+    return jnp.where(
+        jnp.abs(param - average) > rounding * jnp.abs(average), param, average
+    )

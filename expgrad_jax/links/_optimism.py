@@ -11,6 +11,7 @@ from expgrad_jax._trees import PyTree, cast, inner, like, spread, working_dtype
 from expgrad_jax.links._round import Round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._norms import power_norm
+from expgrad_jax.numerics._sharding import check_not_mapped
 
 Hint = Literal["zero", "last", "given", "learned"]
 
@@ -68,6 +69,7 @@ def optimism(
         guess = _given(extra_args, gradient, dtype) if kind == "given" else gradient
         weight, next_weight, regression = weights[0], weights[1], state.regression
         if regression is not None:
+            check_not_mapped(jax.tree.leaves(gradient))
             weight *= jnp.clip(regression.slope, 0, 1)
             regression = _refit(regression, state.guess, gradient)
             next_weight *= jnp.clip(regression.slope, 0, 1)

@@ -1,6 +1,6 @@
 """The link that takes the step, by mirror descent or by FTRL."""
 
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,17 @@ from jax.typing import ArrayLike
 from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import Leaves, PyTree, cast, like, widened_copy, working_dtype
+from expgrad_jax.geometries._exponentiated import Exponentiated
 from expgrad_jax.geometries._geometry import Geometry
-from expgrad_jax.links._round import Round, check_round
+from expgrad_jax.links import _memo
+from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._landing import rest_while_idle
+from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.penalties._elastic_net import Solution
 from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.penalties._regulariser import Regulariser
-
-Rule = Literal["md", "ftrl"]
 
 
 class Means(NamedTuple):
@@ -34,7 +35,10 @@ class Means(NamedTuple):
 
 
 class ProxState(NamedTuple):
-    """``dual`` is ``m(x_t)`` for mirror descent, and ``m(x_1)`` for FTRL."""
+    """``dual`` is ``m(x_t)`` for mirror descent, and ``m(x_1)`` for FTRL.
+
+    Where ``beta`` is an array, ``count`` holds the one in whose units ``dual`` is.
+    """
 
     count: jax.Array  # type: ignore[assignment]
     dual: PyTree
@@ -71,9 +75,14 @@ def composite_prox(
     geometry = composite.adapt(geometry)
     pose = {"md": _mirror_descent, "ftrl": _follow_the_leader}[rule]
 
-    def sized(regulariser: Regulariser, params: PyTree) -> Geometry:
+    # A change of an injected `beta` would rescale the iterate, so the first one stays.
+    beta: Any = geometry.beta if isinstance(geometry, Exponentiated) else None
+    pins_beta = isinstance(beta, jax.Array)
+
+    def sized(regulariser: Regulariser, params: PyTree, count: jax.Array) -> Any:
         dimension = regulariser.layout.dimension(jax.tree.leaves(params))
-        return geometry.sized(dimension, working_dtype(params))
+        sized: Any = geometry.sized(dimension, working_dtype(params))
+        return sized._with(beta=_memo.recall(count, sized.beta)) if pins_beta else sized
 
     def init(params: PyTree) -> ProxState:
         composite.check(params)
@@ -81,12 +90,16 @@ def composite_prox(
         weights = composite.weights(count, params)
         regulariser = composite.bind(params, weights)
         x = jax.tree.leaves(start)
-        dual = like(params, sized(regulariser, start).mirror(x, regulariser.layout))
+        dual = like(
+            params, sized(regulariser, start, count).mirror(x, regulariser.layout)
+        )
         means = None
         if rule == "ftrl":
             means = optax.tree.zeros_like(_observe(regulariser, start, start, weights))
         ball = WarmStart.cold(working_dtype(params)) if regulariser.searches else None
-        return ProxState(count, dual, means, ball)
+        return ProxState(
+            _memo.remember(beta) if pins_beta else count, dual, means, ball
+        )
 
     def update(
         updates: Any, state: Any, params: PyTree = None, **extra_args: Any
@@ -95,10 +108,18 @@ def composite_prox(
         if not jax.tree.leaves(params):
             return updates.gradient, state
         _checks.check_alike("state", state.dual, params)
-        step = pose(composite, updates, state, cast(params, working_dtype(params)))
-        solution = _solve(step, sized(step.regulariser, params), updates, state, params)
+        count, x = (
+            _memo.rounds_before(state.count, updates),
+            cast(params, working_dtype(params)),
+        )
+        step = pose(composite, updates, state._replace(count=count), x)
+        if step.regulariser.searches or not step.regulariser.layout.entrywise:
+            check_not_mapped(jax.tree.leaves(updates.gradient))
+        mapping = sized(step.regulariser, params, state.count)
+        solution = _solve(step, mapping, updates.error_norm, state, params)
+        count = jnp.asarray(optax.safe_increment(count))
         return step.regulariser.updates(params, solution.primal), ProxState(
-            count=jnp.asarray(optax.safe_increment(state.count)),
+            count=_memo.remember(mapping.beta) if pins_beta else count,
             dual=like(params, solution.dual) if rule == "md" else state.dual,
             means=step.means,
             ball=solution.warm_start,
@@ -108,9 +129,10 @@ def composite_prox(
 
 
 class _Step(NamedTuple):
-    """The problem that a rule poses: ``z = dual - (push + hint)/α``, and ``w·r``."""
+    """The problem that a rule poses: ``z = dual - push/α``, and ``w·r``."""
 
     push: PyTree
+    rate: jax.Array
     weight: jax.Array
     regulariser: Regulariser
     means: Means | None
@@ -119,23 +141,38 @@ class _Step(NamedTuple):
 def _mirror_descent(
     composite: Composite, news: Round, state: ProxState, x: PyTree
 ) -> _Step:
+    if isinstance(news.rate, MeanRate):
+        raise ValueError("Give `adaptive_step` and `composite_prox` the same `rule`.")
     regulariser = composite.bind(x, composite.weights(state.count, x))
     regulariser = regulariser.linearised(regulariser.slopes(jax.tree.leaves(x)))
-    return _Step(news.error, news.next_weight, regulariser, None)
+    push = news.error if news.hint is None else optax.tree.add(news.error, news.hint)
+    return _Step(push, news.rate, news.next_weight, regulariser, None)
 
 
 def _follow_the_leader(
     composite: Composite, news: Round, state: Any, x: PyTree
 ) -> _Step:
+    if isinstance(news, ScheduledRound):
+        raise ValueError(
+            'With a schedule, FTRL needs `adaptive_step(..., rule="ftrl")`. Otherwise '
+            "a lower rate would undo the earlier steps."
+        )
+    rate = news.rate if isinstance(news.rate, MeanRate) else MeanRate(news.rate)
+    if news.hint is not None:
+        # The hint and the next round's penalty cancel, so they share a rate.
+        hint = optax.tree.scale(rate.now, news.hint)
+        news = news._replace(hint=hint, next_weight=rate.now * news.next_weight)
     weights = composite.weights(state.count, x)
     regulariser = composite.bind(x, weights)
     seen = _observe(regulariser, x, news.gradient, weights)
-    means = _extend(state.means, seen, news, state.count == 0)
+    means = _extend(state.means, seen, news, rate, state.count == 0)
     l1, slopes = means.l1, None
     if isinstance(l1, _Tangent):
         l1, slopes = l1.option, regulariser.layout.gather(jax.tree.leaves(l1.slopes))
+    push = optax.tree.scale(news.total_weight, means.gradient)
     return _Step(
-        optax.tree.scale(news.total_weight, means.gradient),
+        push if news.hint is None else optax.tree.add(push, news.hint),
+        rate.value,
         news.total_weight + news.next_weight,
         composite.bind(x, (l1, means.l2)).linearised(slopes),
         means,
@@ -162,26 +199,32 @@ def _observe(
     return Means(gradient, l1, l2)
 
 
-def _extend(means: Means, seen: Means, news: Round, first: jax.Array) -> Means:
+def _extend(
+    means: Means, seen: Means, news: Round, rate: MeanRate, first: jax.Array
+) -> Means:
     """Adds ``g_t``, and the penalties of round ``t + 1``. Round 1 has those of 2."""
 
     def blend(mean: PyTree, value: PyTree, share: jax.Array) -> PyTree:
         pairs = zip(jax.tree.leaves(mean), jax.tree.leaves(value), strict=True)
         return like(mean, [old + share * (new - old) for old, new in pairs])
 
+    old, new = (means.l1, means.l2), (seen.l1, seen.l2)
+    if news.hint is None:  # Each penalty keeps the rate at which it entered.
+        old, new = optax.tree.scale(rate.before, old), optax.tree.scale(rate.now, new)
     share = news.next_weight / (news.total_weight + news.next_weight)
     return Means(
-        blend(means.gradient, seen.gradient, news.weight / news.total_weight),
-        *blend((means.l1, means.l2), (seen.l1, seen.l2), jnp.where(first, 1, share)),
+        blend(
+            means.gradient, seen.gradient, rate.now * news.weight / news.total_weight
+        ),
+        *blend(old, new, jnp.where(first, 1, share)),
     )
 
 
 def _solve(
-    step: _Step, geometry: Geometry, news: Round, state: ProxState, params: PyTree
+    step: _Step, geometry: Geometry, norm: PyTree, state: ProxState, params: PyTree
 ) -> Solution:
     """Takes the prox, with one ``α`` for the tree or one for each size."""
-    push = step.push if news.hint is None else optax.tree.add(step.push, news.hint)
-    norm, rate = news.error_norm, news.rate
+    push, rate = step.push, step.rate
 
     def prox(regulariser: Regulariser, steps: Leaves, unit: jax.Array) -> Solution:
         rows = zip(*map(jax.tree.leaves, (state.dual, push)), steps, strict=True)

@@ -1,10 +1,12 @@
 """What one link hands to the next."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 
 from expgrad_jax._trees import PyTree
+
+Rule = Literal["md", "ftrl"]
 
 
 class Round(NamedTuple):
@@ -31,6 +33,24 @@ class Round(NamedTuple):
     total_weight: jax.Array
     error_norm: PyTree = None
     rate: Any = None
+
+
+class ScheduledRound(Round):
+    """A round whose ``rate`` follows a schedule, which suits mirror descent alone."""
+
+
+class MeanRate(NamedTuple):
+    """What FTRL gets as ``rate`` where the learning rate may change.
+
+    Attributes:
+        value: The rate for the mean of the learning rates so far.
+        now: This round's learning rate, over that mean.
+        before: The last round's mean, over that mean.
+    """
+
+    value: jax.Array
+    now: Any = 1.0
+    before: Any = 1.0
 
 
 def check_round(message: Any, link: str, after: str, needs: str) -> None:

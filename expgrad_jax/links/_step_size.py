@@ -1,6 +1,6 @@
 """The link that sets the step size from the errors so far."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
 from expgrad_jax.geometries._geometry import Geometry
-from expgrad_jax.links._round import check_round
+from expgrad_jax.links import _memo
+from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
+from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.penalties._penalty import Penalty
 
 
 class StepSizeState(NamedTuple):
-    """The schedule's position, and ``sqrt(Σ ‖e_s‖²)``."""
+    """The schedule's position or FTRL's mean learning rate, and ``sqrt(Σ ‖e_s‖²)``."""
 
     count: jax.Array  # type: ignore[assignment]
     error_norm: PyTree
@@ -30,14 +32,19 @@ def adaptive_step(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    rule: Rule = "md",
 ) -> optax.GradientTransformationExtraArgs:
     """Adds the weight ``α_{t+1}`` to a `Round`, by the rule of ``geometry``.
 
     The other arguments are those of `exp_md`. Here ``radius`` only sets the theory's
     constant ``D``, which is 1 without it, and ``penalty`` only says whether the
-    entries may have their own steps.
+    entries may have their own steps. ``rule`` is that of `composite_prox`: under FTRL a
+    changing learning rate weighs the rounds, so that a lower one undoes no earlier
+    step.
     """
     _checks.check_scalar("learning_rate", learning_rate, schedules=True)
+    _checks.check_choice("rule", rule, get_args(Rule))
+    varies = callable(learning_rate) or isinstance(learning_rate, jax.Array)
     composite = Composite(
         radius=radius, spectral=spectral, groups=groups, penalty=penalty
     )
@@ -61,22 +68,43 @@ def adaptive_step(
         dimension = layout.dimension(errors)
         sized = geometry.sized(dimension, dtype)
         size = layout.measure(sized.error_size, errors)
+        if not isinstance(size, list) or not layout.entrywise:
+            check_not_mapped(errors)
         if isinstance(size, list):
             size = like(updates.error, size)
             _checks.check_alike("state", state.error_norm, size)
-        norm = jax.tree.map(_accumulate, state.error_norm, size)
         scale = sized.step_scale(
             dimension, jnp.asarray(1 if radius is None else radius, dtype)
         )
-        factor = (
-            learning_rate(state.count) if callable(learning_rate) else learning_rate
+        count = _memo.rounds_before(state.count, updates)
+        factor = learning_rate(count) if callable(learning_rate) else learning_rate
+        factor, count = (
+            jnp.asarray(factor, dtype),
+            jnp.asarray(optax.safe_increment(count)),
         )
-        return (
-            updates._replace(error_norm=norm, rate=jnp.asarray(factor, dtype) * scale),
-            StepSizeState(jnp.asarray(optax.safe_increment(state.count)), norm),
-        )
+        rate: Any = factor * scale
+        if varies and rule == "ftrl":
+            mean = _mean_rate(factor, _memo.recall(state.count, factor), updates)
+            rate, count = (
+                mean._replace(value=mean.value * scale),
+                _memo.remember(mean.value),
+            )
+            # Else `α` would grow, and shrink the iterate, while nothing is learnt.
+            weight = jnp.minimum(mean.now, 1)
+            size = optax.tree.scale(jax.lax.stop_gradient(weight), size)
+        elif callable(learning_rate):
+            updates = ScheduledRound(*updates)
+        norm = jax.tree.map(_accumulate, state.error_norm, size)
+        return updates._replace(error_norm=norm, rate=rate), StepSizeState(count, norm)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _mean_rate(now: jax.Array, before: jax.Array, news: Round) -> MeanRate:
+    """Extends the mean of the learning rates, with the rounds' weights."""
+    mean = before + news.weight / news.total_weight * (now - before)
+    unit = jnp.where(mean > 0, mean, 1)
+    return MeanRate(mean, *(jnp.where(mean > 0, x / unit, 1) for x in (now, before)))
 
 
 def _accumulate(norm: jax.Array, size: jax.Array) -> jax.Array:

@@ -41,7 +41,7 @@ def with_sign(size: jax.Array, sign: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def ramp(x: jax.Array) -> jax.Array:
     """``max(x, 0)`` with slope 1 at 0, so that a threshold of 0 is the identity."""
-    return jnp.maximum(x, 0)
+    return clip(x, 0, None)
 
 
 ramp.defjvps(lambda dx, _, x: jnp.where(x < 0, 0, dx))

@@ -1,5 +1,6 @@
 """Turns a target point into an update that rounding cannot take out of bounds."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from expgrad_jax._trees import Leaves, PyTree, cast
 from expgrad_jax.numerics._elementary import clip
 
 
-@jax.jit(static_argnames="in_ball")
+@functools.partial(jax.jit, static_argnames="in_ball")
 def update_towards(
     param: jax.Array, target: jax.Array, lower: Any, upper: Any, in_ball: bool
 ) -> jax.Array:

@@ -1,5 +1,8 @@
 """Moves arrays on an explicit mesh, for operations that need them whole."""
 
+import importlib
+from typing import Any
+
 import jax
 from jax.sharding import PartitionSpec
 
@@ -16,9 +19,26 @@ def placed_like(array: jax.Array, leaf: jax.Array) -> jax.Array:
     return _reshard(array, jax.typeof(leaf).sharding) if _is_split(leaf) else array
 
 
+def check_not_mapped(leaves: list[jax.Array]) -> None:
+    """Refuses leaves that `shard_map` has split, where a step needs all of them."""
+    for leaf in leaves:
+        kind: Any = jax.typeof(leaf)
+        if kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", None):
+            raise ValueError(
+                "`shard_map` has split `params` or their gradients, but this step "
+                "needs norms of the whole tree. Call `update` outside `shard_map`: "
+                "under `jax.jit` it keeps the sharding, and exchanges only scalars. "
+                "For independent problems use `jax.vmap`."
+            )
+
+
 def _is_split(leaf: jax.Array) -> bool:
     return any(jax.typeof(leaf).sharding.spec)
 
 
 def _reshard(array: jax.Array, sharding: jax.sharding.Sharding) -> jax.Array:
-    return jax.sharding.reshard(array, sharding)
+    # JAX 0.6 has it among its experiments.
+    home = (
+        "jax.sharding" if hasattr(jax.sharding, "reshard") else "jax.experimental.shard"
+    )
+    return importlib.import_module(home).reshard(array, sharding)

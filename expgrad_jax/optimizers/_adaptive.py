@@ -1,20 +1,17 @@
 """The optimisers that set their step size from past gradients."""
 
-from typing import Any
-
 import optax
 from jax.typing import ArrayLike
 
-from expgrad_jax import _checks, links
+from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.geometries._exponentiated import Entropic, Hyperbolic
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.geometries._pnorm import PNorm
 from expgrad_jax.geometries._signed_simplex import SignedSimplex
 from expgrad_jax.links._optimism import Hint
-from expgrad_jax.links._prox import Rule
+from expgrad_jax.optimizers._chain import assemble
 from expgrad_jax.penalties._penalty import Penalty
 
 
@@ -32,6 +29,7 @@ def exp_md(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Optimistic mirror descent with the exponentiated update: the paper's Exp-MD.
 
@@ -43,8 +41,8 @@ def exp_md(
     ``α = sqrt(Σ ‖e‖∞² / (ln(D + 1) + ln d)) / learning_rate``, where ``e`` is the
     hint's error, ``d`` counts the entries, and ``D`` is ``radius`` or else 1.
 
-    The state holds the iterate, so call ``init`` again after editing ``params``
-    yourself, and chain other transformations, such as clipping, before this one.
+    The state holds the iterate, so edits to ``params`` are undone unless ``follow`` is
+    set. Chain other transformations, such as clipping, before this one.
 
     Args:
         learning_rate: Multiplies the theory's step. A number or a schedule.
@@ -55,7 +53,8 @@ def exp_md(
         lower: The lower bound: a number, or a pytree prefix of numbers and arrays.
             ``None`` is no bound, inside a tree too.
         upper: The upper bound, in the forms of ``lower``.
-        beta: The size ``β`` below which steps are additive. By default ``1/d``.
+        beta: The size ``β`` below which steps are additive. By default ``1/d``. It is
+            fixed at ``init``, so injecting another has no effect.
         hint: The guess at the next gradient: ``"zero"``, the ``"last"`` gradient,
             one ``"given"`` as ``update(..., hint=guess)``, or the last gradient
             times a factor in [0, 1] that is ``"learned"`` online. By default
@@ -70,6 +69,8 @@ def exp_md(
             is the group lasso. A pytree prefix that gives each leaf ``None``, an axis
             with one group for each index, or an array of integer labels.
         penalty: A further penalty or constraint, from `expgrad_jax.penalties`.
+        follow: Whether to restart from ``params`` whenever someone else has changed
+            them, as by loading weights. It keeps one more copy of them.
 
     Returns:
         An Optax optimiser.
@@ -83,7 +84,9 @@ def exp_md(
         [ 0.58  0.   -0.13]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _chain(Entropic(beta), "md", learning_rate, composite, hint, accelerate)
+    return assemble(
+        Entropic(beta), "md", learning_rate, composite, hint, accelerate, follow
+    )
 
 
 def exp_ftrl(
@@ -100,6 +103,7 @@ def exp_ftrl(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Follow-the-regularised-leader with the exponentiated update: Exp-FTRL.
 
@@ -116,7 +120,9 @@ def exp_ftrl(
         [0.32 0.   0.  ]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _chain(Entropic(beta), "ftrl", learning_rate, composite, hint, accelerate)
+    return assemble(
+        Entropic(beta), "ftrl", learning_rate, composite, hint, accelerate, follow
+    )
 
 
 def ada_md(
@@ -132,6 +138,7 @@ def ada_md(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Composite AdaGrad (Duchi, Hazan and Singer, 2011), with hints.
 
@@ -148,7 +155,9 @@ def ada_md(
         [ 0.75  0.   -0.5 ]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _chain(Euclidean(), "md", learning_rate, composite, hint, accelerate)
+    return assemble(
+        Euclidean(), "md", learning_rate, composite, hint, accelerate, follow
+    )
 
 
 def ada_ftrl(
@@ -164,6 +173,7 @@ def ada_ftrl(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaFTRL: the update of `exp_ftrl` in the geometry of `ada_md`.
 
@@ -176,7 +186,9 @@ def ada_ftrl(
         [0.5 0.  0. ]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _chain(Euclidean(), "ftrl", learning_rate, composite, hint, accelerate)
+    return assemble(
+        Euclidean(), "ftrl", learning_rate, composite, hint, accelerate, follow
+    )
 
 
 def hu(
@@ -193,6 +205,7 @@ def hu(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The hyperbolic update of Ghai, Hazan and Singer (2020).
 
@@ -207,7 +220,9 @@ def hu(
         [ 0.39  0.   -0.11]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _chain(Hyperbolic(beta), "md", learning_rate, composite, hint, accelerate)
+    return assemble(
+        Hyperbolic(beta), "md", learning_rate, composite, hint, accelerate, follow
+    )
 
 
 def pnorm(
@@ -220,6 +235,7 @@ def pnorm(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The adaptive p-norm algorithm (Gentile, 2003).
 
@@ -236,7 +252,7 @@ def pnorm(
         [ 0.62  0.   -0.17]
     """
     composite = Composite(l1, 0.0, radius, None, None, spectral, groups, penalty)
-    return _chain(PNorm(), "md", learning_rate, composite, hint, accelerate)
+    return assemble(PNorm(), "md", learning_rate, composite, hint, accelerate, follow)
 
 
 def eg_pm(
@@ -249,6 +265,7 @@ def eg_pm(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """EG± (Kivinen and Warmuth, 1997), with an adaptive step.
 
@@ -267,26 +284,6 @@ def eg_pm(
     """
     _checks.check_scalar("radius", radius)
     composite = Composite(l1, 0.0, radius, None, None, spectral, groups, penalty)
-    return _chain(
-        SignedSimplex(radius), "md", learning_rate, composite, hint, accelerate
-    )
-
-
-def _chain(
-    geometry: Geometry,
-    rule: Rule,
-    learning_rate: optax.ScalarOrSchedule,
-    composite: Composite,
-    hint: Hint | None,
-    accelerate: bool,
-) -> optax.GradientTransformationExtraArgs:
-    def options(*left_out: str) -> dict[str, Any]:
-        return {k: v for k, v in vars(composite).items() if k not in left_out}
-
-    constraints, sizes = options("l1", "l2"), options("l1", "l2", "lower", "upper")
-    return optax.chain(
-        links.optimism(hint, accelerate=accelerate),
-        links.adaptive_step(geometry, learning_rate, **sizes),
-        links.composite_prox(geometry, rule, **options()),
-        *([links.accelerated_average(**constraints)] if accelerate else []),
+    return assemble(
+        SignedSimplex(radius), "md", learning_rate, composite, hint, accelerate, follow
     )

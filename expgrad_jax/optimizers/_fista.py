@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
+from expgrad_jax._neighbours import LINE_SEARCH, check_neighbours
 from expgrad_jax._trees import (
     Leaves,
     PyTree,
@@ -22,6 +23,8 @@ from expgrad_jax._trees import (
 from expgrad_jax.numerics._elementary import nan_unless_finite
 from expgrad_jax.numerics._landing import rest_while_idle
 from expgrad_jax.numerics._norms import max_norm
+from expgrad_jax.numerics._sharding import check_not_mapped
+from expgrad_jax.optimizers._follow import following
 from expgrad_jax.optimizers._line_search import Loss, Trial, backtrack, minus, read_loss
 from expgrad_jax.optimizers._pace import EntropicPace, Pace, first_step
 from expgrad_jax.penalties._elastic_net import Solution
@@ -64,6 +67,7 @@ def exp_fista(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated proximal gradient in the exponentiated geometry, for exact losses.
 
@@ -73,7 +77,7 @@ def exp_fista(
     lower the objective is dropped, so it converges on every smooth convex problem.
 
     Call ``update(grads, state, params, value=loss, value_fn=loss_fn)``, with no
-    penalty in either. Further keywords that ``loss_fn`` names are passed on to it.
+    penalty in either. Further keywords that ``loss_fn`` accepts are passed on to it.
     The parameters are an extrapolation: read the solution with `sparse_params`.
     The arguments are those of `exp_md`.
 
@@ -95,7 +99,7 @@ def exp_fista(
         [2. 0.]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _fista(composite, EntropicPace)
+    return _fista(composite, EntropicPace, follow)
 
 
 def fista(
@@ -108,6 +112,7 @@ def fista(
     spectral: bool = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
+    follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """FISTA (Beck and Teboulle, 2009) with a step that may grow, and restarts.
 
@@ -123,13 +128,14 @@ def fista(
         [0. 0.]
     """
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _fista(composite, Pace)
+    return _fista(composite, Pace, follow)
 
 
 def _fista(
-    composite: Composite, paced: type[Pace]
+    composite: Composite, paced: type[Pace], follow: bool
 ) -> optax.GradientTransformationExtraArgs:
     composite.adapt(paced(None).geometry)
+    _checks.check_choice("follow", follow, (False, True))
 
     def init(params: PyTree) -> FistaState:
         composite.check(params)
@@ -151,6 +157,8 @@ def _fista(
         if not jax.tree.leaves(params):
             return updates, state
         _checks.check_alike("state", state.iterate, params)
+        check_neighbours(composite.refusals() | LINE_SEARCH)
+        check_not_mapped(jax.tree.leaves(updates))
         regulariser = composite.bind(params, composite.weights(state.count, params))
         layout, pace = regulariser.layout, paced(state.beta)
         loss = read_loss(params, updates, extra_args)
@@ -187,7 +195,15 @@ def _fista(
             evaluations=state.evaluations + trials,
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    optimizer = optax.GradientTransformationExtraArgs(init, update)
+    return following(lambda _: optimizer, _restart) if follow else optimizer
+
+
+def _restart(old: FistaState, fresh: FistaState) -> FistaState:
+    """Forgets the best point so far, and keeps the step size."""
+    return old._replace(
+        iterate=fresh.iterate, objective=fresh.objective, at_iterate=fresh.at_iterate
+    )
 
 
 class _Verdict(NamedTuple):

@@ -110,8 +110,7 @@ def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss
             "A line search needs the scalar `value` and its function `value_fn`: call "
             "`update(grads, state, params, value=loss, value_fn=loss_fn)`."
         )
-    named = list(inspect.signature(value_fn).parameters)[1:]
-    keywords = {name: extra_args[name] for name in named if name in extra_args}
+    keywords = _keywords(value_fn, extra_args)
     dtype, leaves = working_dtype(params), jax.tree.leaves(params)
 
     def loss_fn(x: Leaves) -> jax.Array:
@@ -131,6 +130,17 @@ def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss
     point, grads, value = cast((leaves, jax.tree.leaves(grads), value), dtype)
     noise = 4 * eps * jnp.abs(value) + _jitter(params, point, grads)
     return Loss(loss_fn, point, value, grads, eps, nan_unless_finite(noise, value))
+
+
+def _keywords(
+    value_fn: Callable[..., Any], extra_args: dict[str, Any]
+) -> dict[str, Any]:
+    """Returns the arguments that it names, and with ``**`` all but the links' own."""
+    parameters = list(inspect.signature(value_fn).parameters.values())[1:]
+    names = {parameter.name for parameter in parameters}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        names |= extra_args.keys() - {"value", "value_fn", "grad", "hint"}
+    return {name: value for name, value in extra_args.items() if name in names}
 
 
 def _jitter(params: PyTree, point: Leaves, grads: Leaves) -> jax.Array:

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from expgrad_jax._trees import PyTree
+from expgrad_jax._trees import PyTree, like
 from expgrad_jax.links._average import AverageState
 from expgrad_jax.links._prox import ProxState
 from expgrad_jax.optimizers._fista import FistaState
@@ -45,6 +46,8 @@ def sparse_params(state: PyTree, params: PyTree) -> PyTree:
         if isinstance(node, AverageState | FistaState)
         for path, leaf in jax.tree.leaves_with_path(node.iterate)
     }
+    if iterate.keys() == {()}:
+        return _unflattened(iterate[()], params)
     found = jax.tree.map_with_path(
         lambda path, p: jnp.array(iterate.pop(path, p), jnp.result_type(p)), params
     )
@@ -54,3 +57,20 @@ def sparse_params(state: PyTree, params: PyTree) -> PyTree:
             "Pass the tree that the optimiser trains."
         )
     return found
+
+
+def _unflattened(vector: jax.Array, params: PyTree) -> PyTree:
+    """Reads an iterate that is one array, as inside `optax.flatten`."""
+    leaves = jax.tree.leaves(params)
+    if list(map(np.shape, leaves)) == [vector.shape]:
+        return like(params, [jnp.array(vector, jnp.result_type(leaves[0]))])
+    ends = np.cumsum(list(map(np.size, leaves)))
+    if vector.shape != tuple(ends[-1:]):
+        raise ValueError(
+            f"The iterate in `state` has shape {vector.shape}, which `params` does not "
+            "fill. Pass the tree that the optimiser trains."
+        )
+    rows = zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
+    return like(
+        params, [x.reshape(np.shape(p)).astype(jnp.result_type(p)) for x, p in rows]
+    )

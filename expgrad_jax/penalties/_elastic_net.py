@@ -95,6 +95,7 @@ class ElasticNet(Value):
         ``m(s) + l2·s = max(|z| - l1 - λ, 0)``. Then it is clipped to the box.
         ``λ ≥ 0`` is the least number that puts the result in the ball.
         """
+        # Leaves stay apart. Joined, they need copies, and no two slices share a kernel.
         z, rebuild = self.layout.split(z)
         threshold = None
         if self.radius is not None and z:
@@ -169,10 +170,19 @@ def into_box(
 
 def _excess(z: jax.Array, term: Terms) -> jax.Array:
     """The ball's threshold at which each size reaches zero."""
-    excess = jnp.abs(z) if term.l1 is None else jnp.abs(z) - term.l1
+    excess = jnp.abs(z) if term.l1 is None else _less(jnp.abs(z), term.l1)
     if term.metric is not None:
         return ramp(excess * term.metric)
     return excess if term.l1 is None else ramp(excess)
+
+
+@jax.custom_jvp
+def _less(size: jax.Array, l1: jax.Array) -> jax.Array:
+    """Subtracts. A size of 0 stays 0 when ``l1`` rises, also from 0."""
+    return size - l1
+
+
+_less.defjvps(lambda d, *_: d, lambda d, _, size, __: jnp.where(size == 0, 0, -d))
 
 
 def _largest_excess(z: jax.Array, term: Terms) -> jax.Array:

@@ -50,7 +50,7 @@ class Regulariser(Value):
             return False
         kinked = any(term.boxed or term.l1 is not None for term in self.net.terms)
         kinked |= self.net.radius is not None or self.penalty._concave
-        return kinked and all(s.entrywise for s in self.layout.structures)
+        return kinked and self.layout.entrywise
 
     def value(self, x: Leaves, values: Leaves | None = None) -> jax.Array:
         """Returns ``r(x)`` at a feasible point, whose values may be known already."""

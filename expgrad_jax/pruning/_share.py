@@ -11,6 +11,7 @@ import numpy as np
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves
 from expgrad_jax.numerics._elementary import clip
+from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.numerics._threshold import find_integer_threshold
 from expgrad_jax.structures._layout import Layout
 
@@ -58,6 +59,7 @@ class Share:
         self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
         """Chooses anew when that is due, and else keeps the zeros of ``params``."""
+        check_not_mapped(dual)
         wait = jnp.clip(clock.end // RAMP_SEARCHES, 1, LONGEST_WAIT)
         wait = jnp.where(clock.count > clock.end, LONGEST_WAIT, wait)
         due = (clock.end - clock.count) % wait == 0

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._composite import is_off
+from expgrad_jax._neighbours import EXACT_ZEROS, check_neighbours
 from expgrad_jax._trees import PyTree, copy, like, spread
 from expgrad_jax.numerics._elementary import clip, nan_unless_finite, with_sign
 from expgrad_jax.pruning._pattern import Pattern
@@ -105,6 +106,7 @@ def sparsify(
             state.threshold,
         )
         if places and not is_off(sparsity):
+            check_neighbours(EXACT_ZEROS)
             clock = _clock(count, steps)
             kept, ratios, threshold = rule(params, places).choose(
                 dual, old, threshold, clock

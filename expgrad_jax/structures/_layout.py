@@ -25,6 +25,11 @@ class Layout(Value):
     structures: list[Entries]
     tree: Any
 
+    @property
+    def entrywise(self) -> bool:
+        """Whether every size is one entry."""
+        return all(structure.entrywise for structure in self.structures)
+
     def dimension(self, leaves: Leaves) -> Any:
         """Counts the sizes. An empty tree counts as 1."""
         count = sum(structure.count(leaf) for structure, leaf in self._pairs(leaves))

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from expgrad_jax._trees import Leaves
 from expgrad_jax.numerics._elementary import divide_or_zero
@@ -67,7 +68,7 @@ class Singular(Diagonal):
 
 def spectral_structure(leaf: jax.Array) -> Diagonal:
     """Returns the structure of a leaf in spectral mode."""
-    return Singular() if jnp.ndim(leaf) >= 2 and jnp.size(leaf) else Diagonal()
+    return Singular() if np.ndim(leaf) >= 2 and np.size(leaf) else Diagonal()
 
 
 def leading_values(leaves: Leaves, spectral: bool) -> Leaves:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from expgrad_jax._value import Value
 
@@ -26,7 +27,7 @@ class Entries(Value):
 
     def count(self, leaf: jax.Array) -> Any:
         """Returns the number of sizes."""
-        return jnp.size(leaf)
+        return np.size(leaf)
 
     def split(self, leaf: jax.Array) -> tuple[jax.Array, Rebuild]:
         """Returns the values, and a function that puts new ones in their place."""

@@ -41,6 +41,7 @@ SAVED = {
 
 
 @pytest.mark.parametrize("name", SAVED)
+@pytest.mark.cases(99)
 def test_a_table_reads_alike_however_it_is_saved(tmp_path, name):
     (path := tmp_path / "a.csv").write_bytes(SAVED[name])
     features, labels, _ = read_frame(path, "price")
@@ -64,6 +65,7 @@ def test_a_table_reads_alike_however_it_is_saved(tmp_path, name):
         ("PK\x03\x04", "workbook"),
     ],
 )
+@pytest.mark.cases(99)
 def test_an_ambiguous_table_names_its_cause(tmp_path, content, cause):
     (path := tmp_path / "a.csv").write_text(content, "utf-8")
     with pytest.raises(InputError, match=cause):

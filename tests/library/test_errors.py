@@ -61,6 +61,7 @@ BAD_OPTIONS = [
         if all(takes(make, option) for option in options)
     ],
 )
+@pytest.mark.cases(999)
 def test_bad_options(make, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make(**options).init(PARAMS)
@@ -83,6 +84,7 @@ def test_bad_options(make, options, message):
         (lambda: eg.pnorm(penalty=BALL), "`penalty=l2_ball.*Use `exp_md`"),
     ],
 )
+@pytest.mark.cases(999)
 def test_bad_penalties(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()

@@ -9,7 +9,7 @@ from sklearn.linear_model import ElasticNet
 
 import expgrad_jax as eg
 from experiments.tabular.peers import logistic_model
-from tests.support import NAMED, assert_close, each, fit, step
+from tests.support import NAMED, assert_close, each, fit, minimize, quick_jit, step
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 150)) + RNG.normal(size=(60, 1)) / 2
@@ -32,7 +32,7 @@ def assert_agrees(result, objective, reference):
 def solver(loss, method, shape=150, **fixed):
     """Compiles once for all sizes. ``loss`` takes the size as its second argument."""
 
-    @jax.jit
+    @quick_jit
     def solve(size, **options):
         start = jnp.zeros(shape)
         return eg.minimize(
@@ -122,7 +122,7 @@ def test_a_float32_path_under_vmap_converges_to_the_float64_one(method):
             eg.minimize, squares, jnp.zeros(150, dtype), method=method
         )
         return jax.device_get(
-            jax.jit(jax.vmap(lambda l1: solve(l1=l1)))(l1.astype(dtype))
+            quick_jit(jax.vmap(lambda l1: solve(l1=l1)))(l1.astype(dtype))
         )
 
     penalties = np.geomspace(5, 0.03, 8)
@@ -142,23 +142,21 @@ def test_every_method_solves_a_small_lasso(method):
     def loss(x):
         return ((x - jnp.array([3.0, -0.5, 1.2])) ** 2).sum() / 2
 
-    result = eg.minimize(
-        loss, jnp.zeros(3), l1=1.0, radius=9.0, method=method, tol=1e-3
-    )
+    result = minimize(loss, jnp.zeros(3), l1=1.0, radius=9.0, method=method, tol=1e-3)
     assert result.converged
     assert result.params[1] == 0
     assert_close(result.params, np.array([2, 0, 0.2]), 0.01)
 
 
 def test_failure_shows_in_the_result():
-    short = eg.minimize(squares, jnp.zeros(150), l1=0.01, steps=3)
+    short = minimize(squares, jnp.zeros(150), l1=0.01, steps=3)
     assert (short.steps, short.converged, short.history.shape) == (3, False, (3,))
     assert short.residual > 1e-3
-    broken = eg.minimize(lambda x: jnp.sqrt(x - 1).sum(), jnp.zeros(2))
+    broken = minimize(lambda x: jnp.sqrt(x - 1).sum(), jnp.zeros(2))
     assert not broken.converged
     assert broken.steps == 1
     assert np.isnan(broken.value)
-    assert not eg.minimize(jnp.sum, jnp.zeros(2), steps=200).converged
+    assert not minimize(jnp.sum, jnp.zeros(2), steps=200).converged
 
 
 @line_searches
@@ -166,7 +164,7 @@ def test_a_loss_that_is_undefined_outside_the_box(method):
     def loss(x):
         return (x * jnp.log(x) - jnp.array([1.0, -9.0, 3.0]) * x).sum()
 
-    result = eg.minimize(loss, jnp.ones(3), lower=0.01, method=method)
+    result = minimize(loss, jnp.ones(3), lower=0.01, method=method)
     assert result.converged
     np.testing.assert_allclose(result.params, [1, 0.01, np.exp(2)], 1e-3)
 
@@ -202,6 +200,7 @@ def test_named_keywords_reach_the_value_function():
         ({"fun": jnp.abs}, "`fun` must return a scalar"),
     ],
 )
+@pytest.mark.cases(99)
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         eg.minimize(**{"fun": jnp.sum, "params": jnp.zeros(2)} | options)

@@ -97,6 +97,7 @@ def test_bytes_a_blurred_background_and_a_short_last_chunk():
         ({"predict": lambda x: np.asarray(x).sum((1, 2))}, "black_box=True"),
     ],
 )
+@pytest.mark.cases(99)
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         region(**{"predict": brightness, "images": IMAGES} | options)

@@ -17,6 +17,7 @@ CASES = list(map(json.loads, (DATA / "trajectories.jsonl").read_text().splitline
 @pytest.mark.parametrize(
     "case", CASES, ids=["-".join([c["optimizer"], *c["options"]]) for c in CASES]
 )
+@pytest.mark.cases(55)
 def test_reference_trajectory(case, dtype, tolerance):
     def read(value):
         return np.array(value, dtype) if isinstance(value, list) else value

@@ -1,0 +1,70 @@
+"""Assembles an adaptive optimiser from the links."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from expgrad_jax import _checks, links
+from expgrad_jax._composite import Composite
+from expgrad_jax._neighbours import ACCELERATED, ADAPTIVE, check_neighbours
+from expgrad_jax._trees import PyTree
+from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.links._optimism import Hint
+from expgrad_jax.links._round import Rule
+from expgrad_jax.optimizers._follow import following
+
+
+def assemble(
+    geometry: Geometry,
+    rule: Rule,
+    learning_rate: optax.ScalarOrSchedule,
+    composite: Composite,
+    hint: Hint | None,
+    accelerate: bool,
+    follow: bool,
+) -> optax.GradientTransformationExtraArgs:
+    """Chains the links. The arguments are those of `exp_md` and `composite_prox`."""
+    _checks.check_choice("follow", follow, (False, True))
+    refusals = composite.refusals() | (ACCELERATED if accelerate else ADAPTIVE)
+
+    def options(*left_out: str) -> dict[str, Any]:
+        return {k: v for k, v in vars(composite).items() if k not in left_out}
+
+    def build(rate: Any) -> optax.GradientTransformationExtraArgs:
+        constraints, sizes = options("l1", "l2"), options("l1", "l2", "lower", "upper")
+        chain = optax.chain(
+            links.optimism(hint, accelerate=accelerate),
+            links.adaptive_step(geometry, rate, rule=rule, **sizes),
+            links.composite_prox(geometry, rule, **options()),
+            *([links.accelerated_average(**constraints)] if accelerate else []),
+        )
+
+        def update(
+            updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+        ) -> Any:
+            if jax.tree.leaves(updates):
+                check_neighbours(refusals)
+            return chain.update(updates, state, params, **extra)
+
+        return optax.GradientTransformationExtraArgs(chain.init, update)
+
+    def restart(old: Any, fresh: Any) -> Any:
+        """Begins at round 1, with the step size and the penalties so far."""
+        optimism, step_size, prox, *_ = old
+        if accelerate:  # The errors were weighted by up to this much.
+            step_size = step_size._replace(
+                error_norm=jax.tree.map(
+                    lambda x: x / optimism.count.clip(1).astype(x.dtype),
+                    step_size.error_norm,
+                )
+            )
+        return fresh[0], step_size, prox._replace(dual=fresh[2].dual), *fresh[3:]
+
+    optimizer = build(learning_rate)
+    if follow and callable(learning_rate):  # A restart must not rewind the schedule.
+        return following(
+            lambda count: build(jnp.asarray(learning_rate(count))), restart
+        )
+    return following(lambda _: optimizer, restart) if follow else optimizer
