@@ -118,12 +118,12 @@ class Composite:
     def weights(self, count: Any, params: PyTree) -> tuple[PyTree, PyTree]:
         """Returns ``l1`` and ``l2`` as arrays, with schedules read at ``count``."""
         dtype = working_dtype(params)
-        return jax.tree.map(
-            lambda value: jnp.asarray(
-                value(count) if callable(value) else value, dtype
-            ),
-            (self.l1, self.l2),
-        )
+
+        def read(value: Any) -> jax.Array:
+            value = value(count) if callable(value) else value
+            return jnp.asarray(float(value) if isinstance(value, int) else value, dtype)
+
+        return jax.tree.map(read, (self.l1, self.l2))
 
     def bind(
         self, params: PyTree, weights: tuple[PyTree, PyTree] | None = None

@@ -63,7 +63,7 @@ class RegionSearch:
         moved = np.zeros(len(filled), bool)
         if steps > 0 and not self.model.black_box:
             given = jax.tree.map(jnp.asarray, task), goal.label, keys[filled]
-            # Flips and shifts suit only a model that looks at the same things under them.
+            # Flips and shifts suit only a model that then looks at the same things.
             on = np.ones(len(w), bool)
             plain, turned = (self._gradient(w, *given, 1, m, ~on) for m in (~on, on))
             movable = (

@@ -136,7 +136,7 @@ def test_data_that_cannot_be_converted_gets_the_remedy():
 @exhaustive
 @pytest.mark.parametrize("method", ["auto", "fista"])
 def test_sharded_parameters_keep_their_sharding(method):
-    with jax.set_mesh(jax.make_mesh((8,), ("x",), (AxisType.Explicit,))):
+    with jax.set_mesh(jax.make_mesh((8,), ("x",), axis_types=(AxisType.Explicit,))):
         start, centre = jax.device_put((START, X[0]), jax.P("x"))
         result = eg.minimize(
             lambda w: ((w - centre) ** 2).sum() / 2, start, l1=0.5, method=method

@@ -4,6 +4,7 @@ import functools
 import re
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -53,9 +54,14 @@ def three_steps(optimizer, params):
     return carry, placed, compiled.as_text()
 
 
+def skip_old_explicit_meshes(kind):
+    if kind == AxisType.Explicit and jax.__version_info__ < (0, 7):
+        pytest.skip("Groups need sharding rules that this version of JAX lacks.")
+
+
 def sharded_run(optimizer, kind):
     """Checks the result and its placement, and returns the step's collectives."""
-    mesh = jax.make_mesh((4, 2), ("x", "y"), (kind, kind))
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(kind, kind))
     with jax.set_mesh(mesh):
         params = jax.device_put(
             START, {k: NamedSharding(mesh, s) for k, s in SPECS.items()}
@@ -86,12 +92,14 @@ def test_spectral_mode_gathers_each_matrix_and_keeps_the_shardings(make):
 @each({name: make for name, make in EVERY_KIND.items() if name not in OPTIMIZERS})
 @mesh_kinds
 def test_groups_and_penalties_keep_the_shardings_and_gather_nothing(make, kind):
+    skip_old_explicit_meshes(kind)
     collectives = sharded_run(full(make, **offered(make, rows=True)), kind)
     assert {name for _, name in collectives} <= {"all-reduce"}
 
 
 @mesh_kinds
 def test_labelled_groups_keep_the_shardings(kind):
+    skip_old_explicit_meshes(kind)
     groups = {"w": np.arange(48).reshape(8, 6) % 5, "b": None}
     sharded_run(NAMED["ada_md"](l1=0.05, groups=groups), kind)
 

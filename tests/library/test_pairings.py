@@ -56,7 +56,9 @@ WRAPPERS = {
     "MultiSteps": lambda o: optax.MultiSteps(o, 2),
     "masked": lambda o: optax.masked(o, True),
     "partition": lambda o: optax.partition({0: o}, 0),
-    "selective_transform": lambda o: optax.selective_transform(o, freeze_mask=False),
+    "selective_transform": lambda o: optax.transforms.selective_transform(
+        o, freeze_mask=False
+    ),
     "flatten": optax.flatten,
     "conditionally_mask": lambda o: optax.conditionally_mask(
         o, lambda n, **_: n % 2 == 0, True
@@ -209,12 +211,12 @@ def test_a_schedule(name, kind):
 
 def test_a_frozen_leaf_stays_in_the_order_that_works():
     start, mask = {"a": jnp.ones(2), "b": jnp.ones(2)}, {"a": True, "b": False}
-    wrong = optax.chain(optax.freeze(mask), OURS["m"]())
+    wrong = optax.chain(optax.transforms.freeze(mask), OURS["m"]())
     with pytest.raises(ValueError, match="selective_transform"):
         wrong.update(start, wrong.init(start), start)
     for right in (
-        optax.selective_transform(OURS["m"](), freeze_mask=mask),
-        optax.chain(OURS["m"](), optax.freeze(mask)),
+        optax.transforms.selective_transform(OURS["m"](), freeze_mask=mask),
+        optax.chain(OURS["m"](), optax.transforms.freeze(mask)),
         optax.chain(
             optax.masked(OURS["m"](), {"a": False, "b": True}),
             optax.masked(optax.sgd(0.0), mask),

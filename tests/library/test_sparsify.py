@@ -2,6 +2,7 @@ import functools
 
 import chex
 import equinox
+import flax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,6 +117,7 @@ def error(predictions):
     return jnp.mean((predictions - INPUTS[:, :4]) ** 2)
 
 
+@pytest.mark.skipif(flax.__version__ < "0.12", reason="NNX refuses masked states.")
 def test_flax_and_equinox_models_find_the_weights_that_matter():
     make = functools.partial(eg.sparsify, optax.sgd(0.2, 0.5), steps=150)
     model = nnx.Linear(8, 4, rngs=nnx.Rngs(0))
