@@ -10,7 +10,7 @@ from scipy import ndimage
 from experiments.imagenet.resnet import ResNet
 
 OCCLUDERS = 7  # Along each side. Each is two strides wide.
-RIM = 7  # Pixels, as in the masks of `explain.region` at this size.
+RIM = 11  # Pixels, as in the masks of `explain.region` at this size.
 
 
 def top_share(rating: np.ndarray, area: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 BLUR = 20 / 224  # The background's standard deviation, as a share of the image's side.
-RIM = 1 / 75  # Half the width of a mask's rim, in the same unit.
+RIM = 1 / 45  # Half the width of a mask's rim, in the same unit.
 KERNEL = 0.55  # The standard deviation of a cell's bump, in cells.
 
 

@@ -20,8 +20,10 @@ FIRST_AREA = 0.6
 SHRINKING = 0.6  # The share of the steps that it takes to reach a given area.
 SHRINK, RELAX = 0.75, 1.05  # The smallest area's factors after a check.
 CHECK_EVERY = 3
-STEADY = 0.8  # From this share of the steps, a search that still fails stops shaking.
-RATE, BETA, SMOOTHNESS, STEEPNESS = 0.7, 0.5, 0.2, 8.0
+STEADY = 0.75  # From this share of the steps, a search that still fails stops shaking.
+RATE, BETA, SMOOTHNESS = 0.7, 0.5, 0.2
+STEEPNESS, STEADY_STEEPNESS = 8.0, 16.0  # Of the soft mask's rim.
+LEAK = 0.1  # The part of the soft mask's slope that lies below 0.
 PROBES, PROBE_WIDTH = 10, 0.25
 BISECTIONS = 6
 JITTER, SHIFT, LEAST_AGREEMENT = 0.06, 0.07, 0.15
@@ -65,7 +67,10 @@ class RegionSearch:
             given = jax.tree.map(jnp.asarray, task), goal.label, keys[filled]
             # Flips and shifts suit only a model that then looks at the same things.
             on = np.ones(len(w), bool)
-            plain, turned = (self._gradient(w, *given, 1, m, ~on) for m in (~on, on))
+            plain, turned = (
+                self._gradient(w, np.float32(areas), *given, 1, moves, ~on)
+                for moves in (~on, on)
+            )
             movable = (
                 _agreement(np.asarray(plain), np.asarray(turned)) > LEAST_AGREEMENT
             )
@@ -80,7 +85,9 @@ class RegionSearch:
             else:
                 works = [row in best and best[row][0][0] for row in filled]
                 shaken = np.array(works, bool) | (step < STEADY * steps)
-                grads = self._gradient(w, *given, step, movable & shaken, shaken)
+                grads = self._gradient(
+                    w, np.float32(areas), *given, step, movable & shaken, shaken
+                )
                 oracle.remaining[rows] -= 1
             moved |= np.asarray(grads).any(axis=(1, 2))
             w, state = self._step(w, state, grads, np.float32(areas))
@@ -133,6 +140,7 @@ class RegionSearch:
     def _loss(
         self,
         w: jax.Array,
+        areas: jax.Array,
         task: Regions,
         label: jax.Array,
         keys: jax.Array,
@@ -143,21 +151,29 @@ class RegionSearch:
         """Returns the label's log odds under a soft mask, signed as a loss."""
 
         def show(
-            w: Any, outside: Any, inside: Any, key: Any, moves: Any, shakes: Any
+            w: Any,
+            outside: Any,
+            inside: Any,
+            key: Any,
+            moves: Any,
+            shakes: Any,
+            area: Any,
         ) -> Any:
             # A mask that must bear these moves cannot draw a shape, or lean on its rim.
             first, second = jax.random.split(jax.random.fold_in(key, step))
             field = task.down @ w @ task.across.T
             field = jnp.where(shakes, _shift(field, first, JITTER), field)
-            edge = 1 / (1 + math.exp(STEEPNESS / 2))
-            mask = (jax.nn.sigmoid(STEEPNESS * (field - 0.5)) - edge) / (1 - 2 * edge)
+            steepness = jnp.where(shakes, STEEPNESS, STEADY_STEEPNESS)
+            mask = _soft_mask(field, area, steepness)
             image = outside + mask[..., None].astype(inside.dtype) * (inside - outside)
             moved = _shift(
                 jnp.where(step % 2 == 1, image[:, ::-1], image), second, SHIFT
             )
             return jnp.where(moves, moved, image)
 
-        images = jax.vmap(show)(w, task.outside, task.inside, keys, movable, shaken)
+        images = jax.vmap(show)(
+            w, task.outside, task.inside, keys, movable, shaken, areas
+        )
         logits = self.model.logits(images)
         own = jax.nn.one_hot(label, logits.shape[1], dtype=bool)
         odds = logits.sum(axis=1, where=own) - jax.nn.logsumexp(logits, 1, where=~own)
@@ -177,6 +193,23 @@ def _step(w: jax.Array, state: Any, grads: jax.Array, area: jax.Array) -> Any:
     grads += SMOOTHNESS * jax.grad(roughness)(w)
     updates, state = _optimizer(area * w.size).update(grads, state, w)
     return w + updates, state
+
+
+def _soft_mask(field: jax.Array, area: jax.Array, steepness: jax.Array) -> jax.Array:
+    """Returns a differentiable stand-in for the mask, with the same mean."""
+
+    def at(field: jax.Array, level: Any) -> jax.Array:
+        soft = jax.nn.sigmoid(steepness.astype(field.dtype) * (field - level))
+        return (soft - LEAK) / (1 - LEAK)
+
+    coarse = jax.lax.stop_gradient(field)[::2, ::2]
+    level = jnp.asarray(0.5, field.dtype)
+    for stride in 0.5 ** np.arange(1, 9):
+        excess = jnp.maximum(at(coarse, level), 0).mean() - area
+        level += float(stride) * jnp.sign(excess)
+    # Far from the rim the value is 0, but a little slope lets a new place be found.
+    mask = at(field, level)
+    return mask - jax.lax.stop_gradient(jnp.minimum(mask, 0))
 
 
 def _shift(array: jax.Array, key: jax.Array, share: float) -> jax.Array:

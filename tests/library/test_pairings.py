@@ -118,7 +118,7 @@ each_kind = pytest.mark.parametrize(
 
 @pytest.fixture(autouse=True)
 def standard_promotion(strict_promotion):
-    with jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 
 
@@ -138,7 +138,8 @@ def solve(optimizer, start=0 * TARGET, **more):
         updates, state = optimizer.update(grads, carry[1], carry[0], **extra)
         return optax.apply_updates(carry[0], updates), state
 
-    optimizer = optax.with_extra_args_support(optimizer)
+    if not isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.with_extra_args_support(optimizer)
     run = quick_jit(
         lambda w: jax.lax.fori_loop(0, STEPS, advance, (w, optimizer.init(w)))
     )
@@ -181,7 +182,7 @@ def test_another_optimiser_or_a_part_of_one_is_refused(name, kind):
     for side in ("before", "after"):
         optimizer = chained(FACTORIES[name](**options), OURS[kind](), side)
         with pytest.raises(ValueError, match=r"cannot.*(Leave it out|belongs last)"):
-            solve(optimizer, obj_fn=loss)
+            solve(optimizer, **{"obj_fn": loss} if name == "sophia" else {})
 
 
 @each_kind
