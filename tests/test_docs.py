@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
-from tests.support import ROOT
+from tests.support import ROOT, exhaustive
 
 EXAMPLES = ROOT / "docs" / "examples"
 BLOCKS = {
@@ -32,6 +32,7 @@ def test_a_page_prints_what_its_comments_say(page, capsys, tmp_path, monkeypatch
     assert capsys.readouterr().out.splitlines() == promised
 
 
+@exhaustive
 def test_a_network_trains_to_sparsity(capsys):
     runpy.run_path(str(EXAMPLES / "sparse_network.py"))
     rows = re.findall(r"`(.*)` \| (.*)% \| (.*)%", capsys.readouterr().out)
@@ -40,6 +41,7 @@ def test_a_network_trains_to_sparsity(capsys):
     assert float(zeros) > 80
 
 
+@exhaustive
 def test_two_processes_fit_one_lasso():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -4,6 +4,7 @@ import difflib
 import numbers
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from expgrad_jax.explain._frames import Frame
 
 MOST_INTEGERS = 2**17  # Up to here, every whole number in the range is a value.
 EVEN_STEPS, QUANTILES = 2**13, 1024
+NUMBER = numbers.Real | Decimal
 IDENTIFIER = re.compile(r"(.*[_ ])?(id|ID|Id)|.*[a-z]I[dD]|index")
 DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d.*|\d\d?[./]\d\d?[./]\d{4}.*")
 
@@ -67,7 +69,9 @@ def _read(
     if present.dtype.kind not in "biufOU":
         return None
     sample = present if present.dtype == object else present[:1].tolist()
-    if not all(isinstance(x, str | numbers.Real | np.bool_) for x in sample):
+    # A category may be any object, such as an interval from `pandas.cut`.
+    kinds: Any = Hashable if typed or declared else str | NUMBER | np.bool_
+    if not all(isinstance(x, kinds) and not isinstance(x, tuple) for x in sample):
         return None
     distinct = list(dict.fromkeys(present.tolist()))
     if len(distinct) < 2 and (limits is None or not distinct):
@@ -77,9 +81,12 @@ def _read(
         return None
     if is_number and not (declared or typed):
         storage = [frame.storage(name) for frame in (data, rows)]
-        return _numbers(name, present.astype(float), storage, limits, direction)
+        column = _numbers(name, present.astype(float), storage, limits, direction)
+        if column is not None and all(isinstance(x, Decimal) for x in distinct):
+            return column._replace(values=_decimals(column.values, distinct))
+        return column
 
-    if order is None and not any(isinstance(x, str) for x in distinct):
+    if order is None and all(isinstance(x, NUMBER) for x in distinct):
         order = sorted(distinct)
     if direction and order is None:
         raise ValueError(
@@ -136,6 +143,12 @@ def _numbers(
     observed = np.searchsorted(values, seen[(low <= seen) & (seen <= high)])
     values = values.astype(np.int64) if digits == 0 and abs(high) < 2**62 else values
     return Column(values, observed.clip(max=len(values) - 1), spread, {}, direction)
+
+
+def _decimals(values: np.ndarray, like: list[Decimal]) -> np.ndarray:
+    """Converts to the exact numbers that databases give, with as many places."""
+    places = max(-int(x.as_tuple().exponent) for x in like if x.is_finite())
+    return np.array([Decimal(repr(round(x, places))) for x in values.tolist()])
 
 
 def _limits(name: Any, limits: Any, least: float, most: float) -> tuple[float, float]:

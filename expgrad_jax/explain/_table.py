@@ -34,7 +34,8 @@ class Cell(NamedTuple):
         """Counts standard deviations. A new category, or a filled cell, counts as 1."""
         if self.legal.spread is None or self.old is None:
             return np.ones(np.shape(places))
-        return np.abs(self.legal.values[places] - float(self.old)) / self.legal.spread
+        new = np.asarray(self.legal.values[places], float)
+        return np.abs(new - float(self.old)) / self.legal.spread
 
     def grid(self, quantiles: int, steps: int) -> np.ndarray:
         """Returns every category, or a number's quantiles and even steps."""
@@ -139,4 +140,5 @@ def _allowed(column: Column, old: Any) -> np.ndarray:
         ranks, own = np.array([column.ranks[v] for v in ranks]), column.ranks.get(old)
     if own is None:  # Nothing is known to lie above or below it.
         return np.empty(0, np.int32)
-    return np.flatnonzero(column.direction * (ranks - own) > 0).astype(np.int32)
+    beyond = ranks > own if column.direction > 0 else ranks < own
+    return np.flatnonzero(beyond).astype(np.int32)

@@ -16,7 +16,7 @@ from experiments.cifar import dataset, resnet, training
 from experiments.cifar.photos import read_photo
 from experiments.commands import cem, survey
 from experiments.common.files import Checkpoint, InputError
-from tests.support import SHARED, needs_shared
+from tests.support import SHARED, exhaustive, needs_shared
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (10, 32, 32, 3), np.uint8)
 LABELS = np.arange(10, dtype=np.uint8)
@@ -90,6 +90,7 @@ def test_a_photo_is_read_upright_however_it_was_saved(tmp_path, mode):
     np.testing.assert_allclose(photo[20:], 0, atol=3)
 
 
+@exhaustive
 def test_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
     monkeypatch.setattr(resnet, "WIDTHS", (4, 8))
     images = dataset.Images(PIXELS, LABELS.astype("i4"))
@@ -147,6 +148,7 @@ def test_survey_counts_valid_explanations(run, tmp_path, official, monkeypatch):
     assert results["PN"]["valid"] == results["PP"]["valid"] == 2
 
 
+@exhaustive
 def test_cem_starts_each_method_at_the_papers_loss(
     run, tmp_path, official, monkeypatch
 ):

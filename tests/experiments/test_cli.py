@@ -10,6 +10,7 @@ from experiments.common import files
 from experiments.common.devices import map_on_devices
 from experiments.online import study
 from experiments.online.streams import Stream, loss
+from tests.support import exhaustive
 
 
 @pytest.mark.parametrize("name", SUBCOMMANDS)
@@ -50,6 +51,7 @@ def test_bench_reports_ratios(run, tmp_path):
     assert memory["exp_md, l1"] < memory["exp_ftrl, l1"]
 
 
+@exhaustive
 def test_an_online_study_resumes_without_repeating_a_trial(run, tmp_path, monkeypatch):
     monkeypatch.setattr(study, "METHODS", ("exp_ftrl", "ada_md"))
     monkeypatch.setattr(study, "TUNED", ("ada_md",))

@@ -5,6 +5,7 @@ import pytest
 
 from experiments.pruning import magnitude, studies, training
 from experiments.pruning.magnitude import Target
+from tests.support import exhaustive
 
 
 def test_the_baseline_drops_the_smallest_entries_channels_or_parts_of_a_run():
@@ -18,6 +19,7 @@ def test_the_baseline_drops_the_smallest_entries_channels_or_parts_of_a_run():
     assert kept(Target("2:4")) == [[0, 0, -3, 4], [-8, 0, 7, 0]]
 
 
+@exhaustive
 def test_prune_reaches_its_sparsities_and_resumes(run, tmp_path, monkeypatch):
     study = studies.mnist()._replace(targets=[Target(0.9)])
     monkeypatch.setattr(studies, "mnist", lambda: study)

@@ -1,5 +1,6 @@
 import datetime
 import tracemalloc
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -97,6 +98,30 @@ def test_rows_of_other_types_and_with_a_category_that_the_data_lacks():
     assert result.input[["job", "income", "note"]].values.tolist() == [
         ["nurse", 45, "kept"]
     ]
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_decimals_stay_decimals(library):
+    data = library.DataFrame({"fee": [Decimal(k) / 4 for k in range(9)]})
+
+    def predict(frame):
+        return expit([float(fee - Decimal("1.105")) for fee in frame["fee"]])
+
+    result = counterfactual(predict, data[:1], data=data, increasing=["fee"])
+    assert result.changes == [{"fee": (0, Decimal("1.11"))}]
+    assert list(result.input["fee"]) == [Decimal("1.11")]
+    assert list(result.input.dtypes) == list(data.dtypes)
+
+
+def test_binned_numbers_are_ordered_categories():
+    data = pd.DataFrame({"age": pd.cut(np.arange(20, 60), [0, 30, 50, 99])})
+
+    def predict(frame):
+        return expit(np.abs(frame["age"].cat.codes - 1) - 0.5)
+
+    result = counterfactual(predict, data[15:16], data=data, increasing=["age"])
+    assert result.changes == [{"age": (pd.Interval(30, 50), pd.Interval(50, 99))}]
+    assert list(result.input.dtypes) == list(data.dtypes)
 
 
 def test_codes_in_an_array_a_target_and_hard_labels():
