@@ -38,9 +38,9 @@ def region(
     """Draw the region that keeps a photo's label, and the one whose loss alters it.
 
     PHOTO has at most 120 megapixels and 500 MB. The network sees all of it, scaled to
-    about 224 x 224 pixels. By default it is scikit-image's cat.
+    about 224 x 224 pixels. By default it is scikit-image's cup of coffee.
     """
-    image = pictures.read_whole(photo or pictures.CAT, SIDE)[None]
+    image = pictures.read_whole(photo or pictures.COFFEE, SIDE)[None]
     predict = functools.partial(jax.jit(ResNet.__call__), hub.load_resnet(model))
     logits = np.asarray(predict(image))[0]
     names, label = hub.class_names(model, len(logits)), int(logits.argmax())
@@ -67,7 +67,7 @@ def region(
         click.echo(caption.replace("\n", ": "))
 
     height = min(3.6 * image.shape[1] / image.shape[2], 6) + 0.7
-    figure = Figure(figsize=(11, height), layout="constrained")
+    figure = Figure(figsize=(11, height), layout="compressed")
     for axis, (caption, shown, mask) in zip(figure.subplots(1, 3), views, strict=True):
         axis.imshow(shown[0].clip(0, 1))
         if mask is not None and mask.min() < 0.5 < mask.max():

@@ -12,6 +12,7 @@ from PIL import Image, ImageOps
 from experiments.common.files import InputError, reading
 
 CAT = Path(skimage.__file__).parent / "data" / "chelsea.png"
+COFFEE = CAT.with_name("coffee.png")
 SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff"}
 MAX_BYTES, MAX_PIXELS = 500 * 2**20, 120 * 10**6
 LEAST_SIDE = 32

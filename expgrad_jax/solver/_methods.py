@@ -79,7 +79,8 @@ class _Walk(NamedTuple):
     due: jax.Array  # The first step at which the iterate is judged again.
     quiet: jax.Array  # The change of the objective that is small enough for that.
     residual: jax.Array
-    best: jax.Array
+    best: jax.Array  # The least residual so far.
+    best_x: jax.Array
     idle: jax.Array
     done: jax.Array
 
@@ -135,6 +136,7 @@ def first_order(
             quiet=goal.aim * scale,
             residual=residual,
             best=jnp.fmin(residual, walk.best),
+            best_x=jnp.where(residual < walk.best, iterate(walk), walk.best_x),
             idle=idle,
             done=met | failed | (walk.steps >= steps),
         )
@@ -150,11 +152,16 @@ def first_order(
         quiet=huge,
         residual=huge,
         best=huge,
+        best_x=problem.vector(problem.start),
         idle=count,
         done=jnp.zeros((), bool),
     )
     end = jax.lax.while_loop(lambda walk: ~walk.done, advance_and_judge, start)
-    return Outcome(iterate(end), end.steps, end.residual, end.history)
+    # Once values stop telling, the iterate wanders, so an earlier one may be better.
+    x, residual = select(
+        end.best <= goal.tol, (end.best_x, end.best), (iterate(end), end.residual)
+    )
+    return Outcome(x, end.steps, residual, end.history)
 
 
 def _judge(problem: Problem, x: jax.Array, goal: Goal) -> tuple[jax.Array, jax.Array]:

@@ -4,25 +4,37 @@
 closes over. So the loss is traced at every call, and only its compilation is kept.
 """
 
+from __future__ import annotations
+
+import functools
 import hashlib
+import importlib
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from expgrad_jax._trees import Leaves, PyTree
 from expgrad_jax._value import Arguments
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr, JaxprEqn
 
 # These parameters of a custom derivative are made anew by every trace.
 RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
+@functools.cache
+def core() -> Any:
+    """Returns `jax.extend.core`, which is slow to import, and so waits until needed."""
+    return importlib.import_module("jax.extend.core")
+
+
 class Program(NamedTuple):
     """A scalar function of a list of data, and of the parameters' leaves."""
 
-    jaxpr: core.Jaxpr
+    jaxpr: Jaxpr
     key: Hashable
 
     def __call__(self, data: Leaves, leaves: Leaves) -> jax.Array:
@@ -61,36 +73,36 @@ def trace(
     return Program(closed.jaxpr, tuple(key)), data
 
 
-def evaluate(jaxpr: core.Jaxpr, constants: Leaves, arguments: Leaves) -> Leaves:
+def evaluate(jaxpr: Jaxpr, constants: Leaves, arguments: Leaves) -> Leaves:
     """Runs a jaxpr."""
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*arguments)
+    return core().jaxpr_as_fun(core().ClosedJaxpr(jaxpr, constants))(*arguments)
 
 
-def variables(equation: core.JaxprEqn) -> list[Any]:
+def variables(equation: JaxprEqn) -> list[Any]:
     """Returns each input that is not a literal, once."""
-    return [*dict.fromkeys(v for v in equation.invars if isinstance(v, core.Var))]
+    return [*dict.fromkeys(v for v in equation.invars if isinstance(v, core().Var))]
 
 
-def equations(jaxpr: core.Jaxpr, into_jit: bool = True) -> Iterator[core.JaxprEqn]:
+def equations(jaxpr: Jaxpr, into_jit: bool = True) -> Iterator[JaxprEqn]:
     """Yields the equations of a jaxpr, and of those inside it."""
     for equation in jaxpr.eqns:
         yield equation
         if into_jit or not is_jit(equation):
             for inner in jax.tree.leaves([*equation.params.values()]):
-                if isinstance(inner := getattr(inner, "jaxpr", inner), core.Jaxpr):
+                if isinstance(inner := getattr(inner, "jaxpr", inner), core().Jaxpr):
                     yield from equations(inner, into_jit)
 
 
-def is_jit(equation: core.JaxprEqn) -> bool:
+def is_jit(equation: JaxprEqn) -> bool:
     """Whether the equation calls a jitted function."""
     return equation.primitive.name in ("jit", "pjit")
 
 
 def fingerprint(value: Any) -> Hashable:
     """Returns a key that is equal for equal jaxprs, arrays and tuples of them."""
-    if isinstance(value, core.ClosedJaxpr):
+    if isinstance(value, core().ClosedJaxpr):
         return _describe(value.jaxpr), fingerprint(value.consts)
-    if isinstance(value, core.Jaxpr):
+    if isinstance(value, core().Jaxpr):
         return _describe(value)
     if isinstance(value, tuple | list):
         return tuple(map(fingerprint, value))
@@ -108,18 +120,18 @@ def fingerprint(value: Any) -> Hashable:
     return value if isinstance(value, Hashable) else object()
 
 
-def _describe(jaxpr: core.Jaxpr) -> Hashable:
+def _describe(jaxpr: Jaxpr) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atoms: Any) -> Hashable:
         return tuple(
             (a.aval, numbers.setdefault(a, len(numbers)))
-            if isinstance(a, core.Var)
+            if isinstance(a, core().Var)
             else (a.aval, fingerprint(a.val))
             for a in atoms
         )
 
-    def line(e: core.JaxprEqn) -> Hashable:
+    def line(e: JaxprEqn) -> Hashable:
         options = [item for item in sorted(e.params.items()) if item[0] not in RULES]
         # JAX keeps a jitted function's trace, so its identity tells its rules apart.
         rules = is_jit(e) and e.params["jaxpr"]

@@ -4,15 +4,19 @@ A product ``X @ w`` then reads only those columns of ``X``, which is what makes 
 derivatives cheap on wide data. Any other operation sees the whole array.
 """
 
+from __future__ import annotations
+
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.solver._program import evaluate, is_jit, variables
+from expgrad_jax.solver._program import core, evaluate, is_jit, variables
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr, JaxprEqn
 
 
 class Few(NamedTuple):
@@ -25,7 +29,7 @@ class Few(NamedTuple):
     @classmethod
     def within(
         cls, shape: tuple[int, ...], indices: tuple[Any, ...], values: jax.Array
-    ) -> "Few":
+    ) -> Few:
         """Zeroes the entries that lie outside the shape."""
         for index, length in zip(indices, shape, strict=True):
             values = jnp.where((index >= 0) & (index < length), values, 0)
@@ -50,20 +54,20 @@ def few_of(shape: tuple[int, ...], position: jax.Array, values: jax.Array) -> An
     return Few(shape, tuple(jnp.unravel_index(flat.indices[0], shape)), flat.values)
 
 
-def run(jaxpr: core.Jaxpr, constants: Leaves, arguments: list[Any]) -> list[Any]:
+def run(jaxpr: Jaxpr, constants: Leaves, arguments: list[Any]) -> list[Any]:
     """Evaluates a jaxpr whose arguments and results may be `Few`."""
     known = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True)
     )
 
     def read(atom: Any) -> Any:
-        return known[atom] if isinstance(atom, core.Var) else atom.val
+        return known[atom] if isinstance(atom, core().Var) else atom.val
 
     for equation in jaxpr.eqns:
         results = _shortcut(equation, list(map(read, equation.invars)))
         if results is None:
             inputs = variables(equation)
-            alone = core.Jaxpr(
+            alone = core().Jaxpr(
                 [],
                 inputs,
                 equation.outvars,
@@ -81,7 +85,7 @@ def whole(array: Any) -> jax.Array:
     return array.whole() if isinstance(array, Few) else array
 
 
-def _shortcut(equation: core.JaxprEqn, inputs: list[Any]) -> list[Any] | None:
+def _shortcut(equation: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
     sparse = [isinstance(x, Few) for x in inputs]
     name, options = equation.primitive.name, equation.params
     if not any(sparse):

@@ -137,6 +137,6 @@ settings, modules = dict(jax.config.values), set(sys.modules)
 import expgrad_jax
 assert jax.config.values == settings
 new = {name.partition(".")[0] for name in set(sys.modules) - modules}
-assert new - sys.stdlib_module_names - {"jax"} == {"expgrad_jax"}, new
+assert new - sys.stdlib_module_names == {"expgrad_jax"}, new
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=DATA.parents[1])

@@ -164,7 +164,7 @@ def test_a_loss_that_is_undefined_outside_the_box(method):
     def loss(x):
         return (x * jnp.log(x) - jnp.array([1.0, -9.0, 3.0]) * x).sum()
 
-    result = minimize(loss, jnp.ones(3), lower=0.01, method=method)
+    result = eg.minimize(loss, jnp.ones(3), lower=0.01, method=method)
     assert result.converged
     np.testing.assert_allclose(result.params, [1, 0.01, np.exp(2)], 1e-3)
 
