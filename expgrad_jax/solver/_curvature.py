@@ -105,7 +105,7 @@ class Dense:
         """
         identity = jnp.eye(target.size, dtype=target.dtype)
         moved = jax.vmap(slope, 1, 1)(self.matrix - identity)
-        return jnp.linalg.solve(identity + moved, target), jnp.zeros((), jnp.int32)
+        return _solve_dense(identity + moved, target), jnp.zeros((), jnp.int32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,6 +174,18 @@ class Implicit:
             has_aux=True,
         )
         return target + slope(w), products + 1
+
+
+def _solve_dense(matrix: jax.Array, target: jax.Array) -> jax.Array:
+    """Like `jnp.linalg.solve`, less the slow loop that applies the pivots."""
+
+    def eliminate(matrix: jax.Array, _: Function, target: jax.Array) -> jax.Array:
+        factors = jax.lax.linalg.lu(jnp.column_stack([matrix, target]))[0]
+        upper, target = factors[:, :-1], factors[:, -1:]
+        return jax.lax.linalg.triangular_solve(upper, target, left_side=True)[:, 0]
+
+    solvers = (functools.partial(eliminate, m) for m in (matrix, matrix.T))
+    return jax.lax.custom_linear_solve(Dense(matrix), target, *solvers)
 
 
 def _conjugate_gradients(
