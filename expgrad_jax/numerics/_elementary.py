@@ -41,7 +41,8 @@ def with_sign(size: jax.Array, sign: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def ramp(x: jax.Array) -> jax.Array:
     """``max(x, 0)`` with slope 1 at 0, so that a threshold of 0 is the identity."""
-    return clip(x, 0, None)
+    # `clip` is a little faster, but XLA cannot fuse it into the ball's sums.
+    return jnp.maximum(x, 0)
 
 
 ramp.defjvps(lambda dx, _, x: jnp.where(x < 0, 0, dx))

@@ -113,3 +113,18 @@ def test_lowers_for_accelerators_and_never_calls_the_host(make, spectral):
     exported = jax.export.export(jitted, platforms=["cuda", "tpu"])(START, state)
     assert exported.platforms == ("cuda", "tpu")
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="XLA fuses less")
+@pytest.mark.parametrize(
+    "options", [{"radius": 1.0}, {"l1": 0.1, "l2": 0.1, "lower": -1.0}, {"l1": 0.1}]
+)
+def test_a_donated_step_needs_no_scratch_array(options):
+    optimizer, x = NAMED["exp_md"](**options), np.zeros(10**6, "float32")
+
+    def advance(params, state, grads):
+        updates, state = optimizer.update(grads, state, params)
+        return params + updates, state
+
+    lowered = jax.jit(advance, donate_argnums=(0, 1)).lower(x, optimizer.init(x), x)
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < x.nbytes / 10
