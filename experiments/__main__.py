@@ -1,6 +1,7 @@
 """The command line: ``python -m experiments``."""
 
 import importlib
+import io
 import sys
 
 try:
@@ -54,6 +55,9 @@ def cli() -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     """Runs a subcommand, and reports a fault in its input on one line."""
+    # Windows redirects output in a code page that lacks "→", and many names of columns.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         return cli(arguments, "python -m experiments", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

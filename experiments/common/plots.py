@@ -48,7 +48,8 @@ def legend_below(figure: Figure) -> None:
         for axis in figure.axes
         for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
-    columns = min(len(handles), int(figure.get_figwidth() / 1.7))
+    inches = max(1.7, 0.6 + 0.07 * max(map(len, handles), default=0))
+    columns = min(len(handles), int(figure.get_figwidth() / inches))
     figure.legend(
         handles.values(), handles, loc="outside lower center", ncols=columns
     ).set_frame_on(False)

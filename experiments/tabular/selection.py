@@ -91,11 +91,12 @@ def _plot(
     figure, (by_step, by_l1) = plots.panels(2)
     gaps = result.history[: result.steps] / result.value - 1
     by_step.semilogy(np.arange(1, len(gaps) + 1), np.maximum(gaps, 1e-16), "o-")
-    by_step.set(xlabel="step", ylabel="gap to the last objective, as a share")
+    by_step.set(xlabel="step", ylabel="relative gap to the last step")
     by_l1.semilogx(penalties, path, color="0.8", lw=0.7)
     for k in chosen[:NAMED_LINES]:
         # Matplotlib reads $ as mathematics, and hides a label that starts with _.
-        name = " " + names[k][:22].replace("$", r"\$")
+        short = names[k] if len(names[k]) <= 32 else f"{names[k][:16]}…{names[k][-15:]}"
+        name = " " + short.replace("$", r"\$")
         by_l1.semilogx(penalties, path[:, k], label=name)
     by_l1.axvline(l1, color="k", ls=":", label="the chosen l1")
     by_l1.set(xlabel="l1", ylabel="weight per standard deviation")

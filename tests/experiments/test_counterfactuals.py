@@ -1,3 +1,5 @@
+import contextlib
+import io
 import itertools
 import json
 
@@ -110,3 +112,8 @@ def test_the_command_prints_changes_by_name(run, tmp_path):
     assert report["results"][0]["changes"] == {"months": [6, 25]}
     error = run("counterfactual", "a.csv", "--label", "late", "--frozen", "month")[2]
     assert "Did you mean 'months'" in error
+
+    redirected = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    with contextlib.redirect_stdout(redirected):
+        assert run("counterfactual", "a.csv", "--label", "late")[0] == 0
+    assert "months 6 → 25" in redirected.buffer.getvalue().decode()
