@@ -56,6 +56,7 @@ class Run(NamedTuple):
 class _Trial(NamedTuple):
     point: Point
     certificate: Certificate
+    solved: jax.Array  # Whether this trial's model was, or an earlier one's.
     accepted: jax.Array
     length: jax.Array  # For the next trial, or the next step.
     gain: jax.Array
@@ -213,9 +214,14 @@ def _search(problem: Problem, patch: Patch, model: Model, run: Run) -> _Trial:
         shorter = jnp.where(step.solved, shorter, length * most / 15)
         easy = faithful & step.solved & (4 * step.iterations <= model.hessian.patience)
         longer = jnp.minimum(jnp.where(easy, GROWTH, 1.5) * length, longest)
+        # The least damped model that can be solved speaks for the point. A user's prox
+        # may lose a very long step in rounding.
+        clearer = certificate.residual < jnp.fmin(last.certificate.residual, 1)
+        speaks = (last.count == 0) | (~last.solved & clearer)
         return _Trial(
             new,
-            select(last.count == 0, certificate, last.certificate),
+            select(speaks, certificate, last.certificate),
+            last.solved | step.solved,
             accepted,
             jnp.where(accepted, longer, jnp.where(momentum > 0, length, shorter)),
             jnp.maximum(descent, 0) / 2 * model.unit,
@@ -228,7 +234,7 @@ def _search(problem: Problem, patch: Patch, model: Model, run: Run) -> _Trial:
     return jax.lax.while_loop(
         lambda t: ~t.accepted & (t.count < MAX_TRIALS) & (t.length > 0) & ~run.done,
         attempt,
-        _Trial(point, run.certificate, no, first, run.gain, count, probes),
+        _Trial(point, run.certificate, no, no, first, run.gain, count, probes),
     )
 
 

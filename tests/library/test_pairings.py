@@ -11,7 +11,7 @@ import pytest
 from optax import contrib
 
 import expgrad_jax as eg
-from tests.support import ROOT, assert_close, exhaustive, quick_jit
+from tests.support import ROOT, assert_close, exhaustive, quick_jit, step
 
 TARGET, SOLUTION = np.float32([[2, -1, 0.05]]), np.array([[1.9, -0.9, 0]])
 OURS = {
@@ -26,7 +26,6 @@ LINKS = {
     "identity": ((), ALL, ALL),
     "zero_nans": ((), ALL, ALL),
     "snapshot": (("largest", jnp.max), ALL, ALL),
-    "measure_with_ema": ((jnp.max, 0.9), ALL, ALL),
     "stateless": ((lambda updates, _: updates,), ALL, ALL),
     "stateless_with_tree_map": ((lambda updates, _: updates,), ALL, ALL),
     "clip": ((1.0,), ALL, ALL),
@@ -81,14 +80,21 @@ ELSEWHERE |= {
     "inject_stateful_hyperparams",
     "differentially_private_aggregate",
     "dpsgd",
+    "measure_with_ema",
+    "monitor",
 }
+UNANNOTATED = ("dog", "dowg", "monitor", "scale_by_factored_rms")
 FACTORIES = {
     name: function
     for module in (contrib, optax)
     for name, function in vars(module).items()
     if inspect.isfunction(function)
     and name[0] != "_"
-    and "GradientTransformation" in str(inspect.signature(function).return_annotation)
+    and (
+        name in UNANNOTATED
+        or "GradientTransformation"
+        in str(inspect.signature(function).return_annotation)
+    )
 }
 # Everything else is an optimiser, or a part of one.
 OTHERS = sorted(FACTORIES.keys() - {*LINKS, *WRAPPERS, *ELSEWHERE})
@@ -166,6 +172,17 @@ def test_a_link(name, side, kind):
             ValueError, match=f"`{name}` cannot.*(Leave it out|belongs last)"
         ):
             solve(optimizer)
+
+
+@each_kind
+@pytest.mark.parametrize("side", ["before", "after"])
+@pytest.mark.skipif("monitor" not in FACTORIES, reason="This Optax lacks it.")
+def test_a_monitor_and_the_links_inside_it(side, kind):
+    link = optax.monitor({"largest": optax.measure_with_ema(jnp.max, 0.9)})
+    optimizer = chained(link, OURS[kind](), side)
+    # Its state has no measurements before the first update, so a loop starts after it.
+    start, state = step(optimizer, loss, 0 * TARGET, optimizer.init(0 * TARGET))
+    assert_close(solve(optimizer._replace(init=lambda _: state), start), SOLUTION, 0.03)
 
 
 @each_kind
