@@ -33,7 +33,7 @@ def check_values(
         if schedules and callable(leaf):
             continue
         is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
-        if not (isinstance(leaf, numbers.Real) or is_array) or jnp.iscomplexobj(leaf):
+        if not (isinstance(leaf, numbers.Real) or is_array) or np.iscomplexobj(leaf):
             raise TypeError(f"`{name}` must be {wanted}, but got {leaf!r}.")
         values = concrete(leaf)
         if values is not None and not np.all(good := holds(values)):

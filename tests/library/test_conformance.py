@@ -125,7 +125,7 @@ def test_a_donating_step_is_traced_once_and_resumes_from_orbax(make, tmp_path):
     optimizer = typical(make)
     chex.clear_trace_counter()
 
-    @quick_jit(donate_argnums=(0, 1))
+    @functools.partial(quick_jit, donate_argnums=(0, 1))
     @chex.assert_max_traces(1)
     def donating(params, state):
         return step(optimizer, bowl, params, state)
