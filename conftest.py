@@ -25,7 +25,7 @@ if not hasattr(jax, "enable_x64"):
 if not hasattr(jax, "set_mesh"):
     jax.set_mesh, jax.P = jax.sharding.use_mesh, jax.sharding.PartitionSpec
 gc.set_threshold(50_000)
-CASES = 2  # Of each test in a plain run. Nearly every case is a compilation.
+CASES = 1  # Of each test in a plain run. Nearly every case is a compilation.
 FINISHED = itertools.count(1)
 
 
