@@ -15,9 +15,12 @@ from expgrad_jax.optimizers._fista import exp_fista, fista
 from expgrad_jax.optimizers._sparse import sparse_params
 from expgrad_jax.pruning._sparsify import sparsify
 from expgrad_jax.solver._minimize import MinimizeResult, minimize
+from expgrad_jax.streams._dense import ada_exp
+from expgrad_jax.streams._lazy import lazy_ada_exp
 
 __all__ = [
     "MinimizeResult",
+    "ada_exp",
     "ada_ftrl",
     "ada_md",
     "eg_pm",
@@ -28,6 +31,7 @@ __all__ = [
     "fista",
     "hu",
     "kernels",
+    "lazy_ada_exp",
     "links",
     "minimize",
     "penalties",

@@ -19,6 +19,13 @@ def placed_like(array: jax.Array, leaf: jax.Array) -> jax.Array:
     return _reshard(array, jax.typeof(leaf).sharding) if _is_split(leaf) else array
 
 
+def replicated_result(table: jax.Array) -> dict[str, Any]:
+    """Returns the keywords with which a lookup gives its rows to every device."""
+    if not _is_split(table):
+        return {}
+    return {"out_sharding": jax.typeof(table).sharding.update(spec=PartitionSpec())}
+
+
 def check_not_mapped(leaves: list[jax.Array]) -> None:
     """Refuses leaves that `shard_map` has split, where a step needs all of them."""
     for leaf in leaves:

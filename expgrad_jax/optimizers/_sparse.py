@@ -9,8 +9,9 @@ from expgrad_jax.links._average import AverageState
 from expgrad_jax.links._prox import ProxState
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.pruning._sparsify import SparsifyState
+from expgrad_jax.streams._dense import AdaExpState
 
-_OUR_STATES = (AverageState, FistaState, ProxState, SparsifyState)
+_OUR_STATES = (AdaExpState, AverageState, FistaState, ProxState, SparsifyState)
 
 
 def sparse_params(state: PyTree, params: PyTree) -> PyTree:

@@ -107,6 +107,10 @@ class Regulariser(Value):
         ]
         return self._with_terms(terms)
 
+    def in_steps(self, steps: Leaves) -> Self:
+        """Returns ``r`` times a step for each size. No multiplier may couple them."""
+        return self._with_terms(list(map(Terms.times, self.net.terms, steps)))
+
     def constraints(self) -> Self:
         """Returns ``0·r``, whose prox is the projection onto the feasible set."""
         terms = [term._replace(l1=None, l2=None) for term in self.net.terms]
