@@ -94,3 +94,69 @@ def group_iterates(name, start, grads, labels, l1, l2, radius, accelerate):
         z = resized(origin, mirror(norms(origin))) - (push + hint) / (alpha @ member)
         x = prox(z, alpha, w)
         yield x
+
+
+def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=np.inf):
+    """The rule as the manual states it, one entry at a time."""
+    start = np.clip(start, lower, upper)
+    reach = np.abs(start).max() or np.inf
+    dual, visits, peak, sightings, squares, previous = np.zeros((6, len(start)))
+    typical = active = mean_loss = scale = log_gain = slopes = recoil = motion = 0.0
+
+    def guard(i, typical):
+        return 1.5 * typical * np.exp(-((sightings[i] / 4) ** 4))
+
+    def read(i, t):
+        floor, loss = guard(i, typical or 1), scale or np.log(2)
+        unit = max(peak[i], floor)
+        spread = np.sqrt(squares[i] + (floor / 8) ** 2)
+        growth = np.sqrt(np.log(2 + active)) / 3
+        beta = min(np.exp(log_gain) * loss / ((1 + active) * unit), reach)
+        z = max((abs(dual[i]) - t * l1) / spread, 1e-300)
+        slope = beta * np.expm1(min(growth * z, 700)) / z
+        step = min(slope, max(beta * growth, 2 / 3 * loss / unit)) / spread
+        point = start[i] + step * dual[i]
+        shrunk = np.sign(point) * max(abs(point) - step * t * l1, 0)
+        x = np.clip(shrunk / (1 + step * t * l2), lower, upper)
+        return x, (point - x) / step, unit, spread, step
+
+    for t, (grad, value) in enumerate(zip(grads, values, strict=True)):
+        seen = np.flatnonzero(grad)
+        size, before = np.abs(grad[seen]), [read(i, t) for i in seen]
+        is_first, brakes = typical == 0, recoil > motion / 4
+        typical = max(typical, (np.sum(size**0.5) / np.sum(size**0.25)) ** 4)
+        activity = size / np.max([size, peak[seen], guard(seen, typical)], 0)
+        progress = gain_slope = opposed = moved = 0.0
+        for i, (x, absorbed, unit, spread, step) in zip(seen, before, strict=True):
+            g = grad[i] if is_first else np.clip(grad[i], -10 * unit, 10 * unit)
+            full = abs(grad[i]) / activity.max()
+            sightings[i] *= min(1, 10 * peak[i] / full)
+            peak[i] = max(peak[i], full)
+            sightings[i] += full / peak[i]
+            residual = g + (absorbed / visits[i] if visits[i] else 0)
+            move = x - start[i] - previous[i]
+            noise = min(1, (residual / g) ** 2)
+            braked = brakes and move * residual > 0
+            added = noise * g**2 + braked * peak[i] ** 2 / 8
+            widening = np.sqrt(1 + added / spread**2) - 1
+            kept = 1 if braked else 1 - noise / 2
+            dual[i] += kept * widening * (dual[i] - absorbed) - g
+            squares[i] += added
+            visits[i] += 1
+            previous[i] = x - start[i]
+            progress -= g * previous[i]
+            gain_slope += residual * previous[i]
+            opposed += residual * move
+            moved += (move != 0) * (move**2 / step + step * residual**2) / 2
+        active += (activity.sum() - active) / (t + 1)
+        recoil += (opposed - recoil) / 16
+        motion += (moved - motion) / 16
+        gain_slope /= scale or np.log(2)
+        slopes += gain_slope**2
+        log_gain = np.clip(log_gain - gain_slope / np.sqrt(4 + slopes), -3, 3)
+        if value is None:
+            scale = max(scale, progress, np.log(2))
+        else:
+            mean_loss += (abs(value) + progress - mean_loss) / (t + 1)
+            scale = max(scale, mean_loss)
+        yield [read(i, t + 1)[0] for i in range(len(start))]

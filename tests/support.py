@@ -30,8 +30,10 @@ NAMED = {
         "pnorm",
         "fista",
         "exp_fista",
+        "ada_exp",
     ]
 } | {"eg_pm": functools.partial(eg.eg_pm, radius=10.0)}
+LINE_SEARCHES = {name: NAMED[name] for name in ("fista", "exp_fista")}
 VECTOR = NAMED | {
     "exp_md-accelerated": functools.partial(eg.exp_md, accelerate=True),
     "ada_ftrl-learned": functools.partial(eg.ada_ftrl, hint="learned"),
@@ -66,6 +68,7 @@ def sparse_pattern(*, rows=False):
 EVERY_KIND = OPTIMIZERS | {
     "exp_md-groups": variant(eg.exp_md, "lower upper", groups=0, accelerate=True),
     "ada_ftrl-groups": variant(eg.ada_ftrl, "lower upper", groups=-1),
+    "ada_exp-groups": variant(eg.ada_exp, "lower upper", groups=0),
     "exp_fista-groups": variant(eg.exp_fista, "lower upper", groups=0),
     "exp_ftrl-mcp": variant(eg.exp_ftrl, penalty=eg.penalties.mcp(0.02)),
     "fista-scad": variant(eg.fista, penalty=eg.penalties.scad(0.02)),

@@ -41,22 +41,35 @@ def test_a_network_trains_to_sparsity(capsys):
     assert float(zeros) > 80
 
 
-@exhaustive
-def test_two_processes_fit_one_lasso():
+def run_twice_at_once(example):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, EXAMPLES / "two_processes.py", address]
+    command = [sys.executable, EXAMPLES / example, address]
     processes = [
         subprocess.Popen([*command, rank], stdout=subprocess.PIPE, text=True)
         for rank in "01"
     ]
     try:
-        outputs = [process.communicate(timeout=200)[0] for process in processes]
+        return [process.communicate(timeout=200)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
 
+
+@exhaustive
+def test_two_processes_learn_one_table_and_hold_half_each():
+    command = [sys.executable, EXAMPLES / "sharded_table.py"]
+    rows, norm = subprocess.check_output(command, text=True).split()
+    assert float(norm) > 1
+    for output in run_twice_at_once("sharded_table.py"):
+        assert int(output.split()[-2]) == int(rows) // 2
+        assert float(output.split()[-1]) == pytest.approx(float(norm), rel=1e-5)
+
+
+@exhaustive
+def test_two_processes_fit_one_lasso():
+    outputs = run_twice_at_once("two_processes.py")
     rows = np.random.default_rng(0).normal(size=(100, 400))
     targets = 2 * rows[:, 0] - rows[:, -1]
     w = Lasso(0.1, fit_intercept=False, tol=1e-10).fit(rows, targets).coef_

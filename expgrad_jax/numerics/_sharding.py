@@ -26,6 +26,11 @@ def replicated_result(table: jax.Array) -> dict[str, Any]:
     return {"out_sharding": jax.typeof(table).sharding.update(spec=PartitionSpec())}
 
 
+def result_like(table: jax.Array) -> dict[str, Any]:
+    """Returns the keywords with which an update keeps a table's sharding."""
+    return {"out_sharding": jax.typeof(table).sharding} if _is_split(table) else {}
+
+
 def check_not_mapped(leaves: list[jax.Array]) -> None:
     """Refuses leaves that `shard_map` has split, where a step needs all of them."""
     for leaf in leaves:

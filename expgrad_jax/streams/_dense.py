@@ -104,6 +104,7 @@ def ada_exp(
         _checks.check_update(updates, params)
         if not jax.tree.leaves(updates):
             return updates, state
+        _checks.check_alike("state", state.sums.start, params)
         dtype = working_dtype(state.totals)
         grads = jax.tree.leaves(cast(updates, dtype))
         check_not_mapped(grads)

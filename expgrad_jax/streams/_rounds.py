@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax._composite import Composite
-from expgrad_jax._trees import PyTree, widened_copy, working_dtype
+from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
 from expgrad_jax.numerics import _tally
 from expgrad_jax.numerics._elementary import clip
 from expgrad_jax.numerics._tally import Tally
@@ -32,7 +32,9 @@ def no_penalties(weights: PyTree) -> Tally:
 
 def charge(penalties: Tally, weights: PyTree, rate: jax.Array) -> Tally:
     """Adds one round's ``l1`` and ``l2``."""
-    return _tally.add(penalties, jax.tree.map(lambda weight: rate * weight, weights))
+    # `nnx.Optimizer` unwraps the variables in a state, but not those in an option.
+    terms = [rate * weight for weight in jax.tree.leaves(weights)]
+    return _tally.add(penalties, like(penalties.total, terms))
 
 
 def rate_at(rate: optax.ScalarOrSchedule, count: jax.Array, dtype: Any) -> jax.Array:

@@ -159,7 +159,8 @@ def _add(
 
     # A wider spread pulls the weight back to its start. That helps against noise, but
     # elsewhere it would be a bias, so the dual grows to make up for it.
-    widening = jnp.sqrt(1 + (own + brake) * (peak / reading.spread) ** 2) - 1
+    added = jnp.sqrt(own + brake) * peak / reading.spread
+    widening = jnp.where(now.is_first, 0, jnp.sqrt(1 + added**2) - 1)
     pull = jnp.where(brake > 0, 0, PULL * noise)
     kept = by_entry((1 - pull) * widening) * (sums.dual - reading.absorbed)
     dual = _tally.Tally(sums.dual, sums.dual_remainder)
@@ -171,9 +172,9 @@ def _add(
         dual=dual.total,
         dual_remainder=dual.remainder,
         visits=sums.visits + jnp.where(seen, now.pace, 0),
-        peak=by_entry(peak),
-        sightings=by_entry(sightings),
-        squares=by_entry(squares + own + brake),
+        peak=jnp.where(seen, by_entry(peak), sums.peak),
+        sightings=jnp.where(seen, by_entry(sightings), sums.sightings),
+        squares=jnp.where(seen, by_entry(squares + own + brake), sums.squares),
     )
     step = by_entry(reading.step) * now.rate
     motion = move * divide_or_zero(move, step) + step * residual * residual
@@ -193,7 +194,7 @@ def _observe(
     full = divide_or_zero(size, now.intensity)
     before = structure.gather(sums.peak)
     peak = jnp.maximum(before, full)
-    rescale = jnp.where(full < peak, 1, divide_or_zero(before, peak))
+    rescale = jnp.where(full > before, divide_or_zero(before, peak), 1)
     # Sightings that a new peak dwarfs told nothing of the unit.
     sightings = structure.gather(sums.sightings) * jnp.minimum(SURPRISE * rescale, 1)
     sightings += now.pace * divide_or_zero(full, peak)

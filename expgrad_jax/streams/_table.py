@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax.numerics._elementary import stored
-from expgrad_jax.numerics._sharding import placed_like, replicated_result, whole
+from expgrad_jax.numerics._sharding import replicated_result, result_like, whole
 
 FEW_IDS = 128  # Up to here, comparing all pairs is quicker than hashing.
 BUCKETS_PER_ID = 8
@@ -28,7 +28,7 @@ def take(table: jax.Array, rows: jax.Array) -> jax.Array:
 
 def put(table: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
     """Replaces rows, and skips those past the table's end."""
-    return placed_like(table.at[rows].set(values, mode="drop"), table)
+    return table.at[rows].set(values, mode="drop", **result_like(table))
 
 
 def unpack(packed: jax.Array) -> list[jax.Array]:

@@ -16,6 +16,7 @@ from flax.training.train_state import TrainState
 import expgrad_jax as eg
 from tests.support import (
     EVERY_KIND,
+    LINE_SEARCHES,
     NAMED,
     OPTIMIZERS,
     assert_close,
@@ -154,9 +155,8 @@ def test_odd_leaves_and_a_single_entry(make):
         "empty": jnp.zeros(0),
         "flat": jnp.zeros((0, 3)),
     }
-    params, _ = fit(
-        make(l1=0.1, radius=5.0), bowl, jax.tree.map(jnp.float32, start), 300, quick_jit
-    )
+    optimizer = make(**offered(make, l1=0.1, radius=5.0))
+    params, _ = fit(optimizer, bowl, jax.tree.map(jnp.float32, start), 300, quick_jit)
     assert params["none"] is None
     assert params["flat"].shape == (300, 0, 3)
     assert abs(params["scalar"][-1] - 0.9) < 0.05
@@ -196,7 +196,7 @@ def test_one_group_of_a_partition_with_options_for_the_whole_model(make):
     assert_close(*run(PARAMS))
 
 
-@each(lacking=["hint"])
+@each(LINE_SEARCHES)
 def test_a_line_search_in_one_group_of_a_partition_is_refused(make):
     optimizer = optax.partition(
         {"w": make(), "b": optax.sgd(0.1)}, {"w": "w", "b": "b"}

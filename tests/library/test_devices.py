@@ -107,7 +107,7 @@ def test_labelled_groups_keep_the_shardings(kind):
 @each(NAMED)
 @pytest.mark.parametrize("spectral", [False, True])
 def test_lowers_for_accelerators_and_never_calls_the_host(make, spectral):
-    optimizer = full(make, spectral=spectral, **offered(make, accelerate=True))
+    optimizer = full(make, **offered(make, spectral=spectral, accelerate=True))
     jitted = jax.jit(functools.partial(step, optimizer, loss))
     state = jax.eval_shape(optimizer.init, START)
     exported = jax.export.export(jitted, platforms=["cuda", "tpu"])(START, state)

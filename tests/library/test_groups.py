@@ -118,7 +118,7 @@ def test_zero_empty_and_single_groups(make):
 @each(NAMED)
 def test_traced_labels_and_axes_equal_concrete_ones(make):
     def run(groups):
-        optimizer = make(l1=0.3, radius=3.0, groups=groups)
+        optimizer = make(**offered(make, l1=0.3, radius=3.0, groups=groups))
         return loop(optimizer, bowl, [jnp.full(24, 0.01), jnp.zeros((2, 5))], 3)
 
     groups = [LABELS, 0]

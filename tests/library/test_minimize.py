@@ -9,7 +9,16 @@ from sklearn.linear_model import ElasticNet
 
 import expgrad_jax as eg
 from experiments.tabular.peers import logistic_model
-from tests.support import NAMED, assert_close, each, fit, minimize, quick_jit, step
+from tests.support import (
+    NAMED,
+    assert_close,
+    each,
+    fit,
+    minimize,
+    quick_jit,
+    step,
+    takes,
+)
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 150)) + RNG.normal(size=(60, 1)) / 2
@@ -137,7 +146,7 @@ def test_a_float32_path_under_vmap_converges_to_the_float64_one(method):
     np.testing.assert_array_equal(result.history[:, -1], result.value)
 
 
-@pytest.mark.parametrize("method", NAMED)
+@pytest.mark.parametrize("method", [n for n in NAMED if takes(NAMED[n], "radius")])
 def test_every_method_solves_a_small_lasso(method):
     def loss(x):
         return ((x - jnp.array([3.0, -0.5, 1.2])) ** 2).sum() / 2

@@ -78,7 +78,7 @@ def test_infinite_equal_and_zero_excluding_bounds_from_an_infeasible_start(make)
     )
 
 
-@each(VECTOR)
+@each(VECTOR, taking=["radius"])
 def test_hard_starts_are_inside_the_ball_after_one_update(make):
     starts = np.float32(
         [[3, -3, 3, 3], [1e6, 1e6 + 0.25, -1e6 - 0.5, 1e6], [1e8, -1e8 - 8, 3e7, 1]] * 3
@@ -119,12 +119,12 @@ def test_hard_projections_match_a_float64_oracle(y, radius):
 
 
 @each(
-    {name: make for name, make in OPTIMIZERS.items() if "ada" not in name}
+    {n: make for n, make in OPTIMIZERS.items() if not n.startswith(("ada_md", "ada_f"))}
     | {"hu-learned": lambda **options: eg.hu(hint="learned", **options)}
 )
 def test_scaling_gradients_and_penalties_together_changes_nothing(make):
     def run(scale):
-        optimizer = make(l1=0.1 * scale, radius=2.0, **offered(make, l2=0.2 * scale))
+        optimizer = make(**offered(make, l1=0.1 * scale, l2=0.2 * scale, radius=2.0))
         return loop(optimizer, lambda x: scale * bowl(x), jnp.full((3, 2), 0.1), 4)[0]
 
     small, plain, large = quick_jit(jax.vmap(run))(jnp.array([1e-20, 1, 1e20]))
@@ -141,6 +141,8 @@ def test_scaling_gradients_and_penalties_together_changes_nothing(make):
     ],
 )
 def test_a_hundred_thousand_identical_gradients(make, options, optimum):
+    if offered(make, **options) != options:
+        pytest.skip("It has no ball.")
     gradient = jnp.array([0.7, -1.3, 0.1])
     params, _ = fit(make(**options), linear(gradient), jnp.zeros(3), 100_000)
     assert_close(params[-1], np.array(optimum), 0.03)
@@ -189,7 +191,9 @@ def test_one_nan_spoils_a_shared_step_for_every_entry(make, size):
 
 @each(NAMED, taking=["learning_rate"])
 def test_a_warm_up_from_a_learning_rate_of_zero(make):
-    optimizer = make(lambda count: jnp.minimum(count, 1), l1=0.1, radius=5.0)
+    optimizer = make(
+        lambda count: jnp.minimum(count, 1), **offered(make, l1=0.1, radius=5.0)
+    )
     params, _ = fit(optimizer, bowl, jnp.full(3, 0.5), 2, quick_jit)
     assert_close(params[0], np.full(3, 0.5))
     assert bowl(params[1]) != bowl(params[0])

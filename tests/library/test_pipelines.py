@@ -12,12 +12,14 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import expgrad_jax as eg
 from tests.support import (
     EVERY_KIND,
+    LINE_SEARCHES,
     NAMED,
     VECTOR,
     assert_close,
     each,
     fit,
     loop,
+    offered,
     quick_jit,
     step,
 )
@@ -81,7 +83,7 @@ def test_links_of_ftrl_with_a_schedule_need_its_rule():
         chain.update(TARGET, chain.init(START), START)
 
 
-@each(NAMED, lacking=["hint"])
+@each(LINE_SEARCHES)
 def test_any_keywords_reach_a_value_function_that_takes_them(make):
     def value_fn(w, **batch):
         return ((w - batch.get("target", 0)) ** 2).sum() / 2
@@ -98,7 +100,7 @@ def test_any_keywords_reach_a_value_function_that_takes_them(make):
     assert_close(eg.sparse_params(*end(START)[::-1]), SOLUTION, 1e-3)
 
 
-@each(VECTOR)
+@each(VECTOR, taking=["follow"])
 def test_with_follow_a_learner_goes_on_from_loaded_weights(make):
     def flat(w):  # Only the first entry matters, so nothing pulls the others back.
         return (w[0] - 1) ** 2 / 2
@@ -149,7 +151,7 @@ def test_sparse_params_undoes_flatten(make):
 @each(NAMED)
 @pytest.mark.parametrize("radius", [None, 1.0])
 def test_shard_map_over_the_parameters_is_right_or_refused(make, radius):
-    optimizer = make(l1=0.1, **({"radius": radius} if radius else {}))
+    optimizer = make(l1=0.1, **(offered(make, radius=radius) if radius else {}))
 
     def first_update(w):
         extra = {"value": 0.0, "value_fn": jnp.sum}

@@ -15,7 +15,7 @@ def spectral(make, **options):
     return make(**chosen | {"spectral": True} | options)
 
 
-@each(NAMED)
+@each(NAMED, taking=["spectral"])
 def test_rotating_the_problem_rotates_the_iterates(x64, make):
     start, centre = RNG(0).normal(size=(2, 5, 3))
     left, right = ortho_group.rvs(5, random_state=0), ortho_group.rvs(3, random_state=1)
@@ -39,7 +39,7 @@ def test_diagonal_matrices_follow_vector_mode(x64, make):
     assert_close(matrix, vector[:, None] * np.eye(4), 1e-10)
 
 
-@each(NAMED, taking=["learning_rate"])
+@each(NAMED, taking=["learning_rate", "spectral"])
 def test_a_mixed_tree_is_one_block_diagonal_matrix(x64, make):
     def blocks(kernel, matrix, vector, scalar):
         parts = kernel.reshape(-1, 3), matrix, jnp.diag(vector), scalar.reshape(1, 1)
@@ -70,7 +70,7 @@ def test_matrix_completion_recovers_the_rank(make):
     assert np.linalg.norm((x - truth)[~seen]) < 0.1 * np.linalg.norm(truth[~seen])
 
 
-@each(NAMED)
+@each(NAMED, taking=["spectral"])
 def test_degenerate_tall_and_bfloat16_matrices(make):
     centres = {
         "zero": jnp.zeros((4, 3)),

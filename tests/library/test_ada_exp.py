@@ -1,0 +1,181 @@
+"""The rule of `ada_exp`: against an oracle, an optimum, and data of any scale."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.stats import entropy
+from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.utils import shuffle
+
+import expgrad_jax as eg
+from tests import oracles
+from tests.support import assert_close, exhaustive, minimize, step
+
+RNG = np.random.default_rng(0)
+X = np.float32(RNG.normal(size=(120, 24)))
+TRUTH = np.float32(np.r_[2, -1.5, 1, 0.8, np.zeros(20)])
+Y = np.float32(X @ TRUTH + 0.3 * RNG.normal(size=120))
+SPARSE = X * (RNG.random(X.shape) < 0.3) * np.float32(np.geomspace(0.03, 30, 24))
+SPARSE[:, 0] = 1
+
+
+def logistic(z, y):
+    return optax.sigmoid_binary_cross_entropy(z, y).mean()
+
+
+def squared(z, y):
+    return ((z - y) ** 2).mean()
+
+
+def one_pass(loss, features, targets, batch=1):
+    """The mean loss, with each batch scored before it is learnt."""
+    rows = len(targets) // batch * batch
+    x = np.float32(np.c_[features, np.ones(len(targets))])[:rows]
+    optimizer, start = eg.ada_exp(), jnp.zeros(x.shape[1])
+
+    def body(carry, given):
+        def of(w):
+            return loss(given[0] @ w, given[1])
+
+        return step(optimizer, of, *carry), of(carry[0])
+
+    batches = x.reshape(-1, batch, x.shape[1]), np.float32(targets[:rows])
+    batches = batches[0], batches[1].reshape(-1, batch)
+    return jax.lax.scan(body, (start, optimizer.init(start)), batches)[1].mean()
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    ("options", "start", "valued"),
+    [
+        ({"l1": 0.01, "l2": 0.02, "lower": -0.1, "upper": 0.3}, 0.05, True),
+        ({}, 0.0, False),
+        ({"l1": 0.02}, 0.0, True),
+    ],
+)
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 2e-4), ("f8", 1e-9)])
+@pytest.mark.cases(2)
+def test_it_follows_a_float64_oracle(lazy, options, start, valued, dtype, tolerance):
+    start = np.asarray(start * np.cos(np.arange(24)), dtype)
+    optimizer, learner = eg.ada_exp(**options), eg.lazy_ada_exp(**options)
+    ids = jnp.arange(24)[::-1]
+
+    def body(carry, given):
+        w, state = carry
+        value, grads = jax.value_and_grad(lambda w: logistic(given[0] @ w, given[1]))(w)
+        extra = {"value": value} if valued else {}
+        if lazy:
+            state = learner.update(grads[ids], state, ids, **extra)
+            w = learner.read(state)
+        else:
+            updates, state = optimizer.update(grads, state, w, **extra)
+            w = w + updates
+        return (w, state), (w, grads, value)
+
+    with jax.enable_x64(dtype == "f8"):
+        carry = start, (learner if lazy else optimizer).init(start)
+        stream = SPARSE.astype(dtype), (Y > 0).astype(dtype)
+        ours, grads, values = map(np.float64, jax.lax.scan(body, carry, stream)[1])
+    values = values if valued else [None] * len(grads)
+    exact = np.array(
+        [*oracles.ada_exp_iterates(np.float64(start), grads, values, **options)]
+    )
+    assert_close(ours, exact, tolerance * np.abs(exact).max())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"l1": 0.3},
+        {"l1": 0.05, "l2": 0.5},
+        {"lower": 0.0, "upper": 1.2},
+        {"l1": 0.5, "groups": np.arange(24) // 3},
+    ],
+)
+@pytest.mark.parametrize("start", [0.0, 0.1])
+def test_it_reaches_the_optimum_of_minimize_with_its_zeros(options, start):
+    def loss(w):
+        return squared(X @ w, Y)
+
+    best = minimize(loss, jnp.zeros(24), **options).params
+    optimizer, w = eg.ada_exp(**options), jnp.full(24, start, "float32")
+    end, _ = jax.lax.fori_loop(
+        0, 5000, lambda _, carry: step(optimizer, loss, *carry), (w, optimizer.init(w))
+    )
+    assert_close(end, best, 2e-3)
+    np.testing.assert_array_equal(end == 0, best == 0)
+
+
+def test_the_scales_of_raw_columns_hardly_matter():
+    features, labels = shuffle(*load_breast_cancer(return_X_y=True), random_state=0)
+    raw = one_pass(logistic, features, labels)
+    factors = 10 ** np.random.default_rng(0).uniform(-4, 4, 30)
+    assert raw < 0.4
+    assert one_pass(logistic, features * factors, labels) < 1.1 * raw
+
+
+@pytest.mark.parametrize("size", [1e5, 1e-3])
+def test_a_squared_loss_of_any_size_beats_the_mean(size):
+    features, targets = load_diabetes(return_X_y=True)
+    features, targets = shuffle(
+        np.tile(features, (3, 1)), np.tile(targets, 3), random_state=0
+    )
+    targets *= size / targets.mean()
+    assert one_pass(squared, features, targets) < 0.8 * targets.var()
+
+
+@pytest.mark.parametrize("batch", [4096, 256, 8, 1])
+def test_no_batch_size_diverges(batch):
+    rng = np.random.default_rng(1)
+    features = (rng.random((2**17, 40)) < np.geomspace(0.9, 0.002, 40)).astype("f4")
+    logits = features @ rng.normal(size=40) - 1
+    labels = rng.logistic(size=len(logits)) < logits
+    constant = entropy([labels.mean(), 1 - labels.mean()])
+    assert one_pass(logistic, features, labels, batch) < constant
+
+
+@exhaustive
+@pytest.mark.parametrize("lazy", [False, True])
+def test_it_still_learns_after_a_hundred_million_sightings(lazy):
+    """The state of a long run is extrapolated, since the run takes many minutes."""
+    optimizer, learner = eg.ada_exp(), eg.lazy_ada_exp()
+
+    @jax.jit
+    def learn(carry, labels):
+        def body(carry, label):
+            w, state = carry
+            grads = jax.nn.sigmoid(w) - label
+            if lazy:
+                state = learner.update(grads, state, jnp.arange(1))
+                return (learner.read(state), state), w
+            updates, state = optimizer.update(grads, state, w)
+            return (w + updates, state), w
+
+        return jax.lax.scan(body, carry, labels)[0]
+
+    def labels(chance, count):
+        return np.float32(np.random.default_rng(0).random(count) < chance)
+
+    w = jnp.zeros(1)
+    carry = w, (learner if lazy else optimizer).init(w)
+    w, state = learn(carry, labels(0.3, 10**4))
+    # Counts grow 10⁴-fold until float32 stops them, and the dual with the spread.
+    aged = np.float32([1, 1, 100, 0, 2**24 / 1e4, 1, 1e3, 1e4])
+    state = state._replace(totals=state.totals._replace(rounds=jnp.float32(2**24)))
+    if lazy:
+        state = state._replace(tables=state.tables * aged[None])
+    else:
+        state = state._replace(
+            sums=state.sums._make(map(jnp.multiply, state.sums, aged))
+        )
+    assert abs(jax.nn.sigmoid(w[0]) - 0.3) < 0.03
+    w, _ = learn((w, state), labels(0.6, 10**6))
+    assert abs(jax.nn.sigmoid(w[0]) - 0.6) < 0.01
+
+
+def test_a_value_for_each_example_is_refused():
+    w = jnp.zeros(3)
+    with pytest.raises(ValueError, match="`value` must be the one number"):
+        eg.ada_exp().update(w, eg.ada_exp().init(w), w, value=w)
