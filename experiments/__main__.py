@@ -10,6 +10,8 @@ except ModuleNotFoundError:
     sys.exit('Error: the experiments need their extra: pip install ".[experiments]"')
 
 SUBCOMMANDS = {
+    "stream": "Learn from a file of any length, in one pass.",
+    "streams": "Set that learner beside its peers, for loss and speed.",
     "sparse": "Choose the columns of a table that predict a label.",
     "compare": "Race the solvers and their peers to an optimum.",
     "concave": "Fit MCP and SCAD, beside skglm and the lasso.",

@@ -49,6 +49,12 @@ drop = click.option(
     multiple=True,
     help="A CSV table's column to leave out. May be repeated.",
 )
+categories = click.option(
+    "--categories",
+    metavar="COLUMNS",
+    multiple=True,
+    help="Columns whose numbers are categories, with commas between them, or `all`.",
+)
 l1_fraction = click.option(
     "--l1-fraction",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),

@@ -22,6 +22,8 @@ COLOURS = {
     "sparsify": "#0072B2",
     "magnitude": "#D55E00",
     "adam": "#888888",
+    "ada_exp": "#0072B2",
+    "best constant": "#888888",
 }
 
 

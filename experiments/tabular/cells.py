@@ -36,13 +36,14 @@ class Cells(NamedTuple):
     rows: list[list[str]]
     label: str
     notes: list[str]
+    separator: str
 
 
 def read_cells(path: Path, label: str) -> Cells:
     """Reads a file. The name of one column, ``label``, marks the header's row."""
     with reading(path, "a CSV table"):
         text = _decode(path)
-        separator, first, header = _find_header(path, text, tidy(label))
+        separator, first, header = find_header(path, text, tidy(label))
         rows, notes = [], []
         for line, row in _rows(text, separator):
             if line <= first or row[: len(header)] == header:
@@ -67,7 +68,7 @@ def read_cells(path: Path, label: str) -> Cells:
     spelling = next(
         name for name in header if name.casefold() == tidy(label).casefold()
     )
-    return Cells(header, rows, tidy(label) if exact else spelling, notes)
+    return Cells(header, rows, tidy(label) if exact else spelling, notes, separator)
 
 
 def tidy(cell: str) -> str:
@@ -84,6 +85,13 @@ def _decode(path: Path) -> str:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MB; take a sample.")
+    text = content.decode(encoding_of(path, content), "replace").rstrip("\0\x1a")
+    check_text(path, text)
+    return text
+
+
+def encoding_of(path: Path, content: bytes) -> str:
+    """Returns the encoding of a file, from all of it or from its start."""
     if content.startswith(PACKED):
         raise InputError(f"{path} is a workbook or an archive; save it as plain CSV.")
     encoding = next((e for mark, e in MARKS.items() if content.startswith(mark)), None)
@@ -91,16 +99,20 @@ def _decode(path: Path) -> str:
         if not encoding and content[offset:400:2].count(0) > len(content[:400]) / 3:
             encoding = f"utf-16-{order}"
     try:
-        text = content.decode(encoding or "utf-8-sig")
+        codecs.getincrementaldecoder(encoding or "utf-8-sig")().decode(content)
     except UnicodeDecodeError:
         if encoding:
             raise
-        text = content.decode(_guess_encoding(content), "replace")
-    if "\0" in (text := text.rstrip("\0\x1a")):
+        return _guess_encoding(content)
+    return encoding or "utf-8-sig"
+
+
+def check_text(path: Path, text: str) -> None:
+    """Refuses what cannot be the start of a table."""
+    if "\0" in text:
         raise InputError(f"{path} is not text; save it as CSV.")
     if not text.strip():
         raise InputError(f"{path} is empty.")
-    return text
 
 
 def _guess_encoding(content: bytes) -> str:
@@ -126,7 +138,7 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
             yield reader.line_num, cells
 
 
-def _find_header(path: Path, text: str, label: str) -> tuple[str, int, list[str]]:
+def find_header(path: Path, text: str, label: str) -> tuple[str, int, list[str]]:
     """Returns the separator, line and cells of the fullest row that has the label."""
     found: list[tuple[tuple[int, ...], str, int, list[str]]] = []
     seen: set[str] = set()

@@ -1,21 +1,15 @@
 """Reads a CSV table into a data frame, with numbers in any common notation."""
 
 import difflib
-import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from experiments.common.files import InputError
 from experiments.tabular.cells import read_cells, tidy
-
-MISSING = ["", "?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
-NO_NUMBER = ["-", "–", "—", ".", "None", "na"]  # In a text column these are values.
-ORNAMENTS = re.compile(r"^[$€£¥] ?| ?[$€£¥%]$|(?<=\d)[ '’](?=\d{3}\b)")
-FEW_VALUES = 12  # With more numbers than this, a word among them is a mistake.
+from experiments.tabular.notation import MISSING, decimal_marks, read_number
 
 
 class Frame(NamedTuple):
@@ -28,7 +22,7 @@ class Frame(NamedTuple):
 
 def read_frame(path: Path, label: str, drop: Collection[str] = ()) -> Frame:
     """Reads the rows that have a label, and the named columns that are not dropped."""
-    header, rows, label, notes = read_cells(path, label)
+    header, rows, label, notes, separator = read_cells(path, label)
     for name in map(tidy, drop):
         if name not in header or name == label:
             others = [column for column in header if column != label]
@@ -38,7 +32,7 @@ def read_frame(path: Path, label: str, drop: Collection[str] = ()) -> Frame:
     if "" in header and cells[[""]].to_numpy().any():
         notes.append("Left out a column that has no name.")
     cells = cells.drop(columns=["", *map(tidy, drop)], errors="ignore")
-    frame = _typed(path, cells.mask(cells.isin(MISSING)))
+    frame = _typed(path, cells.mask(cells.isin(MISSING)), separator)
     if unlabelled := int(frame[label].isna().sum()):
         notes.append(f"Left out {unlabelled} rows that have no {label}.")
     frame = frame.dropna(subset=label).dropna(axis=1, how="all").reset_index(drop=True)
@@ -48,56 +42,16 @@ def read_frame(path: Path, label: str, drop: Collection[str] = ()) -> Frame:
     return Frame(frame.drop(columns=label), frame[label], notes)
 
 
-def _typed(path: Path, cells: pd.DataFrame) -> pd.DataFrame:
-    """Where a column could have either decimal mark, the other columns decide."""
-    readings = {name: _readings(path, cells[name]) for name in cells}
-    marks = {next(iter(r)) for r in readings.values() if len(r) == 1}
-    columns = {}
-    for name, by_mark in readings.items():
-        if len(by_mark) == 2 and by_mark["."] != by_mark[","]:
-            commas = [text for text in by_mark[","] if "," in text]
-            if len(marks) == 1:
-                by_mark = {mark: by_mark[mark] for mark in marks}
-            elif commas:
-                raise InputError(
-                    f"In column {name!r} of {path}, the comma of {commas[0]!r} could "
-                    "mark decimals or thousands. Save the numbers without separators "
-                    "for thousands, and with a decimal point."
-                )
-        numbers = next(iter(by_mark.values()), None)
-        columns[name] = (
-            cells[name].astype("str").where(cells[name].notna())
-            if numbers is None
-            else cells[name].map(numbers).astype(float)
-        )
+def _typed(path: Path, cells: pd.DataFrame, separator: str) -> pd.DataFrame:
+    distinct = {name: cells[name].dropna().unique() for name in cells}
+    marks, columns = decimal_marks(path, distinct, separator), {}
+    for name, texts in distinct.items():
+        if name in marks:
+            numbers = {text: read_number(text, marks[name]) for text in texts}
+            columns[name] = cells[name].map(numbers).astype(float)
+        else:
+            columns[name] = cells[name].astype("str").where(cells[name].notna())
     return pd.DataFrame(columns)
-
-
-def _readings(path: Path, column: pd.Series) -> dict[str, dict[str, float]]:
-    """Returns the numbers for each decimal mark under which every cell is one."""
-    texts = [text for text in column.dropna().unique() if text not in NO_NUMBER]
-    plain = [ORNAMENTS.sub("", text).replace("−", "-") for text in texts]
-    readings, best = {}, dict[str, float]()
-    for mark, other in (".,", ",."):
-        grouped = rf"[1-9]\d{{0,2}}(\{other}\d{{3}})+"
-        number = re.compile(
-            rf"[-+]?(({grouped}|\d+)(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?"
-        )
-        numbers = {
-            text: float(digits.replace(other, "").replace(mark, "."))
-            for text, digits in zip(texts, plain, strict=True)
-            if number.fullmatch(digits)
-        }
-        best = max(best, numbers, key=len)
-        if texts and len(numbers) == len(texts):
-            readings[mark] = numbers
-    odd = [text for text in texts if not np.isfinite(best.get(text, np.nan))]
-    if odd and (readings or len(best) > max(FEW_VALUES, len(odd))):
-        raise InputError(
-            f"Column {column.name!r} of {path} holds numbers, and also {odd[0]!r}. "
-            "Correct or empty that cell, or leave the column out with --drop."
-        )
-    return readings
 
 
 def _whole_if_possible(column: pd.Series) -> pd.Series:

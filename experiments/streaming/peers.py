@@ -1,0 +1,127 @@
+"""Other learners of a linear model. Those in JAX work like `eg.lazy_ada_exp`."""
+
+import importlib.util
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from experiments.common.files import replacing
+from experiments.streaming.examples import Examples
+
+HAS_VOWPAL_WABBIT = importlib.util.find_spec("vowpalwabbit") is not None
+# Updates the weight, the dual and the sum of squares, from a gradient and the rate.
+Rule = Callable[..., tuple[jax.Array, jax.Array, jax.Array]]
+
+
+class Learner(NamedTuple):
+    """The functions ``init``, ``read`` and ``update``."""
+
+    init: Callable[..., Any]
+    read: Callable[..., Any]
+    update: Callable[..., Any]
+
+
+def _adagrad(w: Any, dual: Any, squares: Any, g: Any, rate: Any) -> Any:
+    """Duchi, Hazan and Singer (2011)."""
+    squares += g**2
+    return w - rate * g / (jnp.sqrt(squares) + 1e-10), dual, squares
+
+
+def _ftrl_proximal(w: Any, dual: Any, squares: Any, g: Any, rate: Any) -> Any:
+    """Algorithm 1 of McMahan and others (2013), with no penalty.
+
+    Their ``β = 1`` goes with summed gradients, so the batch's size multiplies ``g``.
+    """
+    root = jnp.sqrt(squares + g**2)
+    dual += g - (root - jnp.sqrt(squares)) / rate * w
+    return -rate * dual / (1 + root), dual, root**2
+
+
+def _by_rows(rule: Rule, sums_gradients: bool) -> Learner:
+    """The state holds the rate, so that one program serves every rate."""
+
+    def init(params: Any, rate: float = 0.1, batch_size: int = 1) -> Any:
+        tables = jax.tree.map(lambda leaf: jnp.zeros((leaf.size, 4)), params)
+        return (
+            tables,
+            jnp.float32(rate),
+            jnp.float32(batch_size if sums_gradients else 1),
+        )
+
+    def read(state: Any, ids: Any) -> Any:
+        rows = state[0]["table"].at[ids["table"], 0]
+        table = rows.get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        return {"table": table, "bias": state[0]["bias"][0, 0]}
+
+    def update(grads: Any, state: Any, ids: Any, value: Any = None) -> Any:
+        tables, rate, factor = state
+
+        def learn(table: jax.Array, rows: jax.Array, g: jax.Array) -> jax.Array:
+            rows = jnp.where(rows < 0, len(table), rows).ravel()
+            table = table.at[rows, 3].add(factor * g.ravel())  # Repeats add up.
+            new = rule(*table[rows].T, rate)
+            return table.at[rows].set(jnp.stack([*new, jnp.zeros(len(rows))], -1))
+
+        rows = ids | {"bias": jnp.zeros(1, int)}
+        return jax.tree.map(learn, tables, rows, grads), rate, factor
+
+    return Learner(init, read, update)
+
+
+def dense(optimizer: optax.GradientTransformation) -> Learner:
+    """Runs an Optax optimiser on the whole table."""
+
+    def read(state: Any, ids: Any) -> Any:
+        return rows_of(state[0], ids)
+
+    def rows_of(params: Any, ids: Any) -> Any:
+        table = jnp.where(ids["table"] < 0, 0, params["table"][ids["table"]])
+        return params | {"table": table}
+
+    def update(grads: Any, state: Any, ids: Any, value: Any = None) -> Any:
+        (whole,) = jax.vjp(lambda params: rows_of(params, ids), state[0])[1](grads)
+        updates, inner = optimizer.update(whole, state[1], state[0])
+        return optax.apply_updates(state[0], updates), inner
+
+    def init(params: Any) -> Any:
+        return jax.tree.map(jnp.array, (params, optimizer.init(params)))
+
+    return Learner(init, read, update)
+
+
+TUNED = {
+    "AdaGrad": _by_rows(_adagrad, sums_gradients=False),
+    "FTRL-Proximal": _by_rows(_ftrl_proximal, sums_gradients=True),
+}
+COCOB = dense(optax.contrib.cocob())
+
+
+def write_for_vowpal_wabbit(examples: Examples, path: Path) -> None:
+    """Writes its text format, in which it takes a number as the feature's slot."""
+    words = np.char.mod("%d", examples.ids).astype(object)
+    other = examples.values != 1
+    words[other] += np.char.mod(":%.7g", examples.values[other]).astype(object)
+    rows = np.split(words, examples.starts[1:-1])
+    with replacing(path) as partial, partial.open("w") as file:
+        for label, row in zip(examples.labels, rows, strict=True):
+            file.write(f"{2 * label - 1:g} | {' '.join(row)}\n")
+
+
+def vowpal_wabbit(path: Path, bits: int) -> tuple[float, float]:
+    """Returns its mean log loss at its defaults, and the seconds of the pass."""
+    import vowpalwabbit
+
+    options = f"--loss_function logistic --bit_precision {bits} --quiet --data".split()
+    start = time.perf_counter()
+    workspace = vowpalwabbit.Workspace(arg_list=[*options, str(path)])
+    workspace.run_parser()
+    seconds = time.perf_counter() - start
+    loss = workspace.get_sum_loss() / workspace.get_weighted_examples()
+    workspace.finish()
+    return loss, seconds
