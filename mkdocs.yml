@@ -1,6 +1,7 @@
 site_name: expgrad_jax
 nav:
   - Getting started: index.md
+  - Learning from streams: streams.md
   - Solving in one call: minimize.md
   - How to choose: choosing.md
   - Recipes: recipes.md

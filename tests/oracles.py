@@ -111,7 +111,7 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
         unit = max(peak[i], floor)
         spread = np.sqrt(squares[i] + (floor / 8) ** 2)
         growth = np.sqrt(np.log(2 + active)) / 3
-        beta = min(np.exp(log_gain) * loss / ((1 + active) * unit), reach)
+        beta = min(np.exp(log_gain) * loss / (2 * (1 + active) ** 0.9 * unit), reach)
         z = max((abs(dual[i]) - t * l1) / spread, 1e-300)
         slope = beta * np.expm1(min(growth * z, 700)) / z
         step = min(slope, max(beta * growth, 2 / 3 * loss / unit)) / spread
@@ -129,7 +129,7 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
         progress = gain_slope = opposed = moved = 0.0
         for i, (x, absorbed, unit, spread, step) in zip(seen, before, strict=True):
             g = grad[i] if is_first else np.clip(grad[i], -10 * unit, 10 * unit)
-            full = abs(grad[i]) / activity.max()
+            full = abs(grad[i]) / (1 if peak[i] else activity.max())
             sightings[i] *= min(1, 10 * peak[i] / full)
             peak[i] = max(peak[i], full)
             sightings[i] += full / peak[i]
@@ -153,10 +153,7 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
         motion += (moved - motion) / 16
         gain_slope /= scale or np.log(2)
         slopes += gain_slope**2
-        log_gain = np.clip(log_gain - gain_slope / np.sqrt(4 + slopes), -3, 3)
-        if value is None:
-            scale = max(scale, progress, np.log(2))
-        else:
-            mean_loss += (abs(value) + progress - mean_loss) / (t + 1)
-            scale = max(scale, mean_loss)
+        log_gain = np.clip(log_gain - gain_slope / np.sqrt(4 + 4 * slopes), -3, 3)
+        mean_loss += (abs(value or 0) + progress - mean_loss) / (t + 1)
+        scale = max(scale, mean_loss, np.log(2) if value is None else 0)
         yield [read(i, t + 1)[0] for i in range(len(start))]

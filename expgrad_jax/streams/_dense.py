@@ -49,9 +49,9 @@ def ada_exp(
 
     ``x = sgn(θ) · β · expm1(A · max(|θ| - t·l1, 0) / σ)``,
 
-    where ``β = gain·L/((1 + N)·u)`` and ``A = sqrt(ln(2 + N))/3``. ``N`` is the number
-    of entries that are active in a round, ``L`` is the size of the loss, and the gain
-    tunes itself. The manual's page on streams has the whole rule.
+    where ``β = gain·L/(2·(1 + N)^0.9·u)`` and ``A = sqrt(ln(2 + N))/3``. ``N`` is the
+    number of entries that are active in a round, ``L`` is the size of the loss, and the
+    gain tunes itself. The manual's page on streams has the whole rule.
 
     A loss is taken to be about as large as a log loss. For any other, such as a squared
     error in the target's own units, pass it as ``update(..., value=loss)``.

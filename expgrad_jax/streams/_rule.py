@@ -24,7 +24,7 @@ from expgrad_jax.structures._structure import Entries
 
 SURPRISE = 10  # One gradient counts for at most so many units.
 PULL = 1 / 2  # Between mirror descent, at 0, and following the leader, at 1.
-GAIN_DAMPING = 4  # Keeps the gain still until its slopes add up to about two losses.
+GAIN_RATE = 1 / 2  # The longest step in the logarithm of the gain.
 LOG_GAIN_LIMIT = 3
 RECOIL_ROUNDS = 16  # The memory of the test for oscillation.
 OSCILLATION = 1 / 4  # The share of motion that recoils. In pure noise it is about 0.
@@ -190,9 +190,9 @@ def _observe(
     structure: Entries, sums: Sums, size: jax.Array, now: _Round
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Returns the new peak and sightings, and the old squares in the new peak."""
-    # A well-fitted example makes all its gradients small. That says nothing of units.
-    full = divide_or_zero(size, now.intensity)
     before = structure.gather(sums.peak)
+    # A well-fitted example makes all its gradients small, but not a new entry's unit.
+    full = jnp.where(before == 0, divide_or_zero(size, now.intensity), size)
     peak = jnp.maximum(before, full)
     rescale = jnp.where(full > before, divide_or_zero(before, peak), 1)
     # Sightings that a new peak dwarfs told nothing of the unit.
@@ -207,7 +207,7 @@ def _tune_gain(totals: Totals, slope: jax.Array) -> Totals:
     countable = totals.rounds < 1 / jnp.finfo(slope.dtype).eps
     slope = jnp.where(countable, slope, 0 * slope) / loss_scale(totals)
     squares = totals.gain_squares + slope**2
-    log_gain = totals.log_gain - slope / jnp.sqrt(GAIN_DAMPING + squares)
+    log_gain = totals.log_gain - GAIN_RATE * slope / jnp.sqrt(1 + squares)
     return totals._replace(
         log_gain=clip(log_gain, -LOG_GAIN_LIMIT, LOG_GAIN_LIMIT), gain_squares=squares
     )
@@ -217,15 +217,14 @@ def _measure_loss(
     totals: Totals, progress: jax.Array, value: jax.Array | None, share: jax.Array
 ) -> Totals:
     """By convexity, ``loss(start) ≥ loss(x) + ⟨g, start - x⟩``, and ``loss(x) ≥ 0``."""
-    if value is None:
-        scale = jnp.maximum(progress, COIN_LOSS)
-    else:
-        known = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
-        scale = _towards(totals.mean_loss, known + progress, share)
-        totals = totals._replace(mean_loss=scale)
+    known = 0 if value is None else jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
+    mean = _towards(totals.mean_loss, known + progress, share)
+    scale = jnp.maximum(mean, COIN_LOSS) if value is None else mean
     # The upper limit keeps the weights finite under a loss that has no minimum.
     scale = jnp.minimum(scale, jnp.finfo(scale.dtype).max ** 0.7)
-    return totals._replace(loss_scale=jnp.maximum(totals.loss_scale, scale))
+    return totals._replace(
+        mean_loss=mean, loss_scale=jnp.maximum(totals.loss_scale, scale)
+    )
 
 
 def _towards(mean: jax.Array, sample: jax.Array, share: jax.Array | float) -> jax.Array:

@@ -23,7 +23,7 @@ class Sums(NamedTuple):
         dual: ``θ``, the sum of the negated gradients.
         dual_remainder: What rounding has left out of ``dual``.
         visits: The number of rounds in which it had a gradient.
-        peak: ``S``, the largest gradient, each taken at its round's full intensity.
+        peak: ``S``, the largest gradient. The first is taken at full intensity.
         sightings: ``n``, the sum of those gradients, in peaks.
         squares: ``V/S²``, the sum of squared gradients, in squared peaks.
     """

@@ -12,6 +12,7 @@ from expgrad_jax.numerics._elementary import clip
 from expgrad_jax.penalties._regulariser import Regulariser
 from expgrad_jax.streams._sums import Sums, Totals, loss_scale, unit_and_guard
 
+CROWDING = 0.9  # Below 1, since the moves of many active entries partly cancel.
 GROWTH = 1 / 3  # The exponent, for each standard deviation of evidence.
 STEEPEST = 2 / 3  # Where growth turns linear, in losses for each unit and deviation.
 GUARD_SPREAD = 1 / 8  # The share of the guard that counts as noise.
@@ -71,7 +72,7 @@ def _step(
 ) -> jax.Array:
     """Returns the step at which ``excess`` moves a weight by ``β·expm1(exponent)``."""
     natural = loss_scale(totals) / unit
-    beta = natural * (jnp.exp(totals.log_gain) / (1 + totals.active))
+    beta = natural * (jnp.exp(totals.log_gain) / (2 * (1 + totals.active) ** CROWDING))
     growth = GROWTH * jnp.sqrt(jnp.log(2 + totals.active))
     first = jnp.minimum(beta, totals.reach) * growth
     info = jnp.finfo(unit.dtype)

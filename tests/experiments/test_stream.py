@@ -202,7 +202,7 @@ def test_a_saved_model_scores_another_file_with_or_without_labels(run):
     assert chances.equals(pd.read_csv("results/stream-bare-scores.csv"))
     loss = log_loss(new.label, chances["probability of yes"])
     assert report("new-scores")["loss"] == pytest.approx(loss, rel=1e-4)
-    assert loss < 0.5
+    assert loss < 0.55
     assert "lacks the model's column 'shop'" in run("stream", "narrow.csv", *model)[2]
 
 

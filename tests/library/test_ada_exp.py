@@ -116,6 +116,22 @@ def test_the_scales_of_raw_columns_hardly_matter():
     assert one_pass(logistic, features * factors, labels) < 1.1 * raw
 
 
+def test_one_outlier_does_not_lengthen_the_steps_after_it():
+    def final_scale(labels):
+        optimizer, w = eg.ada_exp(), jnp.zeros(24)
+
+        def body(carry, given):
+            grads = jax.grad(lambda w: logistic(given[0] @ w, given[1]))(carry[0])
+            updates, state = optimizer.update(grads, carry[1], carry[0])
+            return (carry[0] + updates, state), None
+
+        rows = np.r_[X, 9 * X[:1]]
+        end, _ = jax.lax.scan(body, (w, optimizer.init(w)), (rows, np.float32(labels)))
+        return end[1].totals.loss_scale
+
+    assert final_scale(np.r_[Y > 0, Y[0] < 0]) == final_scale(np.r_[Y > 0, Y[0] > 0])
+
+
 @pytest.mark.parametrize("size", [1e5, 1e-3])
 def test_a_squared_loss_of_any_size_beats_the_mean(size):
     features, targets = load_diabetes(return_X_y=True)
