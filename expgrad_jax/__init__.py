@@ -1,7 +1,9 @@
 """Composite optimisation as Optax optimisers: sparse, low-rank and constrained."""
 
-from expgrad_jax import _pickles, explain, kernels, links, penalties
+from expgrad_jax import explain, kernels, links, penalties
 from expgrad_jax._two_point import two_point_grad
+from expgrad_jax.formats import _pickles
+from expgrad_jax.formats._states import upgrade_state
 from expgrad_jax.optimizers._adaptive import (
     ada_ftrl,
     ada_md,
@@ -39,6 +41,7 @@ __all__ = [
     "sparse_params",
     "sparsify",
     "two_point_grad",
+    "upgrade_state",
 ]
 
 _pickles.register_former_homes()

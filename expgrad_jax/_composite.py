@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax import _checks, _neighbours
+from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, spread, working_dtype
 from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.penalties._elastic_net import ElasticNet, Terms
@@ -72,16 +72,6 @@ class Composite:
             )
         }
 
-    def refusals(self) -> _neighbours.Refusals:
-        """Returns the links of Optax that would spoil a solution with these options."""
-        used, refusals = self.in_use(), _neighbours.ALWAYS
-        if used.keys() & {"l1", "l2", "radius", "penalty"}:
-            refusals |= _neighbours.PENALISED
-        weights = [used[name] for name in ("l1", "l2") if name in used]
-        if any(map(_is_one_number, weights)):
-            refusals |= _neighbours.ALL_PENALISED
-        return refusals
-
     def adapt(self, geometry: Geometry) -> Geometry:
         """Returns the geometry to step in, or raises if the penalty has none."""
         geometry.check()
@@ -90,7 +80,10 @@ class Composite:
     def check(self, params: PyTree) -> None:
         """Checks the options against the parameters that they apply to."""
         _checks.check_floating(params)
-        jax.eval_shape(lambda x: self.bind(x, self.weights(jnp.int32(0), x)), params)
+        # JAX keeps the result's structure, so that must hold no function of the user's.
+        jax.eval_shape(
+            lambda x: self.bind(x, self.weights(jnp.int32(0), x)).net, params
+        )
         boxes = [
             (*_visible_box(lower, upper), np.shape(leaf))
             for leaf, lower, upper in zip(
@@ -195,10 +188,6 @@ class _Fitter:
 def is_off(weight: Any) -> bool:
     """Whether a weight is a plain 0. An array may be traced, so it never is."""
     return isinstance(weight, numbers.Real | np.bool_) and weight == 0
-
-
-def _is_one_number(option: PyTree) -> bool:
-    return jax.tree_util.all_leaves([option]) and not np.ndim(option)
 
 
 def _may_act(weights: PyTree) -> bool:

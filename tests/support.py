@@ -1,5 +1,6 @@
 """The table of optimisers, and loops that drive any of them."""
 
+import contextlib
 import functools
 import inspect
 from pathlib import Path
@@ -102,6 +103,18 @@ quick_jit = functools.partial(jax.jit, compiler_options=fast_compilation())
 def minimize(fun, params, **options):
     """`eg.minimize`, compiled quickly."""
     return jax.device_get(quick_jit(lambda x: eg.minimize(fun, x, **options))(params))
+
+
+@contextlib.contextmanager
+def no_compilation():
+    events = []
+
+    def listen(event, *_, **__):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield
+    assert not [event for event in events if "backend_compile" in event]
 
 
 def takes(make, option):

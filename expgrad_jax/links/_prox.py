@@ -9,10 +9,18 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
-from expgrad_jax._trees import Leaves, PyTree, cast, like, widened_copy, working_dtype
+from expgrad_jax._trees import (
+    Leaves,
+    PyTree,
+    cast,
+    copy,
+    like,
+    widened_copy,
+    working_dtype,
+)
+from expgrad_jax.formats._counts import unless_outdated
 from expgrad_jax.geometries._exponentiated import Exponentiated
 from expgrad_jax.geometries._geometry import Geometry
-from expgrad_jax.links import _memo
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._landing import rest_while_idle
@@ -35,15 +43,25 @@ class Means(NamedTuple):
 
 
 class ProxState(NamedTuple):
-    """``dual`` is ``m(x_t)`` for mirror descent, and ``m(x_1)`` for FTRL.
+    """``dual`` is ``m(x_t)`` for mirror descent, and ``m(x_1)`` for FTRL."""
 
-    Where ``beta`` is an array, ``count`` holds the one in whose units ``dual`` is.
+    count: jax.Array  # type: ignore[assignment]
+    dual: PyTree
+    means: Means | None
+    ball: WarmStart | None
+
+
+class PinnedProxState(NamedTuple):
+    """A `ProxState` where ``beta`` is an array, which a caller may change.
+
+    That would rescale the iterate, so ``dual`` stays in the units of ``initial_beta``.
     """
 
     count: jax.Array  # type: ignore[assignment]
     dual: PyTree
     means: Means | None
     ball: WarmStart | None
+    initial_beta: jax.Array
 
 
 def composite_prox(
@@ -75,57 +93,57 @@ def composite_prox(
     geometry = composite.adapt(geometry)
     pose = {"md": _mirror_descent, "ftrl": _follow_the_leader}[rule]
 
-    # A change of an injected `beta` would rescale the iterate, so the first one stays.
-    beta: Any = geometry.beta if isinstance(geometry, Exponentiated) else None
-    pins_beta = isinstance(beta, jax.Array)
+    pins_beta = isinstance(geometry, Exponentiated) and isinstance(
+        geometry.beta, jax.Array
+    )
 
-    def sized(regulariser: Regulariser, params: PyTree, count: jax.Array) -> Any:
+    def sized(regulariser: Regulariser, params: PyTree) -> Any:
         dimension = regulariser.layout.dimension(jax.tree.leaves(params))
-        sized: Any = geometry.sized(dimension, working_dtype(params))
-        return sized._with(beta=_memo.recall(count, sized.beta)) if pins_beta else sized
+        return geometry.sized(dimension, working_dtype(params))
 
-    def init(params: PyTree) -> ProxState:
+    def init(params: PyTree) -> ProxState | PinnedProxState:
         composite.check(params)
         start, count = widened_copy(params), jnp.zeros((), jnp.int32)
         weights = composite.weights(count, params)
         regulariser = composite.bind(params, weights)
-        x = jax.tree.leaves(start)
-        dual = like(
-            params, sized(regulariser, start, count).mirror(x, regulariser.layout)
-        )
+        mapping = sized(regulariser, start)
+        dual = like(params, mapping.mirror(jax.tree.leaves(start), regulariser.layout))
         means = None
         if rule == "ftrl":
             means = optax.tree.zeros_like(_observe(regulariser, start, start, weights))
         ball = WarmStart.cold(working_dtype(params)) if regulariser.searches else None
-        return ProxState(
-            _memo.remember(beta) if pins_beta else count, dual, means, ball
-        )
+        state = ProxState(count, dual, means, ball)
+        return PinnedProxState(*state, copy(mapping.beta)) if pins_beta else state
 
     def update(
         updates: Any, state: Any, params: PyTree = None, **extra_args: Any
-    ) -> tuple[PyTree, ProxState]:
+    ) -> tuple[PyTree, ProxState | PinnedProxState]:
         check_round(updates, "composite_prox", after="adaptive_step", needs="rate")
         if not jax.tree.leaves(params):
             return updates.gradient, state
         _checks.check_alike("state", state.dual, params)
-        count, x = (
-            _memo.rounds_before(state.count, updates),
-            cast(params, working_dtype(params)),
-        )
-        step = pose(composite, updates, state._replace(count=count), x)
+        step = pose(composite, updates, state, cast(params, working_dtype(params)))
         if step.regulariser.searches or not step.regulariser.layout.entrywise:
             check_not_mapped(jax.tree.leaves(updates.gradient))
-        mapping = sized(step.regulariser, params, state.count)
+        mapping = sized(step.regulariser, params)
+        if pins_beta or isinstance(state, PinnedProxState):
+            mapping = mapping._with(beta=_initial_beta(state, mapping.beta))
         solution = _solve(step, mapping, updates.error_norm, state, params)
-        count = jnp.asarray(optax.safe_increment(count))
-        return step.regulariser.updates(params, solution.primal), ProxState(
-            count=_memo.remember(mapping.beta) if pins_beta else count,
+        return step.regulariser.updates(params, solution.primal), state._replace(
+            count=jnp.asarray(optax.safe_increment(state.count)),
             dual=like(params, solution.dual) if rule == "md" else state.dual,
             means=step.means,
             ball=solution.warm_start,
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _initial_beta(state: Any, beta: jax.Array) -> jax.Array:
+    """Returns ``beta`` itself unless it has changed, which keeps its derivative."""
+    if isinstance(state, PinnedProxState):
+        return jnp.where(state.initial_beta == beta, beta, state.initial_beta)
+    return unless_outdated(beta, state.count)
 
 
 class _Step(NamedTuple):

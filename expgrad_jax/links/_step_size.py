@@ -10,18 +10,32 @@ from jax.typing import ArrayLike
 from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
+from expgrad_jax.formats._counts import unless_outdated
 from expgrad_jax.geometries._geometry import Geometry
-from expgrad_jax.links import _memo
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.penalties._penalty import Penalty
 
 
 class StepSizeState(NamedTuple):
-    """The schedule's position or FTRL's mean learning rate, and ``sqrt(Σ ‖e_s‖²)``."""
+    """The rounds so far, and ``sqrt(Σ ‖e_s‖²)``."""
 
     count: jax.Array  # type: ignore[assignment]
     error_norm: PyTree
+
+
+class MeanRateState(NamedTuple):
+    """A `StepSizeState` for FTRL, where the learning rate may change.
+
+    Attributes:
+        mean_rate: The mean of the learning rates so far, by the rounds' weights.
+        has_mean_rate: Whether that is known. If not, the next rate stands for it.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    error_norm: PyTree
+    mean_rate: jax.Array
+    has_mean_rate: jax.Array
 
 
 def adaptive_step(
@@ -45,23 +59,26 @@ def adaptive_step(
     _checks.check_scalar("learning_rate", learning_rate, schedules=True)
     _checks.check_choice("rule", rule, get_args(Rule))
     varies = callable(learning_rate) or isinstance(learning_rate, jax.Array)
+    keeps_mean = varies and rule == "ftrl"
     composite = Composite(
         radius=radius, spectral=spectral, groups=groups, penalty=penalty
     )
     geometry = composite.adapt(geometry)
 
-    def init(params: PyTree) -> StepSizeState:
+    def init(params: PyTree) -> StepSizeState | MeanRateState:
         leaves = jax.tree.leaves(widened_copy(params))
         norm = composite.layout(params).measure(geometry.initial_error_norm, leaves)
-        if isinstance(norm, list):
-            return StepSizeState(jnp.zeros((), jnp.int32), like(params, norm))
-        return StepSizeState(
-            jnp.zeros((), jnp.int32), jnp.asarray(norm, working_dtype(params))
+        count, dtype = jnp.zeros((), jnp.int32), working_dtype(params)
+        norm = (
+            like(params, norm) if isinstance(norm, list) else jnp.asarray(norm, dtype)
         )
+        if keeps_mean:
+            return MeanRateState(count, norm, jnp.zeros((), dtype), jnp.zeros((), bool))
+        return StepSizeState(count, norm)
 
     def update(
         updates: Any, state: Any, params: PyTree = None, **extra_args: Any
-    ) -> tuple[Any, StepSizeState]:
+    ) -> tuple[Any, StepSizeState | MeanRateState]:
         check_round(updates, "adaptive_step", after="optimism", needs="error")
         errors, dtype = jax.tree.leaves(updates.error), working_dtype(updates.error)
         layout = composite.layout(updates.error)
@@ -76,32 +93,35 @@ def adaptive_step(
         scale = sized.step_scale(
             dimension, jnp.asarray(1 if radius is None else radius, dtype)
         )
-        count = _memo.rounds_before(state.count, updates)
-        factor = learning_rate(count) if callable(learning_rate) else learning_rate
-        factor, count = (
-            jnp.asarray(factor, dtype),
-            jnp.asarray(optax.safe_increment(count)),
+        factor = (
+            learning_rate(state.count) if callable(learning_rate) else learning_rate
         )
-        rate: Any = factor * scale
-        if varies and rule == "ftrl":
-            mean = _mean_rate(factor, _memo.recall(state.count, factor), updates)
-            rate, count = (
-                mean._replace(value=mean.value * scale),
-                _memo.remember(mean.value),
-            )
-            # Else `α` would grow, and shrink the iterate, while nothing is learnt.
-            weight = jnp.minimum(mean.now, 1)
-            size = optax.tree.scale(jax.lax.stop_gradient(weight), size)
-        elif callable(learning_rate):
-            updates = ScheduledRound(*updates)
+        factor = jnp.asarray(factor, dtype)
+        count = jnp.asarray(optax.safe_increment(state.count))
+        if not (keeps_mean or isinstance(state, MeanRateState)):
+            updates = ScheduledRound(*updates) if callable(learning_rate) else updates
+            norm = jax.tree.map(_accumulate, state.error_norm, size)
+            updates = updates._replace(error_norm=norm, rate=factor * scale)
+            return updates, StepSizeState(count, norm)
+
+        mean = _mean_rate(factor, state, updates)
+        # Else `α` would grow, and shrink the iterate, while nothing is learnt.
+        size = optax.tree.scale(jax.lax.stop_gradient(jnp.minimum(mean.now, 1)), size)
         norm = jax.tree.map(_accumulate, state.error_norm, size)
-        return updates._replace(error_norm=norm, rate=rate), StepSizeState(count, norm)
+        rate = mean._replace(value=mean.value * scale)
+        return updates._replace(error_norm=norm, rate=rate), MeanRateState(
+            count, norm, mean.value, jnp.ones((), bool)
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _mean_rate(now: jax.Array, before: jax.Array, news: Round) -> MeanRate:
+def _mean_rate(now: jax.Array, state: Any, news: Round) -> MeanRate:
     """Extends the mean of the learning rates, with the rounds' weights."""
+    if isinstance(state, MeanRateState):
+        before = jnp.where(state.has_mean_rate, state.mean_rate, now)
+    else:  # The run began with a plain number as its rate.
+        before = unless_outdated(now, state.count)
     mean = before + news.weight / news.total_weight * (now - before)
     unit = jnp.where(mean > 0, mean, 1)
     return MeanRate(mean, *(jnp.where(mean > 0, x / unit, 1) for x in (now, before)))

@@ -33,15 +33,36 @@ def result_like(table: jax.Array) -> dict[str, Any]:
 
 def check_not_mapped(leaves: list[jax.Array]) -> None:
     """Refuses leaves that `shard_map` has split, where a step needs all of them."""
-    for leaf in leaves:
-        kind: Any = jax.typeof(leaf)
-        if kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", None):
-            raise ValueError(
-                "`shard_map` has split `params` or their gradients, but this step "
-                "needs norms of the whole tree. Call `update` outside `shard_map`: "
-                "under `jax.jit` it keeps the sharding, and exchanges only scalars. "
-                "For independent problems use `jax.vmap`."
-            )
+    if varying_axes(leaves):
+        raise ValueError(
+            "`shard_map` has split `params` or their gradients, but this step "
+            "needs norms of the whole tree. Call `update` outside `shard_map`: "
+            "under `jax.jit` it keeps the sharding, and exchanges only scalars. "
+            "For independent problems use `jax.vmap`, or `minimize` with no `method`."
+        )
+
+
+def varying_axes(tree: Any) -> frozenset[str]:
+    """Returns the axes of `shard_map` along which any array, or type, may differ."""
+    axes: set[str] = set()
+    for leaf in jax.tree.leaves(tree):
+        kind: Any = jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+        axes |= (
+            kind.mat.varying if hasattr(kind, "mat") else getattr(kind, "vma", set())
+        )
+    return frozenset(axes)
+
+
+def vary_over(tree: Any, axes: frozenset[str]) -> Any:
+    """Types each leaf as one that may differ along these axes of `shard_map`."""
+
+    def vary(leaf: jax.Array) -> jax.Array:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(leaf, missing, to="varying")
+        return jax.lax.pvary(leaf, missing)  # type: ignore[attr-defined]  # JAX 0.6
+
+    return jax.tree.map(vary, tree) if axes else tree
 
 
 def _is_split(leaf: jax.Array) -> bool:

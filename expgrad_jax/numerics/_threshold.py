@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, select
 from expgrad_jax.numerics._elementary import divide_or_zero, stored
+from expgrad_jax.numerics._loops import while_loop
 
 FREE_SECANT_STEPS = 8  # After these, every other step bisects.
 MAX_STEPS = 400
@@ -131,7 +132,7 @@ def find_threshold(
         steps=jnp.zeros((), jnp.int32),
         done=jnp.zeros((), bool),
     )
-    end = jax.lax.while_loop(lambda s: ~s.done, advance, start)
+    end = while_loop(lambda s: ~s.done, advance, start)
     return Threshold(end.origin, end.trial), WarmStart(end.origin, end.decay), end.z
 
 
@@ -197,7 +198,7 @@ def find_integer_threshold(
         return _Bracket(low, high, over, under, trial, s.steps + 1)
 
     unknown = jnp.int32(-1)
-    end = jax.lax.while_loop(
+    end = while_loop(
         lambda s: active & (s.low + 1 < s.high) & (s.under != 0),
         advance,
         _Bracket(jnp.int32(-2), ceiling, unknown, unknown, guess, jnp.int32(0)),

@@ -42,7 +42,7 @@ def exp_md(
     hint's error, ``d`` counts the entries, and ``D`` is ``radius`` or else 1.
 
     The state holds the iterate, so edits to ``params`` are undone unless ``follow`` is
-    set. Chain other transformations, such as clipping, before this one.
+    set. It goes last in a chain, and after no other optimiser. Clipping may precede it.
 
     Args:
         learning_rate: Multiplies the theory's step. A number or a schedule.
@@ -111,6 +111,8 @@ def exp_ftrl(
     starting point along the sum of all gradients. Noise averages out before the
     threshold acts, so its iterates are sparser on a noisy stream.
 
+    It goes last in a chain, and after no other optimiser.
+
     Examples:
         >>> optimizer, x = eg.exp_ftrl(l1=0.5), jnp.zeros(3)
         >>> updates, state = optimizer.update(
@@ -146,6 +148,8 @@ def ada_md(
     ``α = sqrt(1e-6 + Σ e²) / learning_rate``. In spectral mode, and with a user's
     prox, there is one ``α``, from the ℓ2 norm of the whole error.
 
+    It goes last in a chain, and after no other optimiser.
+
     Examples:
         >>> optimizer, x = eg.ada_md(l1=0.5), jnp.zeros(3)
         >>> updates, state = optimizer.update(
@@ -176,6 +180,8 @@ def ada_ftrl(
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaFTRL: the update of `exp_ftrl` in the geometry of `ada_md`.
+
+    It goes last in a chain, and after no other optimiser.
 
     Examples:
         >>> optimizer, x = eg.ada_ftrl(l1=0.5), jnp.zeros(3)
@@ -211,6 +217,8 @@ def hu(
 
     This is `exp_md`, arguments and step rule included, with ``m(x) = asinh(x/β)``.
 
+    It goes last in a chain, and after no other optimiser.
+
     Examples:
         >>> optimizer, x = eg.hu(l1=0.5), jnp.zeros(3)
         >>> updates, state = optimizer.update(
@@ -243,6 +251,8 @@ def pnorm(
     ``α = sqrt((q - 1)·Σ ‖e‖_q²) / (D·learning_rate)``. The arguments are those of
     `exp_md`. The norm couples the entries, so there is no ``l2`` and no box.
 
+    It goes last in a chain, and after no other optimiser.
+
     Examples:
         >>> optimizer, x = eg.pnorm(l1=0.5), jnp.zeros(3)
         >>> updates, state = optimizer.update(
@@ -273,6 +283,8 @@ def eg_pm(
     ``radius``, and ``α = sqrt(Σ ‖e‖∞² / ln(2d)) / learning_rate``. The arguments are
     those of `exp_md`. The sum couples the entries, so there is no ``l2`` and no box.
     A start on or outside the ball is scaled to just inside it.
+
+    It goes last in a chain, and after no other optimiser.
 
     Examples:
         >>> optimizer, x = eg.eg_pm(radius=2.0), jnp.zeros(3)

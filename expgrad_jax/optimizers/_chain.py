@@ -8,8 +8,6 @@ import optax
 
 from expgrad_jax import _checks, links
 from expgrad_jax._composite import Composite
-from expgrad_jax._neighbours import ACCELERATED, ADAPTIVE, check_neighbours
-from expgrad_jax._trees import PyTree
 from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.links._optimism import Hint
 from expgrad_jax.links._round import Rule
@@ -27,28 +25,18 @@ def assemble(
 ) -> optax.GradientTransformationExtraArgs:
     """Chains the links. The arguments are those of `exp_md` and `composite_prox`."""
     _checks.check_choice("follow", follow, (False, True))
-    refusals = composite.refusals() | (ACCELERATED if accelerate else ADAPTIVE)
 
     def options(*left_out: str) -> dict[str, Any]:
         return {k: v for k, v in vars(composite).items() if k not in left_out}
 
     def build(rate: Any) -> optax.GradientTransformationExtraArgs:
         constraints, sizes = options("l1", "l2"), options("l1", "l2", "lower", "upper")
-        chain = optax.chain(
+        return optax.chain(
             links.optimism(hint, accelerate=accelerate),
             links.adaptive_step(geometry, rate, rule=rule, **sizes),
             links.composite_prox(geometry, rule, **options()),
             *([links.accelerated_average(**constraints)] if accelerate else []),
         )
-
-        def update(
-            updates: PyTree, state: Any, params: PyTree = None, **extra: Any
-        ) -> Any:
-            if jax.tree.leaves(updates):
-                check_neighbours(refusals)
-            return chain.update(updates, state, params, **extra)
-
-        return optax.GradientTransformationExtraArgs(chain.init, update)
 
     def restart(old: Any, fresh: Any) -> Any:
         """Begins at round 1, with the step size and the penalties so far."""

@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
-from expgrad_jax._neighbours import LINE_SEARCH, check_neighbours
 from expgrad_jax._trees import (
     Leaves,
     PyTree,
@@ -81,6 +80,8 @@ def exp_fista(
     The parameters are an extrapolation: read the solution with `sparse_params`.
     The arguments are those of `exp_md`.
 
+    It goes last in a chain, and after no other optimiser.
+
     Examples:
         >>> def loss(x):
         ...     return jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
@@ -118,6 +119,8 @@ def fista(
 
     This is the Euclidean twin of `exp_fista`, and is used in the same way. Between
     restarts its momentum is 1, as in Liang, Luo and Schönlieb (2022).
+
+    It goes last in a chain, and after no other optimiser.
 
     Examples:
         >>> optimizer, x = eg.fista(lower=0.0), jnp.ones(2)
@@ -157,7 +160,6 @@ def _fista(
         if not jax.tree.leaves(params):
             return updates, state
         _checks.check_alike("state", state.iterate, params)
-        check_neighbours(composite.refusals() | LINE_SEARCH)
         check_not_mapped(jax.tree.leaves(updates))
         regulariser = composite.bind(params, composite.weights(state.count, params))
         layout, pace = regulariser.layout, paced(state.beta)

@@ -19,6 +19,7 @@ from expgrad_jax._trees import (
     working_dtype,
 )
 from expgrad_jax.numerics._elementary import nan_unless_finite
+from expgrad_jax.numerics._precision import chosen_precision, full_precision
 from expgrad_jax.penalties._elastic_net import Solution
 
 MAX_HALVINGS = 80
@@ -34,6 +35,7 @@ class Loss(NamedTuple):
         grads: ``g``, the gradient at ``v``.
         eps: The relative rounding of ``value``.
         noise: How far rounding can move ``value``. It is NaN on bad input.
+        is_rounded: Whether ``g`` is coarser than ``f``, or ``None`` if it cannot be.
     """
 
     function: Callable[[Leaves], jax.Array]
@@ -42,6 +44,7 @@ class Loss(NamedTuple):
     grads: Leaves
     eps: float
     noise: jax.Array
+    is_rounded: jax.Array | None
 
 
 class Trial(NamedTuple):
@@ -81,7 +84,7 @@ def backtrack(
 
     def fails(carry: tuple[Trial, jax.Array]) -> jax.Array:
         trial, count = carry
-        model = loss.value + inner(loss.grads, minus(trial.solution.primal, point))
+        model = loss.value + _slope(loss, trial)
         passes = (trial.loss <= model + trial.allowance + noise) | (
             trial.allowance <= noise
         )
@@ -95,6 +98,23 @@ def backtrack(
         lambda carry: (attempt(carry[0].step / 2), carry[1] + 1),
         (blank._replace(step=2 * step), jnp.zeros((), jnp.int32)),
     )
+
+
+def _slope(loss: Loss, trial: Trial) -> jax.Array:
+    """Returns ``⟨g, x⁺ - v⟩``.
+
+    The error of a rounded ``g`` would fail every short step. A parabola through three
+    values has none.
+    """
+    move = minus(trial.solution.primal, loss.point)
+    if loss.is_rounded is None:
+        return inner(loss.grads, move)
+
+    def by_values() -> jax.Array:
+        middle = loss.function(jax.tree.map(lambda v, m: v + m / 2, loss.point, move))
+        return 4 * (middle - loss.value) - (trial.loss - loss.value)
+
+    return jax.lax.cond(loss.is_rounded, by_values, lambda: inner(loss.grads, move))
 
 
 def minus(left: Leaves, right: Leaves) -> Leaves:
@@ -116,7 +136,8 @@ def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss
     def loss_fn(x: Leaves) -> jax.Array:
         narrow = [a.astype(jnp.result_type(p)) for a, p in zip(x, leaves, strict=True)]
         try:
-            return jnp.asarray(value_fn(like(params, narrow), **keywords), dtype)
+            with full_precision():
+                return jnp.asarray(value_fn(like(params, narrow), **keywords), dtype)
         except (AttributeError, TypeError, ValueError) as error:
             if any(isinstance(x, optax.MaskedNode) for x in entries(params).values()):
                 raise ValueError(
@@ -129,7 +150,13 @@ def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss
     eps = float(jnp.finfo(jnp.result_type(value, 1.0)).eps)
     point, grads, value = cast((leaves, jax.tree.leaves(grads), value), dtype)
     noise = 4 * eps * jnp.abs(value) + _jitter(params, point, grads)
-    return Loss(loss_fn, point, value, grads, eps, nan_unless_finite(noise, value))
+    noise, is_rounded = nan_unless_finite(noise, value), None
+    if dtype == jnp.float32 and chosen_precision() is None:
+        # The caller's products were rounded if a GPU or TPU computed them.
+        exact = loss_fn(point)
+        is_rounded = jnp.abs(exact - value) > noise
+        value = jnp.where(is_rounded, exact, value)
+    return Loss(loss_fn, point, value, grads, eps, noise, is_rounded)
 
 
 def _keywords(

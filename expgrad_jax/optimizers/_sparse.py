@@ -6,12 +6,15 @@ import numpy as np
 
 from expgrad_jax._trees import PyTree, like
 from expgrad_jax.links._average import AverageState
-from expgrad_jax.links._prox import ProxState
+from expgrad_jax.links._prox import PinnedProxState, ProxState
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.pruning._sparsify import SparsifyState
 from expgrad_jax.streams._dense import AdaExpState
 
-_OUR_STATES = (AdaExpState, AverageState, FistaState, ProxState, SparsifyState)
+_OUR_STATES = (
+    *(AdaExpState, AverageState, FistaState),
+    *(PinnedProxState, ProxState, SparsifyState),
+)
 
 
 def sparse_params(state: PyTree, params: PyTree) -> PyTree:

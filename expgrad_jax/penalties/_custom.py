@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import Leaves, PyTree, cast
+from expgrad_jax._trees import Leaves, PyTree, cast, working_dtype
 from expgrad_jax._value import Arguments
 from expgrad_jax.geometries._euclidean import Euclidean, Isotropic
 from expgrad_jax.geometries._geometry import Geometry
@@ -98,20 +98,32 @@ class _Prox(Penalty):
             )
         return Isotropic()
 
+    def _traced(self, trace: Callable[..., Any], point: PyTree) -> Penalty:
+        scaling = jnp.ones((), working_dtype(point))
+        return _TracedProx(
+            trace(lambda x, s, own: own._call(x, s), (point, scaling), (self,)),
+            trace(lambda x, own: own._measure(x), (point,), (self,)),
+            Arguments.of(None),
+            self._has_value,
+        )
+
     def _bind(
         self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
     ) -> tuple[ElasticNet, Penalty]:
         return net, self
 
     def _value(self, net: ElasticNet, x: Leaves, sizes: Leaves) -> Any:
+        return jnp.asarray(self._measure(net.layout.tree.unflatten(x)), x[0].dtype)
+
+    def _measure(self, point: PyTree) -> ArrayLike:
         if self.function is None:
             return 0.0
-        arguments = [net.layout.tree.unflatten(x), self.hyperparams.tree()]
+        arguments = [point, self.hyperparams.tree()]
         if not _accepts(self.function, 2) or (
             arguments[1] is None and _accepts(self.function, 1)
         ):
             arguments.pop()
-        return jnp.asarray(self.function(*arguments), x[0].dtype)
+        return self.function(*arguments)
 
     def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
         if not x:
@@ -168,6 +180,25 @@ class _Projection(_Prox):
         if hyperparams is None:
             return self.operator(point)
         return self.operator(point, hyperparams)
+
+
+@dataclasses.dataclass(frozen=True)
+class _TracedProx(_Prox):
+    """Its functions are pytrees, which hold the hyperparameters too."""
+
+    _static: ClassVar[tuple[str, ...]] = ("is_valued",)
+    is_valued: bool
+
+    @property
+    def _has_value(self) -> bool:
+        return self.is_valued
+
+    def _measure(self, point: PyTree) -> ArrayLike:
+        assert self.function is not None
+        return self.function(point)
+
+    def _call(self, point: PyTree, scaling: jax.Array) -> PyTree:
+        return self.operator(point, scaling)
 
 
 def _accepts(function: Callable[..., Any], arguments: int) -> bool:

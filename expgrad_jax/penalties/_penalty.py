@@ -56,6 +56,10 @@ class Penalty(Value):
         """Returns the geometry in which to take its prox, or raises."""
         return geometry
 
+    def _traced(self, trace: Callable[..., Any], point: PyTree) -> "Penalty":
+        """Replaces the user's functions by ``trace(function, arguments, given)``."""
+        return self
+
     def _bind(
         self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
     ) -> tuple[ElasticNet, "Penalty"]:

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._composite import is_off
-from expgrad_jax._neighbours import EXACT_ZEROS, check_neighbours
 from expgrad_jax._trees import PyTree, copy, like, spread
 from expgrad_jax.numerics._elementary import clip, nan_unless_finite, with_sign
 from expgrad_jax.pruning._pattern import Pattern
@@ -49,7 +48,8 @@ def sparsify(
     ``|z|`` is below a threshold ``τ``, and near ``z·(1 - (τ/z)¹⁶)`` elsewhere.
     ``inner`` sees ``z`` as its parameters, so that is where weight decay acts.
 
-    Put it last in a chain, and call ``init`` on the weights that training starts from.
+    It goes last in a chain, and after no other optimiser: that one is ``inner``. Call
+    ``init`` on the weights that training starts from.
 
     Args:
         inner: Any Optax optimiser. It gets the further arguments of ``update``.
@@ -106,7 +106,6 @@ def sparsify(
             state.threshold,
         )
         if places and not is_off(sparsity):
-            check_neighbours(EXACT_ZEROS)
             clock = _clock(count, steps)
             kept, ratios, threshold = rule(params, places).choose(
                 dual, old, threshold, clock

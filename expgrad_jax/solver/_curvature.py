@@ -8,7 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._loops import while_loop
+from expgrad_jax.numerics._sharding import vary_over, varying_axes
 from expgrad_jax.solver._problem import Function, Problem
+from expgrad_jax.solver.programs._program import widest_array
 
 DENSE_LIMIT = 1024  # The most entries for which the matrix is formed.
 BATCH_ENTRIES = 2**24  # Bounds the arrays of a batch of Hessian products.
@@ -58,11 +61,10 @@ class Dense:
     @classmethod
     def of(cls, problem: Problem, product: Function, guess: jax.Array) -> Self:
         """Forms the matrix. ``guess`` is like its diagonal."""
-        basis = jnp.eye(guess.size, dtype=guess.dtype)
-        batch = max(BATCH_ENTRIES // problem.program.width(len(problem.start)), 1)
+        basis = vary_over(jnp.eye(guess.size, dtype=guess.dtype), varying_axes(guess))
         if not problem.has_second_derivative:  # A callback may refuse `vmap`.
             matrix = jax.lax.map(product, basis)
-        elif batch < guess.size:
+        elif (batch := BATCH_ENTRIES // widest_array(product, guess) or 1) < guess.size:
             matrix = jax.lax.map(product, basis, batch_size=batch)
         else:
             matrix = jax.vmap(product)(basis)
@@ -93,8 +95,8 @@ class Dense:
             factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
             return shift, jnp.isnan(factor[-1, -1]) & jnp.isfinite(shift)
 
-        start = jnp.asarray(least / 4, weights.dtype), jnp.ones((), bool)
-        return jax.lax.while_loop(lambda carry: carry[1], attempt, start)[0]
+        start = jnp.full_like(weights[0], least / 4), jnp.ones((), bool)
+        return while_loop(lambda carry: carry[1], attempt, start)[0]
 
     def solve(
         self, slope: Function, target: jax.Array, accuracy: Any, limit: int
@@ -144,7 +146,7 @@ class Implicit:
             diagonal = jnp.where(count > 0, diagonal * factor, diagonal)
             return (diagonal, jnp.where(count > 0, 0, squares), bits >> 1), None
 
-        first = guess, jnp.zeros_like(guess), bits
+        first = guess, jnp.zeros_like(guess), vary_over(bits, varying_axes(guess))
         return jax.lax.scan(probe, first, jnp.asarray(counts, guess.dtype))[0][0]
 
     def scaled(self, factors: jax.Array) -> Self:
@@ -210,7 +212,7 @@ def _conjugate_gradients(
         return v, residual, direction, new, steps + 1, curvature > 0
 
     count, convex = jnp.zeros((), jnp.int32), jnp.ones((), bool)
-    v, _, _, square, count, _ = jax.lax.while_loop(
+    v, _, _, square, count, _ = while_loop(
         lambda carry: (carry[3] > enough) & (carry[4] < limit) & carry[5],
         advance,
         (jnp.zeros_like(target), target, target, dot(target, target), count, convex),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax._trees import PyTree, select
+from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.numerics._sharding import placed_like
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers._sparse import sparse_params
@@ -58,7 +59,7 @@ def _approach(problem: Problem, x: jax.Array) -> jax.Array:
         return x, loss, count + 1, far & (count < MAX_HALVINGS) & x.any()
 
     start = x, jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.ones((), bool)
-    return jax.lax.while_loop(lambda carry: carry[-1], halve, start)[0]
+    return while_loop(lambda carry: carry[-1], halve, start)[0]
 
 
 def _round_inwards(problem: Problem, x: jax.Array) -> jax.Array:
@@ -95,7 +96,7 @@ def first_order(
     tree = problem.regulariser.layout.tree
 
     def loss(params: PyTree) -> jax.Array:
-        return problem.program(problem.data, jax.tree.leaves(params))
+        return problem.program(params)
 
     def iterate(walk: _Walk) -> jax.Array:
         return problem.vector(jax.tree.leaves(sparse_params(walk.state, walk.params)))
@@ -126,7 +127,7 @@ def first_order(
         return waiting & (walk.steps < steps) & jnp.isfinite(now) & ~walk.done
 
     def advance_and_judge(walk: _Walk) -> _Walk:
-        walk = jax.lax.while_loop(busy, advance, walk)
+        walk = while_loop(busy, advance, walk)
         residual, scale = _judge(problem, iterate(walk), goal)
         idle = jnp.where(residual < walk.best, 0, walk.idle + 1)
         met = (residual <= goal.aim) | ((residual <= goal.tol) & (idle >= 5))
@@ -156,7 +157,7 @@ def first_order(
         idle=count,
         done=jnp.zeros((), bool),
     )
-    end = jax.lax.while_loop(lambda walk: ~walk.done, advance_and_judge, start)
+    end = while_loop(lambda walk: ~walk.done, advance_and_judge, start)
     # Once values stop telling, the iterate wanders, so an earlier one may be better.
     x, residual = select(
         end.best <= goal.tol, (end.best_x, end.best), (iterate(end), end.residual)

@@ -9,8 +9,12 @@ from jax.typing import ArrayLike
 from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, working_dtype
+from expgrad_jax.numerics._precision import full_precision
+from expgrad_jax.numerics._sharding import vary_over, varying_axes
 from expgrad_jax.penalties._penalty import Penalty
-from expgrad_jax.solver import _arguments, _compiled, _program
+from expgrad_jax.solver import _arguments, _compiled
+from expgrad_jax.solver.programs._program import Program, trace
+from expgrad_jax.solver.programs._shards import check_collectives
 
 
 class MinimizeResult(NamedTuple):
@@ -67,7 +71,8 @@ def minimize(
     The entries may be in any units. A call compiles once: other values of the start,
     the weights, the bounds or the arrays that ``fun`` reads reuse the program. It works
     under ``jax.jit`` and ``jax.vmap``. The solution is differentiable in all of these
-    values, by its optimality condition.
+    values, by its optimality condition. Matrix products keep every digit, unless you
+    have chosen a precision.
 
     Args:
         fun: The smooth scalar loss ``fun(params, *args)``, without the penalty. Where
@@ -114,17 +119,30 @@ def minimize(
         _arguments.make_optimizer(method, vars(composite), options)
     params = _checked_start(params, composite)
     args, loss = _arguments.as_data(args), _arguments.scalar_loss(fun, has_aux)
-    program, data = _program.trace(loss, params, args)
-    arrays = [*jax.tree.leaves(params), program.jaxpr.outvars[0].aval]
-    goal = _arguments.make_goal(tol, arrays, working_dtype(params))
-    best, value, outcome = _compiled.solve(
-        program, data, params, composite, method, options, goal, int(steps)
-    )
+    with full_precision():
+        program, params = _traced_loss(loss, params, args, composite)
+        arrays = [*jax.tree.leaves(params), *program.types]
+        goal = _arguments.make_goal(tol, arrays, working_dtype(params))
+        best, value, outcome = _compiled.solve(
+            program, params, composite, method, options, goal, int(steps)
+        )
     converged = outcome.residual <= goal.tol
     result = MinimizeResult(
         best, value, outcome.steps, converged, outcome.residual, outcome.history
     )
     return (result, fun(best, *args)[1]) if has_aux else result
+
+
+def _traced_loss(
+    loss: Callable[..., Any], params: PyTree, args: Any, composite: Composite
+) -> tuple[Program, PyTree]:
+    """Under `shard_map`, a shard with a problem of its own gets its own parameters."""
+    program = trace(loss, (params,), args)
+    if axes := varying_axes((params, program.types, vars(composite))):
+        params = vary_over(params, axes)
+        program = trace(loss, (params,), args)
+    check_collectives(program, axes)
+    return program, params
 
 
 def _checked_start(params: PyTree, composite: Composite) -> PyTree:

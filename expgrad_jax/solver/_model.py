@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.solver._curvature import Dense, Implicit, dot, finite, norm
 from expgrad_jax.solver._problem import Function, Rough
 
@@ -160,7 +161,7 @@ class Model:
         count, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
         blank = Step(self.x, zero, zero, zero.sum(), no, count, count)
         start = blank, response(zero), zero.sum(), active
-        return jax.lax.while_loop(lambda carry: carry[-1], advance, start)[0]
+        return while_loop(lambda carry: carry[-1], advance, start)[0]
 
 
 def _peak(
@@ -203,4 +204,4 @@ def _peak(
     one = jnp.ones_like(first)
     count, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     start = one, s, 0 * one, first, one, one * jnp.nan, count, no
-    return jax.lax.while_loop(lambda carry: ~carry[-1], advance, start)[:2]
+    return while_loop(lambda carry: ~carry[-1], advance, start)[:2]

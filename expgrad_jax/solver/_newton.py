@@ -1,14 +1,15 @@
 """Damped proximal Newton steps: the method ``"auto"``, and the judge of the others."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import select
+from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.solver._certificate import Certificate, Goal, certify
 from expgrad_jax.solver._curvature import ROUND_ENDS, dot, hessian_product, norm
 from expgrad_jax.solver._model import Model, Step
@@ -107,11 +108,10 @@ def newton(
     def each_size(run: Run) -> Run:
         # Unlike a `switch`, a loop that no problem needs costs nothing under `vmap`.
         for size in patches.sizes:
-            parts = (functools.partial(part, size) for part in (fits, advance))
-            run = jax.lax.while_loop(*parts, run)  # type: ignore[call-arg]
+            run = while_loop(partial(fits, size), partial(advance, size), run)
         return run
 
-    return jax.lax.while_loop(going, each_size, run)
+    return while_loop(going, each_size, run)
 
 
 def _advance(problem: Problem, patch: Patch, goal: Goal, run: Run) -> Run:
@@ -132,7 +132,7 @@ def _advance(problem: Problem, patch: Patch, goal: Goal, run: Run) -> Run:
     moved = patch.take(new.x)
     leaps = (x != 0) & (jnp.abs(moved) > 2 * jnp.abs(x))
     leap = jnp.where(leaps, jnp.sign(moved) * jax.lax.rsqrt(model.metric), 0)
-    flattens = jax.lax.cond(
+    flattens = cond(
         leaps.any() & (certificate.residual <= goal.tol),
         lambda: (
             dot(leap, hessian_product(problem, patch.loss, moved, reach)(leap))
@@ -231,7 +231,7 @@ def _search(problem: Problem, patch: Patch, model: Model, run: Run) -> _Trial:
 
     count, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     probes = count + ROUND_ENDS[-1] * (model.hessian.forcing > 0)
-    return jax.lax.while_loop(
+    return while_loop(
         lambda t: ~t.accepted & (t.count < MAX_TRIALS) & (t.length > 0) & ~run.done,
         attempt,
         _Trial(point, run.certificate, no, no, first, run.gain, count, probes),

@@ -14,8 +14,8 @@ from expgrad_jax._trees import Leaves
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.numerics._sharding import placed_like, whole
 from expgrad_jax.penalties._regulariser import Regulariser
-from expgrad_jax.solver import _restrict
-from expgrad_jax.solver._program import Program, equations
+from expgrad_jax.solver.programs import _restrict, _rules
+from expgrad_jax.solver.programs._program import Program
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -90,13 +90,12 @@ def join(leaves: Leaves) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """``program(data, ·) + regulariser``, for parameters like the leaves of ``start``.
+    """``program + regulariser``, for parameters like the leaves of ``start``.
 
     The vector has the working dtype, and every device holds all of it.
     """
 
     program: Program
-    data: Leaves
     regulariser: Regulariser
     start: Leaves
     dtype: jnp.dtype
@@ -109,7 +108,7 @@ class Problem:
     @property
     def eps(self) -> float:
         """The coarsest rounding among the parameters and the loss."""
-        arrays: list[Any] = [*self.start, self.program.jaxpr.outvars[0].aval]
+        arrays: list[Any] = [*self.start, *self.program.types]
         return max(float(jnp.finfo(array.dtype).eps) for array in arrays)
 
     @functools.cached_property
@@ -117,13 +116,10 @@ class Problem:
         """Whether JAX can differentiate the loss's gradient."""
         x = self.vector(self.start)
         try:
-            traced = jax.make_jaxpr(lambda x: jax.jvp(jax.grad(self.loss), (x,), (x,)))(
-                x
-            )
-        except (TypeError, ValueError, NotImplementedError):
+            jax.eval_shape(lambda x: jax.jvp(jax.grad(self.loss), (x,), (x,)), x)
+        except _rules.NOT_DIFFERENTIABLE:
             return False
-        # This one raises only when it is compiled.
-        return all(e.primitive.name != "custom_lin" for e in equations(traced.jaxpr))
+        return True
 
     def vector(self, leaves: Leaves) -> jax.Array:
         """Undoes `leaves`."""
@@ -136,7 +132,7 @@ class Problem:
 
     def loss(self, x: jax.Array) -> jax.Array:
         """Returns the smooth part."""
-        return jnp.asarray(self.program(self.data, self.leaves(x)), self.dtype)
+        return jnp.asarray(self.program(self.leaves(x)), self.dtype)
 
     def at(self, x: jax.Array) -> Point:
         """Evaluates the problem."""
@@ -155,8 +151,6 @@ class Problem:
                 )
                 for like, offset in zip(self.start, self.rough.offsets, strict=False)
             ]
-            inputs = self.program.inputs(self.data, leaves)
-            (value,) = _restrict.run(self.program.jaxpr, *inputs)
-            return jnp.asarray(_restrict.whole(value), self.dtype)
+            return jnp.asarray(self.program.run(_restrict.run, leaves), self.dtype)
 
         return loss

@@ -1,6 +1,5 @@
 """How `minimize` is called: again, with data, and under differentiation."""
 
-import contextlib
 import functools
 
 import jax
@@ -14,7 +13,7 @@ from jax.sharding import AxisType
 from sklearn.linear_model import Lasso
 
 import expgrad_jax as eg
-from tests.support import assert_close, exhaustive, minimize, quick_jit
+from tests.support import assert_close, exhaustive, minimize, no_compilation, quick_jit
 
 RNG = np.random.default_rng(0)
 X = np.float32(RNG.normal(size=(30, 8)) + RNG.normal(size=(30, 1)))
@@ -28,18 +27,6 @@ def squares(w, x, y):
 
 def lasso(l1, x=X, y=Y):
     return Lasso(l1, fit_intercept=False, tol=1e-12).fit(np.float64(x), y).coef_
-
-
-@contextlib.contextmanager
-def no_compilation():
-    events = []
-
-    def listen(event, *_, **__):
-        events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield
-    assert not [event for event in events if "backend_compile" in event]
 
 
 @pytest.mark.parametrize("method", ["auto", pytest.param("fista", marks=exhaustive)])

@@ -1,7 +1,6 @@
-"""Each link, wrapper and schedule of Optax solves a lasso with ours, or is refused."""
+"""Each link, wrapper and schedule that the manual allows solves a lasso with ours."""
 
 import functools
-import inspect
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import pytest
 from optax import contrib
 
 import expgrad_jax as eg
-from tests.support import ROOT, assert_close, exhaustive, quick_jit, step
+from tests.support import NAMED, ROOT, assert_close, exhaustive, quick_jit, step
 
 TARGET, SOLUTION = np.float32([[2, -1, 0.05]]), np.array([[1.9, -0.9, 0]])
 OURS = {
@@ -68,36 +67,11 @@ WRAPPERS = {
     "split_real_and_imaginary": contrib.split_real_and_imaginary,
     "lookahead": lambda o: optax.lookahead(o, 5, 0.5),
     "schedule_free": lambda o: contrib.schedule_free(o, 0.1),
-    "mechanize": contrib.mechanize,
     "sam": lambda o: optax.GradientTransformation(*contrib.sam(o, optax.sgd(0.01))),
 }
-# These do not pass on what a line search needs.
-NO_KEYWORDS = ("lookahead", "sam", "split_real_and_imaginary")
-REFUSED_WRAPPERS = {"schedule_free": "a", "mechanize": ALL, "sam": "a"}
-# Tested on their own, or another name for one above.
-ELSEWHERE = {"freeze", "set_to_zero", "multi_transform", "inject_hyperparams"}
-ELSEWHERE |= {
-    "inject_stateful_hyperparams",
-    "differentially_private_aggregate",
-    "dpsgd",
-    "measure_with_ema",
-    "monitor",
-}
-UNANNOTATED = ("dog", "dowg", "monitor", "scale_by_factored_rms")
-FACTORIES = {
-    name: function
-    for module in (contrib, optax)
-    for name, function in vars(module).items()
-    if inspect.isfunction(function)
-    and name[0] != "_"
-    and (
-        name in UNANNOTATED
-        or "GradientTransformation"
-        in str(inspect.signature(function).return_annotation)
-    )
-}
-# Everything else is an optimiser, or a part of one.
-OTHERS = sorted(FACTORIES.keys() - {*LINKS, *WRAPPERS, *ELSEWHERE})
+# Those of ours that a wrapper does not suit.
+UNFIT = {"lookahead": "s", "split_real_and_imaginary": "s"}
+UNFIT |= {"sam": "as", "schedule_free": "a"}
 SCHEDULES = {
     "constant_schedule": (0.5,),
     "cosine_decay_schedule": (1.0, 500),
@@ -157,26 +131,45 @@ def chained(link, ours, side):
     return optax.chain(*((link, ours) if side == "before" else (ours, link)))
 
 
-@each_kind
-@pytest.mark.parametrize("side", ["before", "after"])
-@pytest.mark.parametrize("name", LINKS)
+@pytest.mark.parametrize(
+    ("name", "side", "kind"),
+    [
+        (name, side, kind)
+        for name, (_, *allowed) in LINKS.items()
+        for side, kinds in zip(("before", "after"), allowed, strict=True)
+        for kind in kinds
+    ],
+)
 def test_a_link(name, side, kind):
-    if name not in FACTORIES:
+    make = getattr(optax, name, None) or getattr(contrib, name, None)
+    if make is None:
         pytest.skip("This version of Optax lacks it.")
-    arguments, *allowed = LINKS[name]
-    optimizer = chained(FACTORIES[name](*arguments), OURS[kind](), side)
-    if kind in allowed[side == "after"]:
-        assert_close(solve(optimizer), CHANGED.get((name, side), SOLUTION), 0.03)
-    else:
-        with pytest.raises(
-            ValueError, match=f"`{name}` cannot.*(Leave it out|belongs last)"
-        ):
-            solve(optimizer)
+    optimizer = chained(make(*LINKS[name][0]), OURS[kind](), side)
+    assert_close(solve(optimizer), CHANGED.get((name, side), SOLUTION), 0.03)
+
+
+@each_kind
+@pytest.mark.parametrize(
+    "links",
+    [
+        [optax.scale(-1), optax.stateless(lambda updates, _: -updates)],
+        [optax.trace(0.0)],
+        [optax.adaptive_grad_clip(1.0, eps=1.0)],
+    ],
+)
+def test_a_link_that_leaves_the_gradient_near_the_solution_alone_runs(links, kind):
+    assert_close(solve(optax.chain(*links, OURS[kind]())), SOLUTION, 0.03)
+
+
+def test_each_docstring_gives_the_rule():
+    for name in [*NAMED, "sparsify"]:
+        text = " ".join(getattr(eg, name).__doc__.split())
+        assert "goes last in a chain, and after no other optimiser" in text
 
 
 @each_kind
 @pytest.mark.parametrize("side", ["before", "after"])
-@pytest.mark.skipif("monitor" not in FACTORIES, reason="This Optax lacks it.")
+@pytest.mark.skipif(not hasattr(optax, "monitor"), reason="This Optax lacks it.")
 def test_a_monitor_and_the_links_inside_it(side, kind):
     link = optax.monitor({"largest": optax.measure_with_ema(jnp.max, 0.9)})
     optimizer = chained(link, OURS[kind](), side)
@@ -185,37 +178,15 @@ def test_a_monitor_and_the_links_inside_it(side, kind):
     assert_close(solve(optimizer._replace(init=lambda _: state), start), SOLUTION, 0.03)
 
 
-@each_kind
-@pytest.mark.parametrize("name", OTHERS)
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_another_optimiser_or_a_part_of_one_is_refused(name, kind):
-    parameters = inspect.signature(FACTORIES[name]).parameters.values()
-    options = {
-        p.name: 1
-        for p in parameters
-        if p.default is p.empty or p.name == "learning_rate"
-    }
-    options |= {p.name: jax.random.key(0) for p in parameters if p.name == "key"}
-    for side in ("before", "after"):
-        optimizer = chained(FACTORIES[name](**options), OURS[kind](), side)
-        with pytest.raises(ValueError, match=r"cannot.*(Leave it out|belongs last)"):
-            solve(optimizer, **{"obj_fn": loss} if name == "sophia" else {})
-
-
-@each_kind
-@pytest.mark.parametrize("name", WRAPPERS)
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(n, kind) for n in WRAPPERS for kind in ALL if kind not in UNFIT.get(n, "")],
+)
 def test_a_wrapper(name, kind):
-    optimizer = WRAPPERS[name](OURS[kind]())
-    start = (
-        optax.LookaheadParams.init_synced(0 * TARGET)
-        if name == "lookahead"
-        else 0 * TARGET
-    )
-    if kind in REFUSED_WRAPPERS.get(name, "") or (kind == "s" and name in NO_KEYWORDS):
-        with pytest.raises(ValueError, match=r"Leave it out|value_fn=loss_fn"):
-            solve(optimizer, start)
-    else:
-        assert_close(solve(optimizer, start), SOLUTION, 0.03)
+    start = 0 * TARGET
+    if name == "lookahead":
+        start = optax.LookaheadParams.init_synced(start)
+    assert_close(solve(WRAPPERS[name](OURS[kind]()), start), SOLUTION, 0.03)
 
 
 @pytest.mark.parametrize(
@@ -229,9 +200,6 @@ def test_a_schedule(name, kind):
 
 def test_a_frozen_leaf_stays_in_the_order_that_works():
     start, mask = {"a": jnp.ones(2), "b": jnp.ones(2)}, {"a": True, "b": False}
-    wrong = optax.chain(optax.transforms.freeze(mask), OURS["m"]())
-    with pytest.raises(ValueError, match="selective_transform"):
-        wrong.update(start, wrong.init(start), start)
     for right in (
         optax.transforms.selective_transform(OURS["m"](), freeze_mask=mask),
         optax.chain(OURS["m"](), optax.transforms.freeze(mask)),

@@ -145,12 +145,6 @@ def test_flax_and_equinox_models_find_the_weights_that_matter():
     chex.assert_trees_all_equal(*(np.array(k != 0) for k in kernels), np.eye(8, 4) > 0)
 
 
-def test_a_later_link_that_would_spoil_the_zeros_is_refused():
-    chain = optax.chain(eg.sparsify(optax.identity(), 0.5, steps=9), optax.sgd(0.1))
-    with pytest.raises(ValueError, match="Ours belongs last"):
-        chain.update(PARAMS, chain.init(PARAMS), PARAMS)
-
-
 def test_the_state_has_one_more_array_for_each_selected_leaf():
     state = eg.sparsify(optax.sgd(0.1), 0.5, steps=9).init(PARAMS)
     assert [x.size for x in jax.tree.leaves(state) if x.ndim] == [360, 640]

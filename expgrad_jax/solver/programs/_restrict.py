@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.solver._program import core, evaluate, is_jit, variables
+from expgrad_jax.solver.programs._jaxprs import assemble, core, evaluate, variables
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr, JaxprEqn
@@ -54,11 +54,9 @@ def few_of(shape: tuple[int, ...], position: jax.Array, values: jax.Array) -> An
     return Few(shape, tuple(jnp.unravel_index(flat.indices[0], shape)), flat.values)
 
 
-def run(jaxpr: Jaxpr, constants: Leaves, arguments: list[Any]) -> list[Any]:
-    """Evaluates a jaxpr whose arguments and results may be `Few`."""
-    known = dict(
-        zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True)
-    )
+def run(jaxpr: Jaxpr, arguments: list[Any]) -> Leaves:
+    """Evaluates a jaxpr whose arguments may be `Few`."""
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def read(atom: Any) -> Any:
         return known[atom] if isinstance(atom, core().Var) else atom.val
@@ -66,18 +64,11 @@ def run(jaxpr: Jaxpr, constants: Leaves, arguments: list[Any]) -> list[Any]:
     for equation in jaxpr.eqns:
         results = _shortcut(equation, list(map(read, equation.invars)))
         if results is None:
-            inputs = variables(equation)
-            alone = core().Jaxpr(
-                [],
-                inputs,
-                equation.outvars,
-                [equation],
-                equation.effects,
-                jaxpr.debug_info._replace(arg_names=None, result_paths=None),
-            )
-            results = evaluate(alone, [], [whole(known[v]) for v in inputs])
+            inputs = variables(equation.invars)
+            alone = assemble(inputs, [equation], equation.outvars, jaxpr)
+            results = evaluate(alone, [whole(known[v]) for v in inputs])
         known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return [whole(read(atom)) for atom in jaxpr.outvars]
 
 
 def whole(array: Any) -> jax.Array:
@@ -90,8 +81,6 @@ def _shortcut(equation: JaxprEqn, inputs: list[Any]) -> list[Any] | None:
     name, options = equation.primitive.name, equation.params
     if not any(sparse):
         return None
-    if is_jit(equation):
-        return run(options["jaxpr"].jaxpr, options["jaxpr"].consts, inputs)
     if name == "dot_general" and not all(sparse):
         return _product(inputs, sparse.index(True), options)
     few, result = inputs[0], equation.outvars[0].aval if equation.outvars else None

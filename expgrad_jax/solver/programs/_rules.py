@@ -1,0 +1,168 @@
+"""Replaces a program's custom derivative rules by the derivatives that they give now.
+
+A rule is Python code that JAX calls late, so no key can cover it. The equations from
+the first rule on are therefore differentiated at once: a loss twice, and any other
+function once. Higher derivatives are those of the equations that result.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves
+from expgrad_jax._value import Value
+from expgrad_jax.numerics._sharding import varying_axes
+from expgrad_jax.solver.programs import _jaxprs
+from expgrad_jax.solver.programs._program import Code, Program, trace
+
+NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
+Function = Callable[[Leaves], Leaves]
+Places = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Differentiated(Value):
+    """A function of a list of arrays. The derivative is the sum of two parts.
+
+    Attributes:
+        value: The function.
+        gradient: For a loss, its value and its gradient in the inputs ``backward``.
+        tangent: The forward derivative in the inputs ``forward``, if there is one.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("backward", "forward")
+    value: Program
+    gradient: "Differentiated | None"
+    tangent: Program | None
+    backward: Places
+    forward: Places
+
+    def __call__(self, inputs: Leaves) -> Leaves:
+        return _apply(self, inputs)
+
+
+@jax.custom_jvp
+def _apply(function: Differentiated, inputs: Leaves) -> Leaves:
+    return function.value(inputs)
+
+
+@_apply.defjvp
+def _derivative(primals: Any, tangents: Any) -> tuple[Leaves, Leaves]:
+    (function, inputs), moves = primals, tangents[1]
+    if function.tangent is None:
+        raise TypeError("A function with a custom rule has no further derivative.")
+    change = function.tangent(inputs, [moves[k] for k in function.forward])
+    if function.gradient is None:
+        return function(inputs), change
+    value, *gradient = function.gradient(inputs)
+    rows = zip(gradient, function.backward, strict=True)
+    return [value], [sum((_total(g * moves[k], value) for g, k in rows), change[0])]
+
+
+def _total(terms: jax.Array, value: jax.Array) -> jax.Array:
+    """Sums to the type of the value, over the shards too where that is their sum."""
+    total = terms.astype(value.dtype).sum()
+    return jax.lax.psum(total, tuple(varying_axes(total) - varying_axes(value)))
+
+
+def resolved(program: Program, varied: Collection[int], is_loss: bool) -> Program:
+    """Returns a program with no rules. ``varied`` lists the data that have tangents."""
+    jaxpr = program.code.jaxpr
+    if not _jaxprs.has_rules(jaxpr.eqns):
+        return program
+    first = len(jaxpr.invars) - len(program.data)
+    of_arguments = _reached(jaxpr.eqns, jaxpr.invars[:first])
+    moving = of_arguments | _reached(
+        jaxpr.eqns, [jaxpr.invars[first + k] for k in varied]
+    )
+    ruled = [v for e in jaxpr.eqns if _jaxprs.has_rules([e]) for v in e.outvars]
+    late = _reached(jaxpr.eqns, moving.intersection(ruled))
+    front = [line for line in jaxpr.eqns if late.isdisjoint(line.outvars)]
+    back = [line for line in jaxpr.eqns if not late.isdisjoint(line.outvars)]
+    read = _jaxprs.variables([*(v for e in back for v in e.invars), *jaxpr.outvars])
+    passed = [v for v in read if v not in late]
+
+    def places(among: set[Any]) -> Places:
+        return tuple(
+            k for k, v in enumerate(passed) if v in among and _is_float(v.aval)
+        )
+
+    behind = _jaxprs.assemble(passed, back, jaxpr.outvars, jaxpr)
+    function, inputs = (
+        functools.partial(_jaxprs.evaluate, behind),
+        [v.aval for v in passed],
+    )
+    rest = _once(function, inputs, places(moving - of_arguments if is_loss else moving))
+    if is_loss:
+        gradient = _with_gradient(function, places(of_arguments))
+        rest = rest._with(
+            gradient=_once(gradient, inputs, places(moving)),
+            backward=places(of_arguments),
+        )
+    ahead = _jaxprs.assemble(jaxpr.invars, front, passed, jaxpr)
+    return _plain(program._with(code=Code(ahead), rest=rest))
+
+
+def _reached(lines: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
+    """Returns the variables that depend on the sources."""
+    reached = set(sources)
+    for line in lines:
+        if not reached.isdisjoint(_jaxprs.variables(line.invars)):
+            reached.update(line.outvars)
+    return reached
+
+
+def _of_some(function: Function, inputs: Leaves, places: Places) -> tuple[Any, Leaves]:
+    """Returns the function of the inputs at some places, and those inputs."""
+
+    def of_some(some: Leaves) -> Leaves:
+        changed = dict(zip(places, some, strict=True))
+        return function([changed.get(*row) for row in enumerate(inputs)])
+
+    return of_some, [inputs[k] for k in places]
+
+
+def _with_gradient(loss: Function, places: Places) -> Function:
+    def value_and_gradient(inputs: Leaves) -> Leaves:
+        of_some, some = _of_some(loss, inputs, places)
+        value, gradient = jax.value_and_grad(lambda some: of_some(some)[0])(some)
+        return [value, *gradient]
+
+    return value_and_gradient
+
+
+def _once(function: Function, inputs: Leaves, places: Places) -> Differentiated:
+    def forward(inputs: Leaves, moves: Leaves) -> Leaves:
+        of_some, some = _of_some(function, inputs, places)
+        return jax.jvp(of_some, (some,), (moves,))[1]
+
+    def transposed(inputs: Leaves, moves: Leaves) -> Leaves:
+        outputs, pull = jax.vjp(*_of_some(function, inputs, places))
+        return jax.vjp(pull, list(map(jnp.zeros_like, outputs)))[1]((moves,))[0]
+
+    value, tangent = _plain(trace(function, (inputs,))), None
+    for derivative in (forward, transposed):
+        try:
+            traced = trace(derivative, (inputs, [inputs[k] for k in places]))
+        except NOT_DIFFERENTIABLE:
+            continue
+        # The forward derivative of a reverse rule raises only when it is compiled.
+        lines = _jaxprs.equations(traced.code.jaxpr.eqns)
+        if all(line.primitive.name != "custom_lin" for line in lines):
+            tangent = _plain(traced)
+            break
+    return Differentiated(value, None, tangent, (), places)
+
+
+def _plain(program: Program) -> Program:
+    stripped = _jaxprs.without_rules(program.code.jaxpr)
+    jaxpr, constants = _jaxprs.flattened(_jaxprs.core().ClosedJaxpr(stripped, []))
+    return program._with(code=Code(jaxpr), data=[*program.data, *constants])
+
+
+def _is_float(kind: Any) -> bool:
+    return hasattr(kind, "dtype") and jnp.issubdtype(kind.dtype, jnp.inexact)

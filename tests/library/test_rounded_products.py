@@ -1,0 +1,68 @@
+"""The solvers where matrix products are rounded, as on a GPU or a TPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.linear_model import Lasso
+
+import expgrad_jax as eg
+from tests.support import LINE_SEARCHES, each, fit, minimize, quick_jit
+
+TPU_BITS = 7
+
+
+def problem(correlation):
+    rng = np.random.default_rng(0)
+    x = np.sqrt(1 - correlation) * rng.normal(size=(300, 30))
+    x += np.sqrt(correlation) * rng.normal(size=(300, 1))
+    y = x @ (rng.normal(size=(30, 4)) * (rng.random((30, 4)) < 0.3))
+    y += 0.1 * rng.normal(size=y.shape)
+    best = Lasso(0.01, fit_intercept=False, tol=1e-12, max_iter=10**6).fit(x, y).coef_.T
+
+    def excess(w):
+        ours, least = (
+            ((x @ v - y) ** 2).sum() / 600 + 0.01 * np.abs(v).sum() for v in (w, best)
+        )
+        return ours / least - 1
+
+    return (
+        lambda w: ((product(np.float32(x), w) - np.float32(y)) ** 2).sum() / 600,
+        excess,
+    )
+
+
+def product(x, w):
+    """Rounds the operands, also in derivatives, unless full precision is set."""
+    if jax.config.jax_default_matmul_precision == "highest":
+        return x @ w
+    return jnp.matmul(*(jax.lax.reduce_precision(a, 8, TPU_BITS) for a in (x, w)))
+
+
+@pytest.mark.parametrize("correlation", [0.9, 0.0, 0.99])
+def test_minimize_converges(correlation):
+    loss, excess = problem(correlation)
+    result = minimize(loss, jnp.zeros((30, 4)), l1=0.01)
+    assert result.converged
+    assert excess(result.params) < 1e-6
+
+
+@each(LINE_SEARCHES)
+@pytest.mark.parametrize("correlation", [0.9, 0.0, 0.99])
+def test_a_line_search_does_not_stall_on_a_rounded_gradient(make, correlation):
+    loss, excess = problem(correlation)
+    _, iterates = fit(make(l1=0.01), loss, jnp.zeros((30, 4)), 1000, quick_jit)
+    assert excess(iterates[-1]) < 3e-3
+
+
+@pytest.mark.cases(2)
+@pytest.mark.parametrize("chosen", [None, "bfloat16"])
+def test_every_product_of_minimize_has_full_precision_unless_the_user_chose(chosen):
+    def solve(x):
+        return eg.minimize(lambda w: jax.nn.softplus(x @ w).sum(), x.T, l1=0.1).params
+
+    with jax.default_matmul_precision(chosen):
+        text = jax.jit(jax.jacfwd(solve)).lower(jnp.ones((3, 2))).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products) == (chosen is None)

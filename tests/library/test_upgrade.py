@@ -1,0 +1,119 @@
+"""Checkpoints that earlier releases really wrote go on to the same iterates."""
+
+import functools
+import pickle
+import shutil
+
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import expgrad_jax as eg
+from tests.stored_states import CHANGED, RUNS, START, UNCHANGED, advance
+from tests.support import DATA, assert_close, quick_jit
+
+
+@pytest.fixture(autouse=True)
+def standard_promotion(strict_promotion):
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stored")
+    for version in ("v1", "v2"):
+        shutil.unpack_archive(DATA / f"states-{version}.zip", folder / version)
+    return folder
+
+
+def load(path):
+    return pickle.loads(path.with_suffix(".pickle").read_bytes())
+
+
+def restored(path, target=None):
+    """Yields the state, by each of the three ways."""
+    yield load(path)["state"]
+    packed = path.with_suffix(".msgpack").read_bytes()
+    if target is None:
+        yield flax.serialization.msgpack_restore(packed)
+    else:
+        yield flax.serialization.from_bytes(target, packed)
+    with ocp.StandardCheckpointer() as checkpointer:
+        yield checkpointer.restore(path, target)
+
+
+@pytest.mark.cases(3)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [*(("v2", name) for name in RUNS), *(("v1", name) for name in CHANGED | UNCHANGED)],
+)
+def test_a_checkpoint_goes_on_as_it_would_have(stored, version, name):
+    path, optimizer = stored / version / name, RUNS[name]()
+    run, fresh = load(path), optimizer.init(START)
+    states = [eg.upgrade_state(saved, fresh) for saved in restored(path)]
+    states += [eg.upgrade_state(states[0], fresh)]
+    states += restored(path, fresh) if name in UNCHANGED else []
+    go_on = quick_jit(functools.partial(advance, optimizer, run["params"]))
+    for state in states:
+        assert jax.tree.structure(state) == jax.tree.structure(fresh)
+        assert {int(c) for _, c in optax.tree.get_all_with_path(state, "count")} == {5}
+        assert_close(go_on(state)[0], run["later"], 1e-5)
+
+
+def test_a_schedule_of_the_first_release_goes_on_at_its_present_rate(stored):
+    run, optimizer = load(stored / "v1" / "schedule"), RUNS["schedule"]()
+    state = eg.upgrade_state(run["state"], optimizer.init(START))
+    plain = eg.exp_ftrl(float(optax.cosine_decay_schedule(1.0, 20)(5)), l1=0.05)
+    ours = quick_jit(optimizer.update)(START, state, run["params"])[0]
+    assert_close(ours, quick_jit(plain.update)(START, run["state"], run["params"])[0])
+
+
+@pytest.mark.parametrize("name", ["schedule", "partition"])
+def test_without_the_upgrade_nothing_plausible_comes_out(stored, name):
+    run, optimizer = load(stored / "v2" / name), RUNS[name]()
+    with pytest.raises(ValueError, match="upgrade_state"):
+        optimizer.update(START, run["state"], START)
+    assert np.isnan(
+        quick_jit(optimizer.update)(START, run["state"], START)[0]["w"]
+    ).all()
+
+
+@pytest.mark.cases(4)
+@pytest.mark.parametrize(
+    ("optimizer", "params", "cause"),
+    [
+        (eg.exp_md(), START, "also holds state/2/means/gradient/b"),
+        (eg.exp_ftrl(accelerate=True), START, "lacks state/0/guess/b"),
+        (eg.exp_ftrl(), START | {"b": np.zeros(3, "f4")}, r"should be float32\[3\]"),
+        (optax.adam(0.1), START, "lacks state/0/mu/b"),
+    ],
+)
+def test_another_optimisers_state_is_refused(stored, optimizer, params, cause):
+    with pytest.raises(ValueError, match=cause):
+        eg.upgrade_state(
+            load(stored / "v2" / "schedule")["state"], optimizer.init(params)
+        )
+
+
+def test_an_upgraded_state_is_sharded_like_a_fresh_one(stored):
+    mesh = jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+    params = jax.device_put(START, NamedSharding(mesh, PartitionSpec("x")))
+    fresh = RUNS["schedule"]().init(params)
+    state = eg.upgrade_state(load(stored / "v2" / "schedule")["state"], fresh)
+    assert state[2].dual["w"].sharding.is_equivalent_to(params["w"].sharding, 2)
+
+
+@pytest.mark.parametrize("name", ["injected-schedules", "schedule", "partition"])
+def test_setting_the_true_count_or_averaging_equal_states_changes_nothing(name):
+    optimizer = RUNS[name]()
+    go_on = quick_jit(functools.partial(advance, optimizer))
+    params, state = go_on(START, optimizer.init(START))
+    mean = jax.tree.map(lambda x: jnp.stack([x] * 4).mean(0).astype(x.dtype), state)
+    for same in (optax.tree.set(state, count=jnp.int32(5)), mean):
+        assert_close(go_on(params, same)[0], go_on(params, state)[0], 1e-6)
