@@ -28,6 +28,7 @@ SUBCOMMANDS = {
     "regularisers": "Draw the paper's Figure 1.",
     "train": "Train the ResNet20 on CIFAR-10.",
     "bench": "Time a step beside Adam's.",
+    "tpu": "Compile for a TPU, and estimate a step beside Adam's.",
 }
 
 

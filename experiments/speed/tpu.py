@@ -2,9 +2,10 @@
 
 import functools
 import importlib.util
+import math
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,8 @@ ENVIRONMENT = {
     "TPU_ACCELERATOR_TYPE": "v5litepod-4",
     "TPU_WORKER_HOSTNAMES": "localhost",
 }
-SIDE, TABLE_ROWS = 4096, 2**24
+SIDE = 4096
+TABLES = {"lazy_ada_exp": (2**24,), "lazy_ada_exp, rows of 128": (2**17, 128)}
 SPECTRAL_SIDE = 256  # A larger SVD takes minutes to compile.
 LABELS = np.random.default_rng(0).integers(100, size=(SIDE, 1))
 ADAM = optax.adam(1e-3)
@@ -53,48 +55,55 @@ STEPS = {
 
 
 class Estimate(NamedTuple):
-    """What the compiler says of a program. It counts a loop's body once.
-
-    Attributes:
-        cycles: The estimated cycles.
-        scratch: A chip's scratch memory, in copies of its part of the weights.
-    """
+    """What the compiler says of one chip. It counts a loop's body once."""
 
     cycles: int
-    scratch: float
+    scratch_bytes: int
 
 
 def mesh_of(chips: int) -> Mesh:
     """Returns TPU v5e chips that can be compiled for, and not run on."""
     if importlib.util.find_spec("libtpu") is None:
         raise InputError(
-            'This needs the TPU compiler. In a new environment, run pip install . "jax[tpu]" click.'
+            "This needs the TPU compiler. In an environment of its own, run "
+            'pip install . "jax[tpu]" click.'
         )
     os.environ.update(ENVIRONMENT)
-    jax.config.update("jax_platforms", "cpu")
     devices = topologies.get_topology_desc("v5e:2x2", "tpu").devices
     return Mesh(np.array(devices[:chips]), ("rows",))
 
 
-def programs() -> Iterator[tuple[str, Callable[[Mesh], Estimate]]]:
-    """Yields the name of each program, and a function that compiles it."""
+def estimates(mesh: Mesh) -> Iterator[dict[str, Any]]:
+    """Compiles each program. A step stands beside Adam's on the same weights."""
+
+    def row(name: str, shape: tuple[int, ...], estimate: Estimate) -> dict[str, Any]:
+        return (
+            {"program": name}
+            | estimate._asdict()
+            | {
+                "over_adam": estimate.cycles / _step(ADAM, shape, mesh).cycles,
+                "copies": estimate.scratch_bytes * mesh.size / (4 * math.prod(shape)),
+            }
+        )
+
     for name, optimizer in STEPS.items():
-        side = SPECTRAL_SIDE if "spectral" in name else SIDE
-        yield name, functools.partial(_step, optimizer, side)
-    yield "lazy_ada_exp", functools.partial(_lazy_step, (TABLE_ROWS,))
-    yield "lazy_ada_exp, rows of 128", functools.partial(_lazy_step, (2**17, 128))
+        shape = (SPECTRAL_SIDE if "spectral" in name else SIDE,) * 2
+        yield row(name, shape, _step(optimizer, shape, mesh))
+    for name, table in TABLES.items():
+        yield row(name, table, _lazy_step(table, mesh))
     for dtype in ("float32", "float64"):
-        yield f"minimize, {dtype}", functools.partial(_minimize, dtype)
+        yield {"program": f"minimize, {dtype}"} | _minimize(dtype, mesh)._asdict()
 
 
-def _step(optimizer: Any, side: int, mesh: Mesh) -> Estimate:
+@functools.cache
+def _step(optimizer: Any, shape: tuple[int, ...], mesh: Mesh) -> Estimate:
     def step(params: Any, state: Any, grads: Any, value: Any) -> Any:
         updates, state = optimizer.update(
             grads, state, params, value=value, value_fn=lambda w: (w * w).sum()
         )
         return optax.apply_updates(params, updates), state
 
-    params = jax.ShapeDtypeStruct((side, side), "float32")
+    params = jax.ShapeDtypeStruct(shape, "float32")
     state, value = jax.eval_shape(optimizer.init, params), jnp.float32(1)
     return _compile(step, (params, state, params, value), (0, 1), mesh)
 
@@ -102,13 +111,13 @@ def _step(optimizer: Any, side: int, mesh: Mesh) -> Estimate:
 def _lazy_step(shape: tuple[int, ...], mesh: Mesh) -> Estimate:
     learner = eg.lazy_ada_exp(l1=1e-6)
 
-    def step(_: Any, state: Any, ids: Any) -> Any:
+    def step(state: Any, ids: Any) -> Any:
         loss = jax.grad(lambda rows: jax.nn.softplus(rows.sum(1)).mean())
         return learner.update(loss(learner.read(state, ids)), state, ids)
 
     table = jax.ShapeDtypeStruct(shape, "float32")
     ids = jax.ShapeDtypeStruct((64, 50), "int32")
-    return _compile(step, (table, jax.eval_shape(learner.init, table), ids), (1,), mesh)
+    return _compile(step, (jax.eval_shape(learner.init, table), ids), (0,), mesh)
 
 
 def _minimize(dtype: str, mesh: Mesh) -> Estimate:
@@ -121,7 +130,7 @@ def _minimize(dtype: str, mesh: Mesh) -> Estimate:
 
 
 def _compile(function: Any, arguments: Any, donated: Any, mesh: Mesh) -> Estimate:
-    """Splits each array by its rows. The first argument is the weights."""
+    """Splits each array by its rows."""
 
     def placed(leaf: Any) -> jax.ShapeDtypeStruct:
         sharding = NamedSharding(mesh, PartitionSpec(*mesh.axis_names[: leaf.ndim]))
@@ -132,6 +141,5 @@ def _compile(function: Any, arguments: Any, donated: Any, mesh: Mesh) -> Estimat
     )
     compiled: Any = lowered.compile()
     cycles = re.findall(r'"estimated_cycles":"(\d+)"', compiled.as_text())
-    weights = arguments[0].size * arguments[0].dtype.itemsize / mesh.size
-    scratch = compiled.memory_analysis().temp_size_in_bytes / weights
+    scratch = compiled.memory_analysis().temp_size_in_bytes
     return Estimate(sum(map(int, cycles)), scratch)

@@ -26,7 +26,6 @@ from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._follow import following
 from expgrad_jax.optimizers._line_search import Loss, Trial, backtrack, minus, read_loss
 from expgrad_jax.optimizers._pace import EntropicPace, Pace, first_step
-from expgrad_jax.penalties._elastic_net import Solution
 from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.penalties._regulariser import Regulariser
 
@@ -166,17 +165,12 @@ def _fista(
         loss = read_loss(params, updates, extra_args)
         old = jax.tree.leaves(cast(state.iterate, working_dtype(params)))
         convex = regulariser.linearised(regulariser.slopes(loss.point))
-        dual = pace.geometry.mirror(loss.point, layout)
-
-        def prox_step(step: jax.Array) -> Solution:
-            z = [m - step * g for m, g in zip(dual, loss.grads, strict=True)]
-            return convex.times(step).prox(pace.geometry, z)
-
         steepness = max_norm(layout.leading(loss.grads))
         loss = loss._replace(noise=nan_unless_finite(loss.noise, steepness))
         first = first_step(layout, loss.point, steepness)
         step = jnp.where(state.count == 0, first, state.step) / pace.unit
-        trial, trials = backtrack(prox_step, loss, dual, step)
+        dual = pace.geometry.mirror(loss.point, layout)
+        trial, trials = backtrack(convex, pace.geometry, loss, dual, step)
         verdict = _judge(trial, regulariser, loss, dual, old, state)
 
         next_pace = pace.following(layout, trial.solution)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from expgrad_jax._trees import (
@@ -18,11 +19,14 @@ from expgrad_jax._trees import (
     total,
     working_dtype,
 )
+from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._elementary import nan_unless_finite
 from expgrad_jax.numerics._precision import chosen_precision, full_precision
 from expgrad_jax.penalties._elastic_net import Solution
+from expgrad_jax.penalties._regulariser import Regulariser
 
 MAX_HALVINGS = 80
+LARGE_TREE = 2**20  # From here on, memory matters more than one more prox.
 
 
 class Loss(NamedTuple):
@@ -54,38 +58,47 @@ class Trial(NamedTuple):
         step: The step size, in the dual.
         solution: ``x⁺``.
         loss: ``f(x⁺)``.
+        slope: ``⟨g, x⁺ - v⟩``.
         allowance: ``⟨m(x⁺) - m(v), x⁺ - v⟩ / (2·step)``.
     """
 
     step: jax.Array
-    solution: Solution
+    solution: Any
     loss: jax.Array
+    slope: jax.Array
     allowance: jax.Array
 
 
 def backtrack(
-    prox_step: Callable[[jax.Array], Solution],
-    loss: Loss,
-    dual: Leaves,
-    step: jax.Array,
+    convex: Regulariser, geometry: Geometry, loss: Loss, dual: Leaves, step: jax.Array
 ) -> tuple[Trial, jax.Array]:
     """Halves the step until ``f(x⁺) ≤ f(v) + ⟨g, x⁺ - v⟩ + allowance``.
 
     Differences below ``noise`` prove nothing, so they pass: this ends the search in
     any precision. Returns the last trial, and the number of trials.
     """
-    point, noise = loss.point, loss.noise
+    # To keep a trial takes up to three copies of the weights.
+    repeats = convex.is_cheap and sum(map(np.size, loss.point)) >= LARGE_TREE
+
+    def prox_step(step: jax.Array) -> tuple[Solution, Leaves]:
+        start = dual
+        if repeats:  # Without the barrier, XLA would still keep the dual.
+            point, _ = jax.lax.optimization_barrier((loss.point, step))
+            start = geometry.mirror(point, convex.layout)
+        z = [m - step * g for m, g in zip(start, loss.grads, strict=True)]
+        return convex.times(step).prox(geometry, z), start
 
     def attempt(step: jax.Array) -> Trial:
-        solution = prox_step(step)
-        allowance = inner(minus(solution.dual, dual), minus(solution.primal, point))
+        solution, start = prox_step(step)
+        move = minus(solution.primal, loss.point)
+        allowance = inner(minus(solution.dual, start), move) / (2 * step)
         value = loss.function(solution.primal)
-        return Trial(step, solution, value, allowance / (2 * step))
+        slope = _slope(loss, solution.primal, value)
+        return Trial(step, None if repeats else solution, value, slope, allowance)
 
     def fails(carry: tuple[Trial, jax.Array]) -> jax.Array:
-        trial, count = carry
-        model = loss.value + _slope(loss, trial)
-        passes = (trial.loss <= model + trial.allowance + noise) | (
+        (trial, count), noise = carry, loss.noise
+        passes = (trial.loss <= loss.value + trial.slope + trial.allowance + noise) | (
             trial.allowance <= noise
         )
         passes &= jnp.isfinite(trial.loss + trial.allowance)
@@ -93,28 +106,31 @@ def backtrack(
 
     # Starting from a blank trial compiles the loss once, not twice.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, step))
-    return jax.lax.while_loop(
+    trial, count = jax.lax.while_loop(
         fails,
         lambda carry: (attempt(carry[0].step / 2), carry[1] + 1),
         (blank._replace(step=2 * step), jnp.zeros((), jnp.int32)),
     )
+    if repeats:
+        trial = trial._replace(solution=prox_step(trial.step)[0])
+    return trial, count
 
 
-def _slope(loss: Loss, trial: Trial) -> jax.Array:
-    """Returns ``⟨g, x⁺ - v⟩``.
+def _slope(loss: Loss, end: Leaves, value: jax.Array) -> jax.Array:
+    """Returns ``⟨g, x⁺ - v⟩``, given ``x⁺`` and ``f(x⁺)``.
 
     The error of a rounded ``g`` would fail every short step. A parabola through three
     values has none.
     """
-    move = minus(trial.solution.primal, loss.point)
+    slope = inner(loss.grads, minus(end, loss.point))
     if loss.is_rounded is None:
-        return inner(loss.grads, move)
+        return slope
 
     def by_values() -> jax.Array:
-        middle = loss.function(jax.tree.map(lambda v, m: v + m / 2, loss.point, move))
-        return 4 * (middle - loss.value) - (trial.loss - loss.value)
+        middle = loss.function(jax.tree.map(lambda v, x: (v + x) / 2, loss.point, end))
+        return 4 * (middle - loss.value) - (value - loss.value)
 
-    return jax.lax.cond(loss.is_rounded, by_values, lambda: inner(loss.grads, move))
+    return jax.lax.cond(loss.is_rounded, by_values, lambda: slope)
 
 
 def minus(left: Leaves, right: Leaves) -> Leaves:

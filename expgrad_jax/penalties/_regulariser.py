@@ -39,6 +39,11 @@ class Regulariser(Value):
         return self.net.radius is not None or self.penalty._searches
 
     @property
+    def is_cheap(self) -> bool:
+        """Whether `prox` is a formula for each entry."""
+        return self.layout.entrywise and not (self.searches or self.penalty._isotropic)
+
+    @property
     def has_value(self) -> bool:
         """Whether `value` leaves nothing out."""
         return self.penalty._has_value

@@ -182,12 +182,24 @@ def _solve_dense(matrix: jax.Array, target: jax.Array) -> jax.Array:
     """Like `jnp.linalg.solve`, less the slow loop that applies the pivots."""
 
     def eliminate(matrix: jax.Array, _: Function, target: jax.Array) -> jax.Array:
-        factors = jax.lax.linalg.lu(jnp.column_stack([matrix, target]))[0]
+        factors = _triangular(jnp.column_stack([matrix, target]))
         upper, target = factors[:, :-1], factors[:, -1:]
         return jax.lax.linalg.triangular_solve(upper, target, left_side=True)[:, 0]
 
     solvers = (functools.partial(eliminate, m) for m in (matrix, matrix.T))
     return jax.lax.custom_linear_solve(Dense(matrix), target, *solvers)
+
+
+def _triangular(system: jax.Array) -> jax.Array:
+    """Returns an equivalent system in the upper triangle. TPUs have no float64 LU."""
+
+    def by_lu(system: jax.Array) -> jax.Array:
+        return jax.lax.linalg.lu(system)[0]
+
+    if system.dtype != jnp.float64:
+        return by_lu(system)
+    by_qr = functools.partial(jnp.linalg.qr, mode="r")
+    return jax.lax.platform_dependent(system, tpu=by_qr, default=by_lu)
 
 
 def _conjugate_gradients(

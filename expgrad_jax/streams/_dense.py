@@ -121,6 +121,8 @@ def ada_exp(
             state.penalties, composite.weights(state.count, params), rate
         )
         owed = composite.bind(params, penalties.total)
+        # Without the barrier, a TPU keeps two more copies of the weights.
+        sums, totals = jax.lax.optimization_barrier((sums, totals))
         target = _weights.weights(sums, totals, owed)
         count = optax.safe_increment(state.count)
         state = AdaExpState(count, by_field(sums, params), totals, penalties)

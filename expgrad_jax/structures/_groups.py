@@ -116,10 +116,10 @@ class Labels(Groups):
         return self.groups
 
     def sum(self, array: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(*self._segments(array), self.slots)
+        return jax.ops.segment_sum(*self._segments(array, jnp.sum), self.slots)
 
     def max(self, array: jax.Array) -> jax.Array:
-        largest = jax.ops.segment_max(*self._segments(array), self.slots)
+        largest = jax.ops.segment_max(*self._segments(array, jnp.max), self.slots)
         return jnp.where(jnp.isneginf(largest), 0, largest)
 
     def gather(self, array: jax.Array) -> jax.Array:
@@ -131,8 +131,11 @@ class Labels(Groups):
         repeated = placed_like(jnp.broadcast_to(values[self.index], leaf.shape), leaf)
         return jnp.zeros_like(leaf, values.dtype) + repeated
 
-    def _segments(self, array: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return whole(array).ravel(), jnp.broadcast_to(self.index, array.shape).ravel()
+    def _segments(self, array: jax.Array, reduce: Any) -> tuple[jax.Array, jax.Array]:
+        """Axes along which the labels repeat need no scatter, which copies arrays."""
+        lengths = (1,) * (array.ndim - self.index.ndim) + self.index.shape
+        array = reduce(array, tuple(k for k, n in enumerate(lengths) if n == 1))
+        return whole(array).ravel(), self.index.ravel()
 
 
 def group_structure(groups: Any, leaf: jax.Array) -> Entries:
@@ -151,8 +154,17 @@ def group_structure(groups: Any, leaf: jax.Array) -> Entries:
         _, index = jnp.unique(whole(groups), return_inverse=True, size=groups.size)
         index = index.reshape(groups.shape).astype("int32")
         return Labels(index, index.max() + 1, groups.size)
+    groups = _without_repeats(np.asarray(groups))
     labels, inverse = np.unique(groups, return_inverse=True)
     return Labels(np.int32(inverse).reshape(groups.shape), len(labels), len(labels))
+
+
+def _without_repeats(labels: np.ndarray) -> np.ndarray:
+    """Shortens each axis along which no label changes."""
+    for axis in range(labels.ndim):
+        first = labels.take([0], axis)
+        labels = first if (labels == first).all() else labels
+    return labels
 
 
 def _traced_axis(axis: jax.Array, shape: tuple[int, ...]) -> Labels:

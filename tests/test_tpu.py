@@ -1,0 +1,26 @@
+"""Everything compiles with the real TPU compiler, where that is installed."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import NAMED, ROOT
+
+
+@pytest.mark.cases(2)
+@pytest.mark.parametrize("chips", ["1", "4"])
+@pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="needs libtpu")
+def test_every_step_compiles_and_needs_at_most_one_copy_as_scratch(tmp_path, chips):
+    command = ["-m", "experiments", "tpu", "--out", tmp_path, "--chips", chips]
+    subprocess.run([sys.executable, *command], cwd=ROOT, check=True)
+    results = json.loads((tmp_path / f"tpu-{chips}.json").read_text())["results"]
+    rows = {row["program"]: row for row in results}
+    assert {name.split(",")[0] for name in rows} >= {*NAMED, "lazy_ada_exp"}
+    assert rows["minimize, float64"]["cycles"] > 0
+    assert 1 < rows["sparsify, 2:4"]["over_adam"] <= 4
+    # The tenth is for the norms and the counts.
+    large = [name for name, row in rows.items() if row.get("copies", 0) > 1.1]
+    assert large == ["exp_md, spectral"]
