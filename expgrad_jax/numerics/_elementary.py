@@ -4,8 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
+FIBONACCI = np.uint32(2_654_435_769)  # 2³² over the golden ratio. It mixes bits well.
 LN2_HEAD = 355 / 512  # Few enough bits that its small multiples are exact.
 LARGE_LEAF = 10_000  # Below this, a longer program costs more to compile than it saves.
 

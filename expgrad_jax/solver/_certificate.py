@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax.numerics._elementary import divide_or_zero
-from expgrad_jax.solver._curvature import dot
+from expgrad_jax.solver._curvature import dot, norm
 from expgrad_jax.solver._model import Model, Step
-from expgrad_jax.solver._problem import Point
+from expgrad_jax.solver._problem import Point, Problem
 
 # Curvature is trusted to be above `eps / FLATTEST` times the Hessian's diagonal.
 FLATTEST = 30.0
@@ -61,7 +61,7 @@ def certify(
     u, x = step.move, model.x * model.scale
     energies = model.share * x * x
     floor = eps**2 * energies.sum()
-    scale = _scale(energies, point, model.unit, eps)
+    scale = size(energies, point, model.unit, eps)
     predicted = dot(u, step.bent) / 2 + dot(u, u) / length
     predicted = jnp.maximum(jnp.abs(predicted), linear_gain / model.unit)
     slopes = dot(held_back, held_back / model.share) + step.error**2 / model.share.min()
@@ -75,7 +75,7 @@ def certify(
     return Certificate(shares[0], residual, shares[2], scale * model.unit)
 
 
-def _scale(energies: jax.Array, point: Point, unit: jax.Array, eps: float) -> jax.Array:
+def size(energies: jax.Array, point: Point, unit: jax.Array, eps: float) -> jax.Array:
     """Returns a size of the objective that neither a constant nor one entry inflates.
 
     It is the penalty, or what the model would lose by zeroing entries of typical
@@ -87,6 +87,14 @@ def _scale(energies: jax.Array, point: Point, unit: jax.Array, eps: float) -> ja
     for _ in range(2):  # The second geometric mean caps outliers at the first.
         mean = divide_or_zero(jnp.minimum(logs, mean).sum(where=used), count)
     scale = jnp.maximum(point.penalty / unit, count * jnp.exp(mean))
-    scale, size = jnp.maximum(scale, eps * total), jnp.abs(point.objective) / unit
-    scale = jnp.where(size > 16 * eps**2 * total, jnp.minimum(scale, size), scale)
-    return jnp.maximum(scale, eps * size)
+    scale, own = jnp.maximum(scale, eps * total), jnp.abs(point.objective) / unit
+    scale = jnp.where(own > 16 * eps**2 * total, jnp.minimum(scale, own), scale)
+    return jnp.maximum(scale, eps * own)
+
+
+def noise(
+    problem: Problem, point: Point, scaled: jax.Array, unit: jax.Array
+) -> jax.Array:
+    """Returns how far rounding, of the objective and inside the loss, can move it."""
+    size = (jnp.abs(point.loss) + jnp.abs(point.penalty)) / unit
+    return problem.eps * unit * (8 + norm(scaled) * jnp.sqrt(size))

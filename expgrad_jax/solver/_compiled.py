@@ -20,6 +20,7 @@ from expgrad_jax.solver._derivatives import response
 from expgrad_jax.solver._methods import Outcome, first_order, second_order
 from expgrad_jax.solver._problem import Problem
 from expgrad_jax.solver.programs._jaxprs import fingerprint, without_rules
+from expgrad_jax.solver.programs._products import Factored
 from expgrad_jax.solver.programs._program import Program, trace
 from expgrad_jax.solver.programs._rules import resolved
 
@@ -168,7 +169,7 @@ def _pose(plan: _Plan, inputs: _Inputs) -> Problem:
     params = jax.lax.stop_gradient(copy(inputs.params))
     regulariser = Composite(**_options(plan, inputs)).bind(params)
     leaves, dtype = jax.tree.leaves(params), working_dtype(params)
-    return Problem(inputs.loss, regulariser, leaves, dtype)
+    return Problem(Factored.of(inputs.loss), regulariser, leaves, dtype)
 
 
 def _run(plan: _Plan, inputs: _Inputs) -> Solved:

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._elementary import FIBONACCI, divide_or_zero
 from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.numerics._sharding import vary_over, varying_axes
 from expgrad_jax.solver._problem import Function, Problem
@@ -32,6 +33,15 @@ def hessian_product(
         return divide_or_zero(ahead - behind, 2 * h)
 
     return by_differences
+
+
+def random_bits(shape: tuple[int, ...]) -> jax.Array:
+    """Hashes each entry's place, which compiles and runs faster than `jax.random`."""
+    bits = jnp.arange(1, math.prod(shape) + 1, dtype="uint32").reshape(shape)
+    for _ in range(3):
+        bits *= FIBONACCI
+        bits ^= bits >> 15
+    return bits
 
 
 def finite(array: jax.Array) -> jax.Array:
@@ -127,12 +137,12 @@ class Implicit:
     def __call__(self, vector: jax.Array) -> jax.Array:
         return self.product(vector) + self.shift * vector
 
-    def diagonal(self) -> jax.Array:
+    def diagonal(self, round_ends: tuple[int, ...] = ROUND_ENDS) -> jax.Array:
         """Finds the scaling that gives each row a norm near 1, from random products."""
         guess, info = self.guess, jnp.finfo(self.guess.dtype)
-        bits = jax.random.bits(jax.random.key(0), guess.shape, "uint32")
-        counts = [0] * ROUND_ENDS[-1]
-        for start, end in zip((0, *ROUND_ENDS), ROUND_ENDS, strict=False):
+        bits = random_bits(guess.shape)
+        counts = [0] * round_ends[-1]
+        for start, end in zip((0, *round_ends), round_ends, strict=False):
             counts[end - 1] = end - start
 
         def probe(carry: Any, count: jax.Array) -> Any:

@@ -12,8 +12,9 @@ from expgrad_jax.numerics._sharding import placed_like
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers._sparse import sparse_params
 from expgrad_jax.solver._certificate import Goal
-from expgrad_jax.solver._newton import Run, newton
+from expgrad_jax.solver._newton import newton
 from expgrad_jax.solver._problem import Problem
+from expgrad_jax.solver._run import Run
 
 MAX_HALVINGS = 200
 JUDGE_STEPS = 12  # The most Newton steps that it takes to judge a point.
@@ -31,7 +32,11 @@ class Outcome(NamedTuple):
 def second_order(problem: Problem, goal: Goal, steps: int) -> Outcome:
     """Runs the method ``"auto"``."""
     start = _approach(problem, problem.vector(problem.start))
-    run = newton(problem, problem.at(start), goal, steps)
+    run = newton(
+        problem,
+        Run.begin(problem.at(start), jnp.int32(0), jnp.zeros(steps, start.dtype)),
+        goal,
+    )
     history = run.history.at[0].set(
         jnp.where(run.steps == 0, run.point.objective, run.history[0])
     )
@@ -96,7 +101,7 @@ def first_order(
     tree = problem.regulariser.layout.tree
 
     def loss(params: PyTree) -> jax.Array:
-        return problem.program(params)
+        return problem.factored(jax.tree.leaves(params))
 
     def iterate(walk: _Walk) -> jax.Array:
         return problem.vector(jax.tree.leaves(sparse_params(walk.state, walk.params)))
@@ -175,7 +180,12 @@ def _judge(problem: Problem, x: jax.Array, goal: Goal) -> tuple[jax.Array, jax.A
         gain = jnp.maximum(run.gain, seen if problem.regulariser.has_value else 0)
         return jnp.where(gain == 0, 0, gain / run.certificate.scale)
 
-    run = newton(problem, start, goal, JUDGE_STEPS, lambda run: gained(run) > goal.tol)
+    run = newton(
+        problem,
+        Run.begin(start, jnp.int32(0), jnp.zeros(JUDGE_STEPS, x.dtype)),
+        goal,
+        lambda run: gained(run) > goal.tol,
+    )
     # What the last model only fears counts against `tol`, but not against `aim`.
     feared = run.certificate.residual
     rest = jnp.where(feared <= goal.tol, run.certificate.predicted, feared)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from expgrad_jax.penalties._elastic_net import Terms
 from expgrad_jax.solver._curvature import DENSE_LIMIT, Dense, Implicit
-from expgrad_jax.solver._problem import Function, Point, Problem, Rough
+from expgrad_jax.solver._problem import ABSENT, Function, Point, Problem, Rough
 
 WORKING_SETS = (64, 256)
 FULL = 0.85  # The share of a working set that non-zero entries may fill.
@@ -37,7 +37,7 @@ class Patch(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Patches:
-    """The ways to patch a problem, from the cheapest up. The last takes every entry."""
+    """The ways to patch a problem, from the cheapest up, until orthants take over."""
 
     problem: Problem
 
@@ -45,14 +45,18 @@ class Patches:
     def sizes(self) -> list[int]:
         """The entries in each."""
         dimension = self.problem.rough.offsets[-1]
-        sparse = self.problem.regulariser.zeroes_entries
-        return [n for n in WORKING_SETS if sparse and 4 * n <= dimension] + [dimension]
+        pays = (
+            self.problem.regulariser.zeroes_entries
+            and not self.problem.factored.is_sparse
+        )
+        few = [n for n in WORKING_SETS if pays and 4 * n <= dimension]
+        return few[:1] if self.problem.needs_orthants else [*few, dimension]
 
     def cheapest(self, x: jax.Array) -> jax.Array:
         """Returns the size of the first patch that has room around ``x``."""
         nonzeros = (x != 0).sum(dtype="int32")
         size = jnp.asarray(x.size, "int32")
-        for smaller in self.sizes[-2::-1]:
+        for smaller in reversed([n for n in self.sizes if n < x.size]):
             size = jnp.where(nonzeros <= int(FULL * smaller), smaller, size)
         return size
 
@@ -62,15 +66,14 @@ class Patches:
         if size == x.size:
             return whole_patch(problem)
         rough = problem.rough.convex_at(x)
-        absent = {"l1": 0.0, "l2": 0.0, "lower": -jnp.inf, "upper": jnp.inf}
-        terms = Terms(**{k: rough.by_entry(k, v, x) for k, v in absent.items()})
-        promise = _promise(point.gradient, terms, rough.regulariser.searches)
+        terms = rough.terms(x)
+        pulls = promise(point.gradient, terms, rough.regulariser.searches)
         # On CPUs, only float32 has a fast `top_k`.
-        _, entries = jax.lax.top_k(jnp.where(x == 0, promise, jnp.inf), size)
+        _, entries = jax.lax.top_k(jnp.where(x == 0, pulls, jnp.inf), size)
         terms = Terms(
             **{
                 name: getattr(terms, name)[entries]
-                for name in absent
+                for name in ABSENT
                 if any(
                     getattr(t, name) is not None for t in rough.regulariser.net.terms
                 )
@@ -86,7 +89,7 @@ def whole_patch(problem: Problem) -> Patch:
     return Patch(None, problem.loss, problem.rough, kind)
 
 
-def _promise(gradient: jax.Array, terms: Terms, coupled: bool) -> jax.Array:
+def promise(gradient: jax.Array, terms: Terms, coupled: bool) -> jax.Array:
     """Ranks entries at 0, in float32: none leaves 0 unless all above it would."""
     up = jnp.where(terms.upper > 0, -gradient, -jnp.inf)
     excess = jnp.maximum(up, jnp.where(terms.lower < 0, gradient, -jnp.inf)) - terms.l1

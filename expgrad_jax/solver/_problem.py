@@ -13,11 +13,15 @@ import numpy as np
 from expgrad_jax._trees import Leaves
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.numerics._sharding import placed_like, whole
+from expgrad_jax.penalties._elastic_net import Terms
 from expgrad_jax.penalties._regulariser import Regulariser
 from expgrad_jax.solver.programs import _restrict, _rules
+from expgrad_jax.solver.programs._products import Factored
 from expgrad_jax.solver.programs._program import Program
 
 Function = Callable[[jax.Array], jax.Array]
+ABSENT = {"l1": 0.0, "l2": 0.0, "lower": -np.inf, "upper": np.inf}
+FEW_ENTRIES = 256  # Up to here, forming and factoring the whole Hessian is cheap.
 
 
 class Point(NamedTuple):
@@ -82,6 +86,10 @@ class Rough:
         """Returns a field of `Terms` as a vector like ``x``."""
         return join(self.regulariser.by_entry(name, absent, self.split(x)))
 
+    def terms(self, x: jax.Array) -> Terms:
+        """Returns the weights and the bounds as vectors like ``x``."""
+        return Terms(**{name: self.by_entry(name, v, x) for name, v in ABSENT.items()})
+
 
 def join(leaves: Leaves) -> jax.Array:
     """Concatenates the leaves."""
@@ -90,15 +98,25 @@ def join(leaves: Leaves) -> jax.Array:
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """``program + regulariser``, for parameters like the leaves of ``start``.
+    """``factored + regulariser``, for parameters like the leaves of ``start``.
 
     The vector has the working dtype, and every device holds all of it.
     """
 
-    program: Program
+    factored: Factored
     regulariser: Regulariser
     start: Leaves
     dtype: jnp.dtype
+
+    @property
+    def program(self) -> Program:
+        """The loss as it was traced."""
+        return self.factored.program
+
+    @property
+    def needs_orthants(self) -> bool:
+        """Whether it is large, and its penalty allows steps within orthants."""
+        return self.regulariser.is_cheap and self.rough.offsets[-1] > FEW_ENTRIES
 
     @property
     def rough(self) -> Rough:
@@ -132,11 +150,24 @@ class Problem:
 
     def loss(self, x: jax.Array) -> jax.Array:
         """Returns the smooth part."""
-        return jnp.asarray(self.program(self.leaves(x)), self.dtype)
+        return jnp.asarray(self.factored(self.leaves(x)), self.dtype)
 
     def at(self, x: jax.Array) -> Point:
         """Evaluates the problem."""
-        return Point(x, *jax.value_and_grad(self.loss)(x), self.rough.value(x))
+        if self.program.is_smooth:
+            return Point(x, *jax.value_and_grad(self.loss)(x), self.rough.value(x))
+        return Point(x, self.loss(x), self.gradient_off_zero(x), self.rough.value(x))
+
+    def gradient_off_zero(self, x: jax.Array) -> jax.Array:
+        """Returns the gradient, with each 0 of ``x`` raised by a hair.
+
+        A smooth loss may be written with kinks that cancel, as ``max(z, 0)`` and
+        ``|z|`` do in the cross-entropy. Exactly on them, autodiff is wrong.
+        """
+        hairs = 1.5 + jnp.sin(jnp.arange(x.size, dtype=x.dtype))  # No two cancel.
+        hairs *= float(jnp.finfo(x.dtype).tiny) ** 0.4
+        hairs = jnp.where(self.rough.by_entry("upper", jnp.inf, x) > 0, hairs, -hairs)
+        return jax.grad(self.loss)(jnp.where(x == 0, hairs, x))
 
     def loss_on(self, entries: jax.Array) -> Function:
         """Returns the loss as a function of some entries, with the others at 0."""

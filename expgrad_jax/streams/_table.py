@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax.numerics._elementary import stored
+from expgrad_jax.numerics._elementary import FIBONACCI, stored
 from expgrad_jax.numerics._sharding import replicated_result, result_like, whole
 
 FEW_IDS = 128  # Up to here, comparing all pairs is quicker than hashing.
 BUCKETS_PER_ID = 8
-FIBONACCI = np.uint32(2_654_435_769)  # 2³² over the golden ratio. It mixes bits well.
 
 
 def inside(ids: jax.Array, length: int) -> jax.Array:

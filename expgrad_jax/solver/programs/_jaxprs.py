@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import importlib
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -58,6 +58,15 @@ def equations(
             for inner in jax.tree.leaves([*line.params.values()]):
                 if isinstance(inner := getattr(inner, "jaxpr", inner), core().Jaxpr):
                     yield from equations(inner.eqns, skip)
+
+
+def reached(lines: Sequence[JaxprEqn], sources: Iterable[Any]) -> set[Any]:
+    """Returns the variables that depend on the sources."""
+    found = set(sources)
+    for line in lines:
+        if not found.isdisjoint(variables(line.invars)):
+            found.update(line.outvars)
+    return found
 
 
 def has_rules(lines: Sequence[JaxprEqn]) -> bool:

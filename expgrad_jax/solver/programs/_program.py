@@ -17,6 +17,7 @@ from expgrad_jax.solver.programs._jaxprs import (
     fingerprint,
     flattened,
 )
+from expgrad_jax.solver.programs._smoothness import is_smooth
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
@@ -48,14 +49,16 @@ class Program(Value):
         rest: A function from the list of outputs to the result's leaves, or ``None``.
         result: The structure of the result.
         types: The types of its leaves.
+        is_smooth: Whether it surely has no kink.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("code", "result", "types")
+    _static: ClassVar[tuple[str, ...]] = ("code", "result", "types", "is_smooth")
     data: Leaves
     rest: Any
     code: Code
     result: Any
     types: tuple[Any, ...]
+    is_smooth: bool
 
     def __call__(self, *arguments: PyTree) -> Any:
         return self.run(evaluate, jax.tree.leaves(arguments))
@@ -83,7 +86,9 @@ def trace(
     )
     jaxpr, constants = flattened(closed)
     data, result = [*jax.tree.leaves(known), *constants], jax.tree.structure(shapes)
-    return Program(data, None, Code(jaxpr), result, tuple(closed.out_avals))
+    types, leaves = tuple(closed.out_avals), len(jax.tree.leaves(arguments))
+    smooth = is_smooth(closed.jaxpr, closed.jaxpr.invars[:leaves])
+    return Program(data, None, Code(jaxpr), result, types, smooth)
 
 
 def widest_array(function: Callable[[jax.Array], Any], argument: jax.Array) -> int:

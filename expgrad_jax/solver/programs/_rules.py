@@ -7,7 +7,7 @@ function once. Higher derivatives are those of the equations that result.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection
 from typing import Any, ClassVar
 
 import jax
@@ -75,12 +75,12 @@ def resolved(program: Program, varied: Collection[int], is_loss: bool) -> Progra
     if not _jaxprs.has_rules(jaxpr.eqns):
         return program
     first = len(jaxpr.invars) - len(program.data)
-    of_arguments = _reached(jaxpr.eqns, jaxpr.invars[:first])
-    moving = of_arguments | _reached(
+    of_arguments = _jaxprs.reached(jaxpr.eqns, jaxpr.invars[:first])
+    moving = of_arguments | _jaxprs.reached(
         jaxpr.eqns, [jaxpr.invars[first + k] for k in varied]
     )
     ruled = [v for e in jaxpr.eqns if _jaxprs.has_rules([e]) for v in e.outvars]
-    late = _reached(jaxpr.eqns, moving.intersection(ruled))
+    late = _jaxprs.reached(jaxpr.eqns, moving.intersection(ruled))
     front = [line for line in jaxpr.eqns if late.isdisjoint(line.outvars)]
     back = [line for line in jaxpr.eqns if not late.isdisjoint(line.outvars)]
     read = _jaxprs.variables([*(v for e in back for v in e.invars), *jaxpr.outvars])
@@ -105,15 +105,6 @@ def resolved(program: Program, varied: Collection[int], is_loss: bool) -> Progra
         )
     ahead = _jaxprs.assemble(jaxpr.invars, front, passed, jaxpr)
     return _plain(program._with(code=Code(ahead), rest=rest))
-
-
-def _reached(lines: Sequence[Any], sources: Iterable[Any]) -> set[Any]:
-    """Returns the variables that depend on the sources."""
-    reached = set(sources)
-    for line in lines:
-        if not reached.isdisjoint(_jaxprs.variables(line.invars)):
-            reached.update(line.outvars)
-    return reached
 
 
 def _of_some(function: Function, inputs: Leaves, places: Places) -> tuple[Any, Leaves]:
