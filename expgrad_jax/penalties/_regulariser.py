@@ -41,7 +41,12 @@ class Regulariser(Value):
     @property
     def is_cheap(self) -> bool:
         """Whether `prox` is a formula for each entry."""
-        return self.layout.entrywise and not (self.searches or self.penalty._isotropic)
+        return self.layout.entrywise and not (self.searches or self.is_custom)
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether `prox` is the user's."""
+        return self.penalty._isotropic
 
     @property
     def has_value(self) -> bool:

@@ -29,6 +29,40 @@ METHODS: dict[str, Callable[..., optax.GradientTransformationExtraArgs]] = {
     "eg_pm": _adaptive.eg_pm,
 }
 GOALS_BY_BITS = {16: (2e-2, 4e-4), 32: (1e-4, 1e-10), 64: (1e-9, 1e-14)}
+FOREIGN_DATA = (
+    "`fun` must compute with JAX. Pass a frame or a SciPy matrix in `args`, where it is "
+    "converted, or use `.to_numpy()` and `BCOO.from_scipy_sparse`."
+)
+# What other libraries call our arguments.
+SYNONYMS = {
+    "data": "args",
+    "maxiter": "steps",
+    "max_iter": "steps",
+    "max_steps": "steps",
+    "x0": "params",
+    "init_params": "params",
+    "bounds": "lower` and `upper",
+    "prox": "penalty",
+    "projection": "penalty",
+    "rtol": "tol",
+    "atol": "tol",
+}
+
+
+def check_spelling(options: dict[str, Any], method: str) -> None:
+    """Refuses an option that no method takes, or that `exp_fista` would be chosen for."""
+    takers = [METHODS["exp_fista"]] if method == "auto" else METHODS.values()
+    known = {name for make in takers for name in inspect.signature(make).parameters}
+    for name in sorted(options.keys() - known):
+        if name in SYNONYMS:
+            remedy = f"Use `{SYNONYMS[name]}`."
+        elif name in inspect.signature(METHODS["exp_md"]).parameters:
+            remedy = 'Leave it out, or name a method that has it, such as "exp_md".'
+        else:
+            remedy = "To hand data to `fun`, use `args`. To limit the run, use `steps`."
+        raise ValueError(
+            f"`minimize` with `method={method!r}` takes no `{name}`. {remedy}"
+        )
 
 
 def make_optimizer(
@@ -107,11 +141,12 @@ def scalar_loss(fun: Callable[..., Any], has_aux: bool) -> Callable[..., jax.Arr
         try:
             value = fun(*arguments)
         except (TypeError, ValueError, AttributeError, IndexError) as error:
-            error.add_note(
-                "`fun` must compute with JAX. Convert a frame with `.to_numpy()`, and "
-                "a SciPy matrix with `jax.experimental.sparse.BCOO.from_scipy_sparse`. "
-                "Those in `args` arrive converted."
-            )
+            # JAX's own account of a foreign array is long, and says nothing of `args`.
+            is_foreign = isinstance(error, jax.errors.TracerArrayConversionError)
+            if is_foreign or "Sparse" in str(error):
+                error.args = (f"{FOREIGN_DATA}\n\n{error}",)
+            else:
+                error.add_note(FOREIGN_DATA)
             raise
         if has_aux:
             if not isinstance(value, tuple | list) or len(value) != 2:

@@ -17,8 +17,10 @@ from expgrad_jax.penalties._concave import Concave
 from expgrad_jax.solver._arguments import as_numbers, make_optimizer
 from expgrad_jax.solver._certificate import Goal
 from expgrad_jax.solver._derivatives import response
-from expgrad_jax.solver._methods import Outcome, first_order, second_order
+from expgrad_jax.solver._first_order import first_order
+from expgrad_jax.solver._methods import auto
 from expgrad_jax.solver._problem import Problem
+from expgrad_jax.solver._run import Outcome
 from expgrad_jax.solver.programs._jaxprs import fingerprint, without_rules
 from expgrad_jax.solver.programs._products import Factored
 from expgrad_jax.solver.programs._program import Program, trace
@@ -174,9 +176,10 @@ def _pose(plan: _Plan, inputs: _Inputs) -> Problem:
 
 def _run(plan: _Plan, inputs: _Inputs) -> Solved:
     problem = _pose(plan, inputs)
-    if plan.method == "auto":
-        return _finish(problem, second_order(problem, inputs.goal, plan.steps))
     terms, options = _options(plan, inputs), inputs.options.tree()
+    if plan.method == "auto":
+        fista = functools.partial(make_optimizer, "fista", terms, {})
+        return _finish(problem, auto(fista, problem, inputs.goal, plan.steps))
     optimizer = make_optimizer(plan.method, terms, options)
     return _finish(problem, first_order(optimizer, problem, inputs.goal, plan.steps))
 

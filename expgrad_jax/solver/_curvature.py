@@ -44,6 +44,12 @@ def random_bits(shape: tuple[int, ...]) -> jax.Array:
     return bits
 
 
+def random_signs(like: jax.Array) -> jax.Array:
+    """Returns ±1 for each entry."""
+    ones = jnp.ones_like(like)
+    return jnp.where(random_bits(like.shape) & 1, ones, -ones)
+
+
 def finite(array: jax.Array) -> jax.Array:
     """Replaces NaN and infinity by 0."""
     return jnp.where(jnp.isfinite(array), array, 0)

@@ -1,47 +1,50 @@
-"""Runs a method on a problem, until the certificate lets it stop."""
+"""The method ``"auto"``: Newton steps, and first-order ones where those fail."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from expgrad_jax._trees import PyTree, select
+from expgrad_jax._trees import select
 from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.numerics._sharding import placed_like
-from expgrad_jax.optimizers._fista import FistaState
-from expgrad_jax.optimizers._sparse import sparse_params
+from expgrad_jax.solver import _kinks
 from expgrad_jax.solver._certificate import Goal
+from expgrad_jax.solver._curvature import DENSE_LIMIT
+from expgrad_jax.solver._first_order import proximal_gradient
 from expgrad_jax.solver._newton import newton
 from expgrad_jax.solver._problem import Problem
-from expgrad_jax.solver._run import Run
+from expgrad_jax.solver._run import Outcome, Run
 
 MAX_HALVINGS = 200
-JUDGE_STEPS = 12  # The most Newton steps that it takes to judge a point.
 
 
-class Outcome(NamedTuple):
-    """A solution as a vector, with the fields of `MinimizeResult` that describe it."""
+def auto(fista: Callable[[], Any], problem: Problem, goal: Goal, steps: int) -> Outcome:
+    """Runs each stage that suits the problem, unless an earlier one has solved it.
 
-    x: jax.Array
-    steps: jax.Array
-    residual: jax.Array
-    history: jax.Array
-
-
-def second_order(problem: Problem, goal: Goal, steps: int) -> Outcome:
-    """Runs the method ``"auto"``."""
-    start = _approach(problem, problem.vector(problem.start))
-    run = newton(
-        problem,
-        Run.begin(problem.at(start), jnp.int32(0), jnp.zeros(steps, start.dtype)),
-        goal,
-    )
-    history = run.history.at[0].set(
-        jnp.where(run.steps == 0, run.point.objective, run.history[0])
-    )
-    x = _round_inwards(problem, run.point.x)
-    return Outcome(x, jnp.maximum(run.steps, 1), run.certificate.residual, history)
+    ``fista`` builds that optimiser, with the problem's penalties.
+    """
+    regulariser, start = problem.regulariser, problem.vector(problem.start)
+    outcome = Outcome.before(_approach(problem, start), steps)
+    has_kinks = not problem.program.is_smooth and regulariser.has_value
+    limit = steps - steps // 10 if has_kinks else steps
+    if not problem.has_prox_derivative:
+        outcome = proximal_gradient(fista(), problem, outcome, goal, limit)
+    # One decomposition for each step is cheaper than a Newton step's dozens.
+    elif regulariser.layout.is_spectral and start.size > DENSE_LIMIT:
+        outcome = proximal_gradient(fista(), problem, outcome, goal, limit // 2)
+    run = Run.begin(problem.at(outcome.x), outcome.steps, outcome.history)
+    if problem.has_prox_derivative:
+        is_solved = outcome.residual <= goal.tol
+        run = newton(problem, run._replace(done=run.done | is_solved), goal, limit)
+        outcome = select(is_solved, outcome, run.outcome())
+        if regulariser.is_custom:  # Its prox may be too inexact for Newton's model.
+            outcome = proximal_gradient(fista(), problem, outcome, goal, limit)
+    if has_kinks:
+        outcome = _kinks.descend(problem, outcome, run, goal)
+    x = _round_inwards(problem, outcome.x)
+    return outcome._replace(x=x, steps=jnp.maximum(outcome.steps, 1))
 
 
 def _approach(problem: Problem, x: jax.Array) -> jax.Array:
@@ -75,118 +78,3 @@ def _round_inwards(problem: Problem, x: jax.Array) -> jax.Array:
     target = [placed_like(leaf, like) for leaf, like in rows]
     zeros = list(map(jnp.zeros_like, problem.start))
     return problem.vector(problem.regulariser.updates(zeros, target))
-
-
-class _Walk(NamedTuple):
-    params: PyTree
-    state: Any
-    steps: jax.Array
-    history: jax.Array
-    due: jax.Array  # The first step at which the iterate is judged again.
-    quiet: jax.Array  # The change of the objective that is small enough for that.
-    residual: jax.Array
-    best: jax.Array  # The least residual so far.
-    best_x: jax.Array
-    idle: jax.Array
-    done: jax.Array
-
-
-def first_order(
-    optimizer: optax.GradientTransformationExtraArgs,
-    problem: Problem,
-    goal: Goal,
-    steps: int,
-) -> Outcome:
-    """Runs an optimiser. At growing intervals, Newton steps judge its iterate."""
-    tree = problem.regulariser.layout.tree
-
-    def loss(params: PyTree) -> jax.Array:
-        return problem.factored(jax.tree.leaves(params))
-
-    def iterate(walk: _Walk) -> jax.Array:
-        return problem.vector(jax.tree.leaves(sparse_params(walk.state, walk.params)))
-
-    def advance(walk: _Walk) -> _Walk:
-        value, grads = jax.value_and_grad(loss)(walk.params)
-        updates, state = optimizer.update(
-            grads, walk.state, walk.params, value=value, value_fn=loss
-        )
-        new = walk._replace(
-            params=optax.apply_updates(walk.params, updates), state=state
-        )
-        if isinstance(state, FistaState):
-            # Momentum may leave the loss's domain. Then go on from the iterate.
-            back = walk.state._replace(at_iterate=jnp.ones((), bool))
-            strayed = ~jnp.isfinite(state.objective) & ~walk.state.at_iterate
-            new = select(strayed, walk._replace(params=back.iterate, state=back), new)
-            objective = new.state.objective
-        else:
-            objective = problem.loss(iterate(new)) + problem.rough.value(iterate(new))
-        history = walk.history.at[walk.steps].set(objective)
-        return new._replace(steps=walk.steps + 1, history=history)
-
-    def busy(walk: _Walk) -> jax.Array:
-        now, before = walk.history[walk.steps - 1], walk.history[walk.steps - 2]
-        moving = jnp.abs(now - before) > walk.quiet + 4 * problem.eps * jnp.abs(now)
-        waiting = (walk.steps < walk.due) | moving
-        return waiting & (walk.steps < steps) & jnp.isfinite(now) & ~walk.done
-
-    def advance_and_judge(walk: _Walk) -> _Walk:
-        walk = while_loop(busy, advance, walk)
-        residual, scale = _judge(problem, iterate(walk), goal)
-        idle = jnp.where(residual < walk.best, 0, walk.idle + 1)
-        met = (residual <= goal.aim) | ((residual <= goal.tol) & (idle >= 5))
-        failed = ~jnp.isfinite(walk.history[walk.steps - 1])
-        return walk._replace(
-            due=walk.steps + walk.steps // 6 + 1,
-            quiet=goal.aim * scale,
-            residual=residual,
-            best=jnp.fmin(residual, walk.best),
-            best_x=jnp.where(residual < walk.best, iterate(walk), walk.best_x),
-            idle=idle,
-            done=met | failed | (walk.steps >= steps),
-        )
-
-    params, count = tree.unflatten(problem.start), jnp.zeros((), jnp.int32)
-    huge = jnp.full((), jnp.inf, problem.dtype)
-    start = _Walk(
-        params=params,
-        state=optimizer.init(params),
-        steps=count,
-        history=jnp.zeros(steps, problem.dtype),
-        due=count + 1,
-        quiet=huge,
-        residual=huge,
-        best=huge,
-        best_x=problem.vector(problem.start),
-        idle=count,
-        done=jnp.zeros((), bool),
-    )
-    end = while_loop(lambda walk: ~walk.done, advance_and_judge, start)
-    # Once values stop telling, the iterate wanders, so an earlier one may be better.
-    x, residual = select(
-        end.best <= goal.tol, (end.best_x, end.best), (iterate(end), end.residual)
-    )
-    return Outcome(x, end.steps, residual, end.history)
-
-
-def _judge(problem: Problem, x: jax.Array, goal: Goal) -> tuple[jax.Array, jax.Array]:
-    """Returns the share that Newton steps gain or may yet gain, and its scale."""
-    start = problem.at(x)
-
-    def gained(run: Run) -> jax.Array:
-        seen = start.objective - run.point.objective
-        seen -= 8 * problem.eps * (jnp.abs(start.loss) + jnp.abs(start.penalty))
-        gain = jnp.maximum(run.gain, seen if problem.regulariser.has_value else 0)
-        return jnp.where(gain == 0, 0, gain / run.certificate.scale)
-
-    run = newton(
-        problem,
-        Run.begin(start, jnp.int32(0), jnp.zeros(JUDGE_STEPS, x.dtype)),
-        goal,
-        lambda run: gained(run) > goal.tol,
-    )
-    # What the last model only fears counts against `tol`, but not against `aim`.
-    feared = run.certificate.residual
-    rest = jnp.where(feared <= goal.tol, run.certificate.predicted, feared)
-    return jnp.maximum(gained(run), rest), run.certificate.scale

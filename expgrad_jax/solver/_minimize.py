@@ -13,6 +13,7 @@ from expgrad_jax.numerics._precision import full_precision
 from expgrad_jax.numerics._sharding import vary_over, varying_axes
 from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.solver import _arguments, _compiled
+from expgrad_jax.solver._message import describe
 from expgrad_jax.solver.programs._program import Program, trace
 from expgrad_jax.solver.programs._shards import check_collectives
 
@@ -37,6 +38,13 @@ class MinimizeResult(NamedTuple):
     converged: jax.Array
     residual: jax.Array
     history: jax.Array
+
+    @property
+    def message(self) -> str:
+        """Why the run stopped, and what to try. It cannot be read under ``jax.jit``."""
+        return describe(
+            self.value, self.steps, self.converged, self.residual, self.history
+        )
 
 
 @overload
@@ -75,8 +83,8 @@ def minimize(
     have chosen a precision.
 
     Args:
-        fun: The smooth scalar loss ``fun(params, *args)``, without the penalty. Where
-            it is NaN or infinite, a point is outside its domain.
+        fun: The scalar loss ``fun(params, *args)``, without the penalty. Where
+            it is NaN or infinite, a point is outside its domain. It may have kinks.
         params: The starting point, a pytree.
         l1: As in `exp_md`, but not a schedule.
         l2: As in `exp_md`, but not a schedule.
@@ -114,6 +122,7 @@ def minimize(
     _checks.check_choice("method", method, ["auto", *_arguments.METHODS])
     _checks.check_choice("has_aux", has_aux, (False, True))
     _checks.check_count("steps", steps)
+    _arguments.check_spelling(options, method)
     method = "exp_fista" if method == "auto" and options else method
     if method != "auto":
         _arguments.make_optimizer(method, vars(composite), options)

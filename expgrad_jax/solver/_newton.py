@@ -23,10 +23,11 @@ def newton(
     problem: Problem,
     run: Run,
     goal: Goal,
+    limit: int,
     stop: Callable[[Run], Any] = lambda run: False,
 ) -> Run:
-    """Steps until the goal is met, rounding is the limit, or the history is full."""
-    patches, limit = Patches(problem), run.history.size
+    """Steps until the goal is met, rounding is the limit, or ``limit`` is."""
+    patches = Patches(problem)
     budget = max(PRODUCTS_PER_STEP * limit, FEWEST_PRODUCTS)
 
     def going(run: Run) -> jax.Array:

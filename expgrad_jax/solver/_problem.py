@@ -139,6 +139,20 @@ class Problem:
             return False
         return True
 
+    @functools.cached_property
+    def has_prox_derivative(self) -> bool:
+        """Whether JAX can differentiate the penalty's prox."""
+        if not self.regulariser.is_custom:
+            return True
+        x = self.vector(self.start)
+        try:
+            jax.eval_shape(
+                lambda x: jax.linearize(lambda z: self.rough.prox(z, x), x)[0], x
+            )
+        except _rules.NOT_DIFFERENTIABLE:
+            return False
+        return True
+
     def vector(self, leaves: Leaves) -> jax.Array:
         """Undoes `leaves`."""
         return join([whole(leaf).astype(self.dtype) for leaf in leaves])

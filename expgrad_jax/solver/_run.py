@@ -14,6 +14,21 @@ IDLE_STEPS = 12  # With no progress, before a run gives up.
 ANY_PROGRESS, CLEAR_PROGRESS = 0.999, 0.5
 
 
+class Outcome(NamedTuple):
+    """A solution as a vector, with the fields of `MinimizeResult` that describe it."""
+
+    x: jax.Array
+    steps: jax.Array
+    residual: jax.Array
+    history: jax.Array
+
+    @classmethod
+    def before(cls, x: jax.Array, limit: int) -> Self:
+        """Returns the outcome of no steps, out of at most ``limit``."""
+        unknown = jnp.full_like(x[0], jnp.nan)
+        return cls(x, jnp.zeros((), "int32"), unknown, jnp.zeros(limit, x.dtype))
+
+
 class Move(NamedTuple):
     """What one step did. The first fields are those of `Run`.
 
@@ -87,6 +102,12 @@ class Run(NamedTuple):
             products=count,
             done=~start.finite,
             history=history,
+        )
+
+    def outcome(self) -> Outcome:
+        """Returns where it stands."""
+        return Outcome(
+            self.point.x, self.steps, self.certificate.residual, self.history
         )
 
     def reach(self) -> jax.Array:

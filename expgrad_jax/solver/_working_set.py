@@ -7,7 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.solver._curvature import Implicit, finite, hessian_product, random_bits
+from expgrad_jax.solver._curvature import (
+    Implicit,
+    finite,
+    hessian_product,
+    random_signs,
+)
 from expgrad_jax.solver._matrices import Columns
 from expgrad_jax.solver._problem import Function, Point, Problem
 
@@ -60,7 +65,7 @@ class WorkingSet:
         still = list(map(jnp.zeros_like, products))
         direct = Implicit(lambda v: bend(v, still)[0], guess).diagonal(FEW_ROUND_ENDS)
         # For a sum over rows, any signs give each row's curvature exactly.
-        _, by_row = bend(jnp.zeros_like(x), list(map(_signs, products)))
+        _, by_row = bend(jnp.zeros_like(x), list(map(random_signs, products)))
         squares = []
         for columns, row, operand in zip(
             self.columns, by_row, self._operands(x), strict=True
@@ -93,8 +98,3 @@ class WorkingSet:
     ) -> jax.Array:
         rows = zip(matrices, by_product, strict=True)
         return direct + self._pull(direct, [matrix.transposed(u) for matrix, u in rows])
-
-
-def _signs(like: jax.Array) -> jax.Array:
-    ones = jnp.ones_like(like)
-    return jnp.where(random_bits(like.shape) & 1, ones, -ones)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from expgrad_jax._trees import Leaves, PyTree, spread
 from expgrad_jax._value import Value
 from expgrad_jax.structures._groups import group_structure
-from expgrad_jax.structures._singular import spectral_structure
+from expgrad_jax.structures._singular import Singular, spectral_structure
 from expgrad_jax.structures._structure import Entries
 
 # A geometry's `error_size` or `initial_error_norm`.
@@ -29,6 +29,11 @@ class Layout(Value):
     def entrywise(self) -> bool:
         """Whether every size is one entry."""
         return all(structure.entrywise for structure in self.structures)
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether any leaf is decomposed."""
+        return any(isinstance(structure, Singular) for structure in self.structures)
 
     def dimension(self, leaves: Leaves) -> Any:
         """Counts the sizes. An empty tree counts as 1."""

@@ -1,0 +1,42 @@
+"""Says in words why a run of `minimize` stopped."""
+
+import collections
+from typing import Any
+
+import numpy as np
+
+
+def describe(
+    value: Any, steps: Any, converged: Any, residual: Any, history: Any
+) -> str:
+    """Takes the fields of a result, which `jax.vmap` may have stacked."""
+    is_finite, is_spent = np.isfinite(value), np.asarray(steps) >= np.shape(history)[-1]
+    rows = zip(*map(np.ravel, (converged, is_finite, is_spent, residual)), strict=True)
+    is_wide = np.asarray(value).dtype == np.float64
+    reasons = collections.Counter(_reason(*row, is_wide) for row in rows)
+    if not np.ndim(value):
+        return next(iter(reasons))
+    return "\n".join(f"{n} of {np.size(value)}: {text}" for text, n in reasons.items())
+
+
+def _reason(
+    converged: bool, is_finite: bool, is_spent: bool, residual: float, is_wide: bool
+) -> str:
+    if converged:
+        return "Converged."
+    if not is_finite or np.isnan(residual):
+        return (
+            "The loss or its gradient is NaN or infinite. Check the data, and start "
+            "inside the loss's domain."
+        )
+    if is_spent:
+        return (
+            "It used all its steps. Raise `steps`, or go on from `params`. If you named a "
+            "`method`, standardise the columns or leave it out."
+        )
+    remedy = "" if is_wide else ", or use float64 with `jax.enable_x64`"
+    return (
+        "The objective stopped falling, but nothing shows that it is least. At a kink of "
+        "the loss that is usual, and the point is often good. Otherwise rounding hides "
+        f"the rest: centre the columns and drop nearly equal ones{remedy}."
+    )
