@@ -7,6 +7,7 @@ from typing import Any
 import click
 import jax
 import numpy as np
+import scipy.sparse
 
 from experiments.common import options, plots
 from experiments.common.files import InputError, save_report
@@ -18,6 +19,7 @@ from experiments.tabular.frames import read_frame
 from experiments.tabular.regression import encode
 
 GOAL, FINE_GOAL = 1e-4, 1e-8  # Shares of the initial gap.
+SPARSE_SHARE = 0.1
 COLUMNS = {
     "gradients": "gradients to 1e-4",
     "values": "further values",
@@ -33,6 +35,9 @@ COLUMNS = {
 @options.l1_fraction
 @click.option("--steps", type=options.POSITIVE, default=1000, help="Gradients each.")
 @click.option("--raw", is_flag=True, help="Leave the columns as they are.")
+@click.option(
+    "--fits-only", is_flag=True, help="Time only minimize, skglm and liblinear."
+)
 @options.out
 def compare(
     data: Path | None,
@@ -40,6 +45,7 @@ def compare(
     l1_fraction: float,
     steps: int,
     raw: bool,
+    fits_only: bool,
     out: Path,
 ) -> None:
     """Race to the optimum of ℓ1 logistic regression.
@@ -49,15 +55,20 @@ def compare(
 
     It runs in float64 on all rows, standardised, with no intercept. Times leave out
     compilation. A dash is a goal not reached, or a count that a peer does not give.
+
+    A sparse file stays sparse, so its columns are scaled and not centred. With --raw,
+    so does any table that is nine tenths zeros.
     """
     name, features, labels = _load(data, column)
     with jax.enable_x64(True):
         features = features if raw else standardise(features, features)
+        if raw and (features != 0).sum() < SPARSE_SHARE * np.prod(features.shape):
+            features = scipy.sparse.csr_array(features)
         problem = logistic.Problem.at_fraction(features, labels, l1_fraction)
         call, start = race.default_call(), time.perf_counter()
         default = jax.device_get(call(problem))
         first_call = time.perf_counter() - start
-        solvers = _solvers(problem, steps)
+        solvers = {} if fits_only else _solvers(problem, steps)
         traces = {
             label: jax.device_get(logistic.trace(solver, problem, steps))
             for label, solver in solvers.items()
@@ -69,7 +80,29 @@ def compare(
         def gap(objective: Any) -> Any:
             return (objective - optimum) / (np.log(2) - optimum)
 
-        fits = _fits(call, problem, lambda w: float(gap(problem.objective(w))))
+        fits = _fits(
+            call, problem, lambda w: float(gap(problem.objective(w))), fits_only
+        )
+        stem = out / f"compare-{Path(name).stem.replace(' ', '-').replace('.', '-')}"
+        settings = {
+            "data": name,
+            "l1_fraction": l1_fraction,
+            "steps": steps,
+            "raw": raw,
+        }
+        report = {"optimum": optimum, "fits": fits, "first_call": first_call}
+        report |= {
+            "steps": int(default.steps),
+            "nonzeros": int(np.count_nonzero(default.params)),
+        }
+        click.echo(
+            f"{name}: {len(labels)} x {features.shape[1]}, optimum {optimum:.7f}"
+        )
+        if fits_only:
+            save_report(path := Path(f"{stem}-fits.json"), settings, report)
+            _print_fits(report)
+            click.echo(f"Wrote {path}.")
+            return
         figure, (by_gradients, by_seconds) = plots.panels(2)
         results: dict[str, dict[str, Any]] = {}
         for label, trace in traces.items():
@@ -113,32 +146,31 @@ def compare(
     for axis in (by_gradients, by_seconds):
         axis.set_ylim(FINE_GOAL / 10, 2)
     plots.legend_below(figure)
-    stem = out / f"compare-{Path(name).stem.replace(' ', '-').replace('.', '-')}"
     plots.save_figure(figure, stem.with_suffix(".png"))
-    settings = {"data": name, "l1_fraction": l1_fraction, "steps": steps}
-    report = {"optimum": optimum, "methods": results, "fits": fits}
-    report |= {"first_call": first_call, "steps": int(default.steps)}
-    save_report(stem.with_suffix(".json"), settings | {"raw": raw}, report)
-    click.echo(f"{name}: {len(labels)} x {features.shape[1]}, optimum {optimum:.7f}")
+    save_report(stem.with_suffix(".json"), settings, report | {"methods": results})
     print_table(
         ["method", *COLUMNS.values()],
         ([label, *(_cell(r.get(c)) for c in COLUMNS)] for label, r in results.items()),
     )
     click.echo()
+    _print_fits(report)
+    click.echo(f"Wrote {stem}.json and {stem}.png.")
+
+
+def _print_fits(report: dict[str, Any]) -> None:
     print_table(
         ["whole fit", "seconds to 1e-8", "final gap"],
-        ([label, *map(_cell, fit.values())] for label, fit in fits.items()),
+        ([label, *map(_cell, fit.values())] for label, fit in report["fits"].items()),
     )
     click.echo(
-        f"`minimize` took {default.steps} steps. Its first call, which compiles, "
-        f"took {first_call:.1f} s."
+        f"`minimize` took {report['steps']} steps to {report['nonzeros']} non-zeros. "
+        f"Its first call, which compiles, took {report['first_call']:.1f} s."
     )
-    click.echo(f"Wrote {stem}.json and {stem}.png.")
 
 
 def _load(data: Path | None, column: str | None) -> Table:
     if column is None:
-        return load_table(data)
+        return load_table(data, keep_sparse=True)
     if data is None:
         raise InputError("--label needs a CSV table in --data.")
     design = encode(*read_frame(data, column)[:2])
@@ -147,9 +179,12 @@ def _load(data: Path | None, column: str | None) -> Table:
     return Table(data.name, design.features, 2 * design.targets - 1)
 
 
-def _fits(call: Any, problem: logistic.Problem, gap: race.Gap) -> dict[str, Any]:
+def _fits(
+    call: Any, problem: logistic.Problem, gap: race.Gap, few: bool
+) -> dict[str, Any]:
     laps = {"minimize": race.lap(lambda: call(problem).params, gap)}
-    for peer, lap in race.peer_laps(problem, gap, FINE_GOAL):
+    names = ["skglm", "liblinear"] if few else list(race.PEERS)
+    for peer, lap in race.peer_laps(problem, gap, FINE_GOAL, names):
         if isinstance(lap, Exception):
             click.echo(f'Leaving out {peer} ({lap}). The "peers" extra installs it.')
         else:

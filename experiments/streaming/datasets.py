@@ -56,6 +56,6 @@ def read(path: Path, options: dict[str, Any]) -> Examples:
 
 
 def _shuffled(path: Path | None) -> Examples:
-    _, features, labels = load_table(path)
+    _, features, labels = load_table(path, keep_sparse=True)
     matrix, labels = shuffle(scipy.sparse.csr_array(features), labels, random_state=0)
     return Examples(matrix.indptr, matrix.indices, matrix.data, (labels + 1) / 2)

@@ -12,6 +12,7 @@ import scipy.sparse
 from numpy.lib.npyio import NpzFile
 from sklearn.datasets import load_breast_cancer, load_svmlight_file
 from sklearn.model_selection import train_test_split
+from sklearn.preprocessing import StandardScaler
 
 from experiments.common.files import InputError, reading
 
@@ -23,11 +24,11 @@ class Table(NamedTuple):
     """Float64 features, and labels of ±1."""
 
     name: str
-    features: np.ndarray
+    features: Any
     labels: np.ndarray
 
 
-def load_table(path: Path | None) -> Table:
+def load_table(path: Path | None, keep_sparse: bool = False) -> Table:
     """Reads a file, whose content decides its format, or the breast-cancer data."""
     if path is None:
         return _checked("breast cancer", *load_breast_cancer(return_X_y=True))
@@ -48,11 +49,15 @@ def load_table(path: Path | None) -> Table:
         else:
             arrays = _read_svmlight(path, content)
         features = _pick(path, arrays, FEATURE_NAMES, "features")
+        if scipy.sparse.issparse(features) and not keep_sparse:
+            features = features.toarray()
         return _checked(path.name, features, _pick(path, arrays, LABEL_NAMES, "labels"))
 
 
-def standardise(features: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Centres and scales each column by the statistics of ``reference``."""
+def standardise(features: Any, reference: Any) -> Any:
+    """Scales each column as in ``reference``, and centres a dense one."""
+    if scipy.sparse.issparse(features):
+        return StandardScaler(with_mean=False).fit(reference).transform(features)
     varies = np.ptp(reference, axis=0) > 0
     return (features - reference.mean(axis=0)) / np.where(varies, reference.std(0), 1)
 
@@ -89,8 +94,7 @@ def _pick(path: Path, arrays: dict[str, Any], names: tuple[str, ...], what: str)
     present = {key.lower(): key for key in arrays if not key.startswith("__")}
     for name in names:
         if name in present:
-            array = arrays[present[name]]
-            return array.toarray() if scipy.sparse.issparse(array) else array
+            return arrays[present[name]]
     raise InputError(
         f"{path} has no {what}: it holds {sorted(present.values())}; name the "
         "features X and the labels Y."
@@ -98,17 +102,23 @@ def _pick(path: Path, arrays: dict[str, Any], names: tuple[str, ...], what: str)
 
 
 def _checked(name: str, features: Any, labels: Any) -> Table:
-    features, labels = np.asarray(features, np.float64), np.squeeze(labels)
+    is_sparse = scipy.sparse.issparse(features)
+    features = (scipy.sparse.csr_array if is_sparse else np.asarray)(
+        features, dtype=float
+    )
+    labels = np.squeeze(labels.toarray() if scipy.sparse.issparse(labels) else labels)
     if features.ndim != 2 or not features.size or labels.shape != features.shape[:1]:
         raise InputError(
             f"{name} has features of shape {features.shape} and labels of shape "
             f"{labels.shape}; it needs one row of features for each label."
         )
-    if not np.isfinite(features).all() or np.any(labels != labels):
+    if not np.isfinite(features.data if is_sparse else features).all() or np.any(
+        labels != labels
+    ):
         raise InputError(f"{name} has missing or infinite values; impute them first.")
     classes = np.unique(labels)
     if len(classes) != 2:
         raise InputError(f"{name} has {len(classes)} distinct labels; it needs two.")
-    if not np.ptp(features, axis=0).any():
+    if not (features.max(axis=0) != features.min(axis=0)).sum():
         raise InputError(f"{name} has no feature that varies.")
     return Table(name, features, np.where(labels == classes[1], 1.0, -1.0))

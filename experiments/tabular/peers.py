@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
@@ -51,10 +52,10 @@ def logistic_model(l1: float, **options: Any) -> LogisticRegression:
     return model.set_params(**weight)
 
 
-def two_classes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def two_classes(problem: Problem) -> tuple[Any, np.ndarray]:
     """Returns features and labels for the problem, as peers insist on both signs."""
-    signs = np.resize([1.0, -1.0], len(problem.rows))
-    return np.asarray(problem.rows) * signs[:, None], signs
+    signs = np.resize([1.0, -1.0], problem.rows.shape[0])
+    return scipy.sparse.diags_array(signs) @ problem.on_host(), signs
 
 
 def fit_model(

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import expgrad_jax as eg
 from experiments.speed.timing import median_seconds
@@ -18,20 +20,29 @@ ADAM_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 class Problem(NamedTuple):
     """Standardised rows, each times its label, and the weight of the ℓ1 norm."""
 
-    rows: jax.Array
+    rows: Any  # An array or a `BCOO`.
     l1: jax.Array
 
     @classmethod
     def at_fraction(
-        cls, features: np.ndarray, labels: np.ndarray, fraction: float
+        cls, features: Any, labels: np.ndarray, fraction: float
     ) -> "Problem":
         """Sets ``l1`` to a fraction of the value that zeroes every weight."""
-        rows = jnp.asarray(features * labels[:, None])
-        return cls(rows, fraction * jnp.abs(rows.mean(axis=0)).max() / 2)
+        rows = scipy.sparse.diags_array(labels) @ features
+        l1 = jnp.asarray(fraction * np.abs(rows.mean(axis=0)).max() / 2, float)
+        convert = BCOO.from_scipy_sparse if scipy.sparse.issparse(rows) else jnp.asarray
+        return cls(convert(rows), l1)
+
+    def on_host(self) -> Any:
+        """The rows, for NumPy or SciPy."""
+        if not isinstance(self.rows, BCOO):
+            return np.asarray(self.rows)
+        entries = np.asarray(self.rows.data), np.asarray(self.rows.indices).T
+        return scipy.sparse.csr_array(entries, self.rows.shape)
 
     def loss(self, weights: jax.Array) -> jax.Array:
         """The mean logistic loss."""
-        return jax.nn.softplus(-self.rows @ weights).mean()
+        return jax.nn.softplus(-(self.rows @ weights)).mean()
 
     def objective(self, weights: jax.Array) -> jax.Array:
         """The loss and the penalty."""
@@ -39,7 +50,7 @@ class Problem(NamedTuple):
 
     def start(self) -> jax.Array:
         """All weights at zero."""
-        return jnp.zeros_like(self.rows[0])
+        return jnp.zeros(self.rows.shape[1], self.rows.dtype)
 
 
 class Point(NamedTuple):

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 import scipy.special
 
 import expgrad_jax as eg
@@ -45,11 +46,13 @@ def lap(fit: Callable[[], Any], gap: Gap) -> Lap:
     return Lap(float(np.median(seconds)), gap(weights))
 
 
-def peer_laps(problem: Problem, gap: Gap, goal: float) -> Iterable[tuple[str, Any]]:
+def peer_laps(
+    problem: Problem, gap: Gap, goal: float, names: Iterable[str]
+) -> Iterable[tuple[str, Any]]:
     """Yields each peer's lap at its loosest tolerance that meets the goal."""
-    for name, prepare in PEERS.items():
+    for name in names:
         try:
-            fit = prepare(problem)
+            fit = PEERS[name](problem)
             fit(TOLERANCES[0])  # Compiles.
         except (ImportError, AttributeError, TypeError) as error:
             yield name, error
@@ -67,7 +70,11 @@ def _skglm(problem: Problem) -> Callable[[float], Any]:
     from skglm import datafits, penalties, solvers
 
     features, signs = peers.two_classes(problem)
-    features, penalty = np.asfortranarray(features), penalties.L1(float(problem.l1))
+    is_sparse, penalty = (
+        scipy.sparse.issparse(features),
+        penalties.L1(float(problem.l1)),
+    )
+    features = (scipy.sparse.csc_matrix if is_sparse else np.asfortranarray)(features)
 
     def fit(tol: float) -> np.ndarray:
         solver = solvers.ProxNewton(tol=tol, fit_intercept=False, max_iter=100)
@@ -98,12 +105,12 @@ def _jaxopt(problem: Problem) -> Callable[[float], Any]:
 
 def _lbfgsb(problem: Problem) -> Callable[[float], Any]:
     """It runs on the weights' positive and negative parts."""
-    rows, l1 = np.asarray(problem.rows), float(problem.l1)
+    rows, l1 = problem.on_host(), float(problem.l1)
     count = rows.shape[1]
 
     def with_gradient(parts: np.ndarray) -> tuple[float, np.ndarray]:
         margins = rows @ (parts[:count] - parts[count:])
-        slope = scipy.special.expit(-margins) @ rows / len(rows)
+        slope = scipy.special.expit(-margins) @ rows / len(margins)
         loss = np.logaddexp(0, -margins).mean()
         return loss + l1 * parts.sum(), np.r_[l1 - slope, l1 + slope]
 

@@ -30,8 +30,8 @@ METHODS: dict[str, Callable[..., optax.GradientTransformationExtraArgs]] = {
 }
 GOALS_BY_BITS = {16: (2e-2, 4e-4), 32: (1e-4, 1e-10), 64: (1e-9, 1e-14)}
 FOREIGN_DATA = (
-    "`fun` must compute with JAX. Pass a frame or a SciPy matrix in `args`, where it is "
-    "converted, or use `.to_numpy()` and `BCOO.from_scipy_sparse`."
+    "`fun` must compute with JAX. Pass a frame or a SciPy matrix in `args`, where it "
+    "is converted, or use `.to_numpy()` and `BCOO.from_scipy_sparse`."
 )
 # What other libraries call our arguments.
 SYNONYMS = {
@@ -50,7 +50,7 @@ SYNONYMS = {
 
 
 def check_spelling(options: dict[str, Any], method: str) -> None:
-    """Refuses an option that no method takes, or that `exp_fista` would be chosen for."""
+    """Refuses an option that no method takes, or with ``"auto"`` not `exp_fista`."""
     takers = [METHODS["exp_fista"]] if method == "auto" else METHODS.values()
     known = {name for make in takers for name in inspect.signature(make).parameters}
     for name in sorted(options.keys() - known):

@@ -178,8 +178,7 @@ def _run(plan: _Plan, inputs: _Inputs) -> Solved:
     problem = _pose(plan, inputs)
     terms, options = _options(plan, inputs), inputs.options.tree()
     if plan.method == "auto":
-        fista = functools.partial(make_optimizer, "fista", terms, {})
-        return _finish(problem, auto(fista, problem, inputs.goal, plan.steps))
+        return _finish(problem, auto(problem, inputs.goal, plan.steps))
     optimizer = make_optimizer(plan.method, terms, options)
     return _finish(problem, first_order(optimizer, problem, inputs.goal, plan.steps))
 

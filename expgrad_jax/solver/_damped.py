@@ -80,6 +80,7 @@ def step(problem: Problem, patch: Patch, run: Run, goal: Goal) -> Move:
         & (trial.count == 1)
         & (run.length >= _longest(problem)),
         is_stuck=~trial.accepted,
+        is_gainful=jnp.zeros((), bool),
     )
 
 

@@ -1,6 +1,5 @@
 """Runs an optimiser on a problem, until a judge lets it stop."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ import optax
 
 from expgrad_jax._trees import PyTree, select
 from expgrad_jax.numerics._loops import while_loop
-from expgrad_jax.numerics._sharding import varying_axes
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers._sparse import sparse_params
 from expgrad_jax.solver import _judges
@@ -19,36 +17,6 @@ from expgrad_jax.solver._run import Outcome
 
 IDLE_VERDICTS = 5  # Past `tol`, a small problem goes on until so many are no better.
 GRADIENTS_PER_PRODUCT = 2  # Between verdicts, so that judging costs less than running.
-
-Judge = Callable[[Problem, jax.Array, Goal], _judges.Verdict]
-
-
-def first_order(
-    optimizer: optax.GradientTransformationExtraArgs,
-    problem: Problem,
-    goal: Goal,
-    steps: int,
-) -> Outcome:
-    """Runs a method that the user has named."""
-    judge = (
-        _judges.by_newton_steps if problem.has_prox_derivative else _judges.by_prox_step
-    )
-    start = Outcome.before(problem.vector(problem.start), steps)
-    return _walk(optimizer, judge, problem, start, goal, steps)
-
-
-def proximal_gradient(
-    optimizer: optax.GradientTransformationExtraArgs,
-    problem: Problem,
-    start: Outcome,
-    goal: Goal,
-    limit: int,
-) -> Outcome:
-    """Goes on with a line search from an outcome that has not met the goal."""
-    if varying_axes(start.x):  # The line search refuses the shards of `shard_map`.
-        return start
-    end = _walk(optimizer, _judges.by_prox_step, problem, start, goal, limit)
-    return select(end.steps > start.steps, end, start)
 
 
 class _Walk(NamedTuple):
@@ -65,16 +33,17 @@ class _Walk(NamedTuple):
     done: jax.Array
 
 
-def _walk(
+def first_order(
     optimizer: optax.GradientTransformationExtraArgs,
-    judge: Judge,
     problem: Problem,
-    start: Outcome,
     goal: Goal,
     steps: int,
 ) -> Outcome:
     """Judges the iterate when the objective has come to rest, at growing intervals."""
-    is_large = start.x.size > FEW_ENTRIES
+    judge = (
+        _judges.by_newton_steps if problem.has_prox_derivative else _judges.by_prox_step
+    )
+    is_large = problem.rough.offsets[-1] > FEW_ENTRIES
     tree = problem.regulariser.layout.tree
 
     def loss(params: PyTree) -> jax.Array:
@@ -115,7 +84,9 @@ def _walk(
         idle = jnp.where(residual < walk.best, 0, walk.idle + 1)
         is_enough = (idle >= IDLE_VERDICTS) | is_large
         met = (residual <= goal.aim) | ((residual <= goal.tol) & is_enough)
-        wait = walk.steps // 6 + 1 + GRADIENTS_PER_PRODUCT * is_large * products
+        wait = (
+            walk.steps // 6 + 1 + (GRADIENTS_PER_PRODUCT * products if is_large else 0)
+        )
         failed = ~jnp.isfinite(walk.history[walk.steps - 1])
         return walk._replace(
             due=walk.steps + wait,
@@ -127,21 +98,21 @@ def _walk(
             done=met | failed | (walk.steps >= steps),
         )
 
-    params, count = tree.unflatten(problem.leaves(start.x)), jnp.zeros((), jnp.int32)
+    params, count = tree.unflatten(problem.start), jnp.zeros((), jnp.int32)
     huge = jnp.full((), jnp.inf, problem.dtype)
     first = _Walk(
         params=params,
         state=optimizer.init(params),
-        steps=start.steps,
-        history=start.history,
+        steps=count,
+        history=jnp.zeros(steps, problem.dtype),
         # A small problem is judged at once, since it may start at its solution.
-        due=start.steps + 1 + is_large,
+        due=count + (2 if is_large else 1),
         quiet=jnp.zeros_like(huge) if is_large else huge,
         residual=huge,
         best=huge,
-        best_x=start.x,
+        best_x=problem.vector(problem.start),
         idle=count,
-        done=(start.residual <= goal.tol) | (start.steps >= steps),
+        done=jnp.zeros((), bool),
     )
     end = while_loop(lambda walk: ~walk.done, advance_and_judge, first)
     # Once values stop telling, the iterate wanders, so an earlier one may be better.

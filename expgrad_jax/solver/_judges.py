@@ -54,7 +54,10 @@ def by_prox_step(problem: Problem, x: jax.Array, goal: Goal) -> Verdict:
     slope, scaled = model.move(-model.gradient), x * model.scale
     # A pooled entry's step may vanish in the rounding of the entry.
     squares = slope**2 + (problem.eps * scaled) ** 2
-    gain = dot(squares, 1 / model.share) / problem.eps**0.5
+    # However flat the loss is, `l1` limits how far an entry can go.
+    limited = model.rough.by_entry("l1", 0.0, x) ** 2 / model.unit / model.metric
+    flattest = model.share * problem.eps**0.5 + limited / _certificate.FLATTEST
+    gain = dot(squares, 1 / flattest)
     size = _certificate.size(model.share * scaled**2, point, model.unit, problem.eps)
     residual = jnp.where(gain == 0, 0, jnp.minimum(gain / size, 1))
     return Verdict(residual, size * model.unit, jnp.zeros((), "int32"))

@@ -183,7 +183,7 @@ def _once(array: jax.Array) -> jax.Array:
 
 
 def _flagged(flags: jax.Array, blocks: int, length: int) -> tuple[jax.Array, jax.Array]:
-    """Returns the flags' places in blocks, padded past the end, and the blocks needed."""
+    """Returns the flags' places, in blocks padded past the end, and how many fill."""
     runs = jnp.pad(flags, (0, -flags.size % RUN)).reshape(-1, RUN)
     within = (runs.astype("float32") @ np.tri(RUN, dtype="float32").T).astype("int32")
     ends = jnp.cumsum(within[:, -1], dtype="int32")

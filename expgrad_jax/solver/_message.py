@@ -31,12 +31,12 @@ def _reason(
         )
     if is_spent:
         return (
-            "It used all its steps. Raise `steps`, or go on from `params`. If you named a "
-            "`method`, standardise the columns or leave it out."
+            "It used all its steps. Raise `steps`, or go on from `params`. If you named "
+            "a `method`, standardise the columns or leave it out."
         )
     remedy = "" if is_wide else ", or use float64 with `jax.enable_x64`"
     return (
-        "The objective stopped falling, but nothing shows that it is least. At a kink of "
-        "the loss that is usual, and the point is often good. Otherwise rounding hides "
-        f"the rest: centre the columns and drop nearly equal ones{remedy}."
+        "The objective stopped falling, but nothing shows that it is least. At a kink "
+        "of the loss that is usual, and the point is often good. Otherwise rounding "
+        f"hides the rest: centre the columns and drop nearly equal ones{remedy}."
     )

@@ -1,6 +1,5 @@
 """The method ``"auto"``: Newton steps, and first-order ones where those fail."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from expgrad_jax.numerics._sharding import placed_like
 from expgrad_jax.solver import _kinks
 from expgrad_jax.solver._certificate import Goal
 from expgrad_jax.solver._curvature import DENSE_LIMIT
-from expgrad_jax.solver._first_order import proximal_gradient
+from expgrad_jax.solver._momentum import accelerate
 from expgrad_jax.solver._newton import newton
 from expgrad_jax.solver._problem import Problem
 from expgrad_jax.solver._run import Outcome, Run
@@ -20,27 +19,24 @@ from expgrad_jax.solver._run import Outcome, Run
 MAX_HALVINGS = 200
 
 
-def auto(fista: Callable[[], Any], problem: Problem, goal: Goal, steps: int) -> Outcome:
-    """Runs each stage that suits the problem, unless an earlier one has solved it.
-
-    ``fista`` builds that optimiser, with the problem's penalties.
-    """
+def auto(problem: Problem, goal: Goal, steps: int) -> Outcome:
+    """Runs each stage that suits the problem, unless an earlier one has solved it."""
     regulariser, start = problem.regulariser, problem.vector(problem.start)
     outcome = Outcome.before(_approach(problem, start), steps)
     has_kinks = not problem.program.is_smooth and regulariser.has_value
     limit = steps - steps // 10 if has_kinks else steps
     if not problem.has_prox_derivative:
-        outcome = proximal_gradient(fista(), problem, outcome, goal, limit)
+        outcome = accelerate(problem, outcome, goal, limit)
     # One decomposition for each step is cheaper than a Newton step's dozens.
     elif regulariser.layout.is_spectral and start.size > DENSE_LIMIT:
-        outcome = proximal_gradient(fista(), problem, outcome, goal, limit // 2)
+        outcome = accelerate(problem, outcome, goal, limit // 2)
     run = Run.begin(problem.at(outcome.x), outcome.steps, outcome.history)
     if problem.has_prox_derivative:
         is_solved = outcome.residual <= goal.tol
         run = newton(problem, run._replace(done=run.done | is_solved), goal, limit)
         outcome = select(is_solved, outcome, run.outcome())
         if regulariser.is_custom:  # Its prox may be too inexact for Newton's model.
-            outcome = proximal_gradient(fista(), problem, outcome, goal, limit)
+            outcome = accelerate(problem, outcome, goal, limit)
     if has_kinks:
         outcome = _kinks.descend(problem, outcome, run, goal)
     x = _round_inwards(problem, outcome.x)

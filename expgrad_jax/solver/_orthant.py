@@ -88,7 +88,8 @@ def step(problem: Problem, goal: Goal, run: Run) -> Move:
     end = jnp.where(descent.move >= box[1], orthant.upper, end)
     end = jnp.where(free, jnp.clip(end, orthant.lower, orthant.upper), x)
     # A move that only the damping holds back follows the gradient's rounding.
-    is_worth = (descent.value < 0) & (gain > -descent.value / 10)
+    is_rounding = gain < jnp.abs(descent.value) / 10
+    is_worth = (descent.value < 0) & ~is_rounding
     new, share = _backtrack(working, point, orthant, end, noise, is_worth)
 
     is_steady = (run.steps > 0) & ~((x != 0) & (STEADY * metric < run.metric)).any()
@@ -96,19 +97,23 @@ def step(problem: Problem, goal: Goal, run: Run) -> Move:
     predicted, hidden = (jnp.where(p == 0, 0, p / size) for p in (gain, hidden))
     residual = predicted + jnp.minimum(hidden, 1) + jnp.where(is_steady, 0, 1)
     floor = problem.eps**2 * dot(x * scale, x * scale) / size
+    # Once the zeros are settled and little is left, go straight to the final damping.
     is_near = (predicted <= goal.tol) | (gain * unit <= noise)
-    length = jnp.where(is_near, 1 / least, GROWTH / damping)
-    shorter = jnp.minimum(1 / damping, 1 / problem.eps) * jnp.maximum(share, 1e-2) / 2
+    is_near &= (descent.free == free).all()
+    longer = jnp.where(is_near, 1 / least, GROWTH / damping)
+    shorter = jnp.maximum(share, 1 / GROWTH) / 3 / damping
+    shorter = jnp.where(is_rounding, jnp.minimum(shorter, 1 / problem.eps), shorter)
     return Move(
         point=new,
         metric=metric,
-        length=jnp.where((share == 1) | (is_near & ~is_final), length, shorter),
+        length=jnp.where((share == 1) | (is_near & ~is_final), longer, shorter),
         certificate=Certificate(predicted, residual, floor, size * unit),
         gain=share * gain * unit,
         noise=noise,
         products=descent.products,
         is_cruising=jnp.zeros((), bool),
         is_stuck=jnp.zeros((), bool),
+        is_gainful=(residual > goal.tol) & (share * predicted > goal.tol / 1000),
     )
 
 
@@ -125,7 +130,7 @@ def _orthant(point: Point, terms: Terms) -> _Orthant:
 
 
 def _choose(point: Point, terms: Terms, orthant: _Orthant) -> jax.Array:
-    """Flags the entries that are not 0 or not held there, and those that pull hardest."""
+    """Flags the entries that nothing holds at 0, and the others that pull hardest."""
     is_edge = (orthant.lower == 0) | (orthant.upper == 0)
     inside = (point.x != 0) | ~is_edge
     pulls = jnp.maximum(promise(point.gradient, terms, coupled=False), 0)
@@ -174,7 +179,7 @@ def _backtrack(
     noise: jax.Array,
     active: jax.Array,
 ) -> tuple[Point, jax.Array]:
-    """Returns the first point towards ``end`` that is lower, and its share of the way."""
+    """Returns the first lower point towards ``end``, and its share of the way."""
 
     def attempt(carry: Any) -> Any:
         share = carry[2] / 2

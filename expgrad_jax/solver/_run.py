@@ -36,6 +36,7 @@ class Move(NamedTuple):
         noise: How far rounding can move the objective.
         is_cruising: Whether it succeeded at once with the least damping.
         is_stuck: Whether no damping helped.
+        is_gainful: Whether it made progress that the values may be too coarse to show.
     """
 
     point: Point
@@ -47,6 +48,7 @@ class Move(NamedTuple):
     noise: jax.Array
     is_cruising: jax.Array
     is_stuck: jax.Array
+    is_gainful: jax.Array
 
 
 class Run(NamedTuple):
@@ -121,9 +123,8 @@ class Run(NamedTuple):
         objective, certificate = move.point.objective, move.certificate
         met, fell = certificate.residual <= goal.tol, self.mark - objective > move.noise
         share = jnp.where(met, CLEAR_PROGRESS, ANY_PROGRESS)
-        idle = jnp.where(
-            fell | (certificate.residual < share * self.best), 0, self.idle + 1
-        )
+        progress = fell | move.is_gainful | (certificate.residual < share * self.best)
+        idle = jnp.where(progress, 0, self.idle + 1)
         exact = certificate.predicted <= jnp.maximum(goal.aim, certificate.floor)
         return type(self)(
             point=move.point,

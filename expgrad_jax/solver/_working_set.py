@@ -22,7 +22,7 @@ FEW_ROUND_ENDS = (1, 2, 3)
 
 @dataclasses.dataclass(frozen=True)
 class WorkingSet:
-    """Derivatives are right for the ``entries`` alone, unless a method says otherwise."""
+    """Derivatives are right for the ``entries`` alone, but for `completed`."""
 
     problem: Problem
     entries: jax.Array
@@ -55,7 +55,7 @@ class WorkingSet:
     def curvature(
         self, x: jax.Array, guess: jax.Array, reach: jax.Array
     ) -> tuple[Function, jax.Array]:
-        """Returns the Hessian's product, and about its diagonal, which is like ``guess``."""
+        """Returns the Hessian's product, and about its diagonal, given a ``guess``."""
         if not (self.columns and self.problem.has_second_derivative):
             whole = hessian_product(self.problem, self.problem.loss, x, reach)
             masked = Implicit(lambda v: whole(jnp.where(self.entries, v, 0)), guess)
