@@ -73,7 +73,9 @@ def first_order(
 
     def busy(walk: _Walk) -> jax.Array:
         now, before = walk.history[walk.steps - 1], walk.history[walk.steps - 2]
-        quiet = walk.quiet + (4 * problem.eps + is_large * goal.aim) * jnp.abs(now)
+        quiet = walk.quiet + (
+            4 * problem.eps + (goal.aim if is_large else 0)
+        ) * jnp.abs(now)
         moving = jnp.abs(now - before) > quiet
         waiting = (walk.steps < walk.due) | moving
         return waiting & (walk.steps < steps) & jnp.isfinite(now) & ~walk.done

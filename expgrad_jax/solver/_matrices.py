@@ -190,10 +190,10 @@ def _flagged(flags: jax.Array, blocks: int, length: int) -> tuple[jax.Array, jax
     ranks = jnp.where(
         runs, within + (ends - within[:, -1] - 1)[:, None], runs.size + blocks * length
     )
-    places = jnp.full(blocks * length, flags.size, "int32").at[
+    slots = jnp.full(blocks * length, flags.size, "int32").at[
         ranks.ravel().view("uint32")
     ]
-    places = places.set(jnp.arange(runs.size, dtype="int32"), mode="drop")
+    places = slots.set(jnp.arange(runs.size, dtype="int32"), mode="drop")
     return places.reshape(blocks, length), (ends[-1] + length - 1) // length
 
 

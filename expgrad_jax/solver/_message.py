@@ -13,14 +13,14 @@ def describe(
     is_finite, is_spent = np.isfinite(value), np.asarray(steps) >= np.shape(history)[-1]
     rows = zip(*map(np.ravel, (converged, is_finite, is_spent, residual)), strict=True)
     is_wide = np.asarray(value).dtype == np.float64
-    reasons = collections.Counter(_reason(*row, is_wide) for row in rows)
+    reasons = collections.Counter(_reason(is_wide, *row) for row in rows)
     if not np.ndim(value):
         return next(iter(reasons))
     return "\n".join(f"{n} of {np.size(value)}: {text}" for text, n in reasons.items())
 
 
 def _reason(
-    converged: bool, is_finite: bool, is_spent: bool, residual: float, is_wide: bool
+    is_wide: bool, converged: bool, is_finite: bool, is_spent: bool, residual: float
 ) -> str:
     if converged:
         return "Converged."
@@ -31,8 +31,8 @@ def _reason(
         )
     if is_spent:
         return (
-            "It used all its steps. Raise `steps`, or go on from `params`. If you named "
-            "a `method`, standardise the columns or leave it out."
+            "It used all its steps. Raise `steps`, or go on from `params`. With a "
+            "`method`, standardise the columns, or leave it out."
         )
     remedy = "" if is_wide else ", or use float64 with `jax.enable_x64`"
     return (

@@ -4,7 +4,7 @@ Unlike the optimiser `fista`, it lengthens no step once values stop telling. Tha
 it converging to the rounding of the gradient, which the judge needs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +79,7 @@ def _step(problem: Problem, s: _Stride) -> _Stride:
     regulariser = problem.rough.convex_at(s.outcome.x).regulariser
     noise = 8 * problem.eps * (jnp.abs(loss) + jnp.abs(gradient * s.ahead).sum())
 
-    def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(carry: Any) -> Any:
         length = carry[0] / 2
         z = problem.rough.split(s.ahead - length * gradient)
         solution = regulariser.times(length).prox(Euclidean(), z)

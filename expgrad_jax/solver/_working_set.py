@@ -1,7 +1,7 @@
 """The loss and its derivatives, where only some entries may differ from 0."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class WorkingSet:
     def at(self, x: jax.Array) -> tuple[Point, tuple[jax.Array, Leaves]]:
         """Evaluates the problem. Also returns what `completed` needs."""
         loss, slopes = jax.value_and_grad(self._rest, (0, 1))(x, self._products(x))
-        gradient = self._chain(*slopes, self.columns)
+        gradient = self._chain(slopes, self.columns)
         return Point(x, loss, gradient, self.problem.rough.value(x)), slopes
 
     def completed(self, point: Point, slopes: tuple[jax.Array, Leaves]) -> Point:
@@ -49,7 +49,7 @@ class WorkingSet:
         if not self.problem.program.is_smooth:
             return point._replace(gradient=self.problem.gradient_off_zero(point.x))
         return point._replace(
-            gradient=self._chain(*slopes, self.problem.factored.matrices)
+            gradient=self._chain(slopes, self.problem.factored.matrices)
         )
 
     def curvature(
@@ -74,7 +74,7 @@ class WorkingSet:
             square = square.reshape((-1,) + (1,) * (operand.ndim - 1))
             squares.append(jnp.broadcast_to(square, operand.shape))
         return (
-            lambda v: self._chain(*bend(v, self._products(v)), self.columns),
+            lambda v: self._chain(bend(v, self._products(v)), self.columns),
             direct + self._pull(x, squares),
         )
 
@@ -94,7 +94,8 @@ class WorkingSet:
         return jax.vjp(self._operands, x)[1](cotangents)[0]
 
     def _chain(
-        self, direct: jax.Array, by_product: Leaves, matrices: list
+        self, slopes: tuple[jax.Array, Leaves], matrices: list[Any]
     ) -> jax.Array:
+        direct, by_product = slopes
         rows = zip(matrices, by_product, strict=True)
         return direct + self._pull(direct, [matrix.transposed(u) for matrix, u in rows])

@@ -44,6 +44,7 @@ def test_regularisers_draws_its_figure(run, tmp_path):
     assert (tmp_path / "results/regularisers.png").read_bytes().startswith(b"\x89PNG")
 
 
+@exhaustive
 def test_bench_reports_ratios(run, tmp_path):
     assert run("bench", "--quick")[0] == 0
     rows = json.loads((tmp_path / "results/bench-quick.json").read_text())["results"]

@@ -109,6 +109,7 @@ def test_the_format_does_not_change_the_model(run, name, separator, pack):
     np.testing.assert_array_equal(weights("other"), weights())
 
 
+@exhaustive
 @pytest.mark.parametrize("size", [7, 1])
 def test_the_loss_on_svmlight_is_that_of_the_dense_optimiser(run, size):
     rows, examples = sparse_rows(60)
@@ -121,6 +122,7 @@ def test_the_loss_on_svmlight_is_that_of_the_dense_optimiser(run, size):
     assert report()["constant"] == pytest.approx(log_loss(examples.labels, share))
 
 
+@exhaustive
 @pytest.mark.parametrize("unit", [1e5, 1e-3])
 def test_a_numeric_label_is_a_regression_in_any_unit(run, unit):
     table = shoppers()
@@ -174,6 +176,7 @@ def test_a_bad_line_is_named_and_what_was_learnt_is_kept(run, bad):
     assert report()["examples"] == 600
 
 
+@exhaustive
 def test_an_archive_that_is_cut_short_keeps_its_first_rows(run):
     whole = gzip.compress(shoppers(6000).to_csv(index=False).encode())
     Path("t.csv.gz").write_bytes(whole[: len(whole) // 2])
@@ -243,6 +246,7 @@ def test_a_cell_is_read_in_any_common_notation(cell, mark, number):
     assert read_number(cell, mark) == number
 
 
+@exhaustive
 @pytest.mark.cases(2)
 @pytest.mark.parametrize("peer", ["AdaGrad", "COCOB"])
 def test_a_peer_is_the_optimiser_that_optax_ships(peer):
@@ -257,6 +261,7 @@ def test_a_peer_is_the_optimiser_that_optax_ships(peer):
     np.testing.assert_allclose(scores, expected, atol=1e-4)
 
 
+@exhaustive
 def test_ftrl_proximal_without_a_penalty_is_gradient_descent_with_its_rates():
     def update(grads, squares, params):
         squares = optax.tree.add(squares, {k: g**2 for k, g in grads.items()})

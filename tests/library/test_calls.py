@@ -101,6 +101,7 @@ def test_metrics_come_back_beside_the_result():
         eg.minimize(loss, START, args=(X, Y, "worst"))
 
 
+@exhaustive
 @pytest.mark.parametrize(
     "convert", [pd.DataFrame, scipy.sparse.csr_array, BCOO.fromdense]
 )

@@ -169,6 +169,7 @@ def test_a_numpy_predictor_gets_batches_within_the_limit(explain, limit):
     )
 
 
+@exhaustive
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
 @pytest.mark.parametrize(

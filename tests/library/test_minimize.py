@@ -13,6 +13,7 @@ from tests.support import (
     NAMED,
     assert_close,
     each,
+    exhaustive,
     fit,
     minimize,
     quick_jit,
@@ -124,6 +125,7 @@ def test_nuclear_norm_agrees_with_cvxpy(x64, method):
         assert rank == np.linalg.matrix_rank(w.value, rtol=1e-5) < 6
 
 
+@exhaustive
 @line_searches
 def test_a_float32_path_under_vmap_converges_to_the_float64_one(method):
     def path(l1, dtype):

@@ -53,7 +53,6 @@ def outcomes(kind, dtype):
     return accurate
 
 
-@pytest.mark.cases(2)
 @pytest.mark.parametrize("kind", odd_problems.LOSSES)
 def test_random_problems_in_float32(kind):
     assert np.mean(outcomes(kind, "f4")) >= 0.75
@@ -65,6 +64,7 @@ def test_random_problems_in_float64(kind):
     assert np.mean(outcomes(kind, "f8")) >= 0.97
 
 
+@exhaustive
 def test_exactly_equal_columns_converge():
     x = np.c_[X[:, :5], X[:, :2]]
     result = minimize(squares, jnp.zeros(7), args=(x, Y))
@@ -139,6 +139,7 @@ def by_reverse_rule(x, weight, step):
     return prox(x, weight * step)
 
 
+@exhaustive
 @pytest.mark.parametrize("method", ["auto", "fista"])
 @pytest.mark.parametrize("prox", [by_callback, by_reverse_rule])
 def test_a_prox_with_no_forward_derivative(prox, method):
@@ -167,9 +168,8 @@ def test_an_iterative_prox_converges():
     objective = cvxpy.sum_squares(X @ w - Y) / 80 + 0.01 * cvxpy.tv(w)
     least = cvxpy.Problem(cvxpy.Minimize(objective)).solve("CLARABEL")
     with jax.numpy_dtype_promotion("standard"):
-        result = minimize(
-            squares, jnp.zeros(60), penalty=eg.penalties.from_prox(prox, 0.01)
-        )
+        penalty = eg.penalties.from_prox(prox, 0.01)
+        result = eg.minimize(squares, jnp.zeros(60), penalty=penalty)
     w.value = np.float64(result.params)
     assert result.converged
     assert objective.value == pytest.approx(least, rel=1e-4)

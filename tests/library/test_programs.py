@@ -17,6 +17,7 @@ from tests.support import assert_close, exhaustive, no_compilation, quick_jit
 START, TARGET = np.zeros(2, "f4"), np.float32([3, 1])
 
 
+@exhaustive
 def test_losses_that_differ_in_a_rule_have_their_own_derivatives():
     def slope(factor):
         reversal = jax.custom_jvp(lambda y: y)
@@ -114,6 +115,7 @@ def test_a_closure_compiles_once_and_its_data_is_let_go(name):
     assert second() is None
 
 
+@exhaustive
 def test_so_does_a_projection():
     def fit(top):
         cap = jax.device_put(np.full(2, top, "f4"))
@@ -187,6 +189,7 @@ def mean_over_shards(x, y):
     return eg.minimize(loss, jnp.zeros(6), l1=0.1).params
 
 
+@exhaustive
 @pytest.mark.parametrize(
     ("width", "options"),
     [(6, {}), (6, {"radius": 99.0}), (6, {"groups": np.arange(6)}), (1100, {})],

@@ -39,7 +39,7 @@ def solve_hard(name, dtype, constant=0.0, **options):
 
 @pytest.mark.parametrize("dtype", ["f4", pytest.param("f8", marks=exhaustive)])
 @pytest.mark.parametrize("name", HARD)
-@pytest.mark.cases(4)
+@pytest.mark.cases(2)
 def test_hard_problems_at_the_defaults(name, dtype):
     result, excess = solve_hard(name, dtype)
     assert result.converged

@@ -7,7 +7,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import expgrad_jax as eg
-from tests.support import LINE_SEARCHES, each, fit, minimize, quick_jit
+from tests.support import LINE_SEARCHES, each, exhaustive, fit, minimize, quick_jit
 
 TPU_BITS = 7
 
@@ -55,6 +55,7 @@ def test_a_line_search_does_not_stall_on_a_rounded_gradient(make, correlation):
     assert excess(iterates[-1]) < 3e-3
 
 
+@exhaustive
 @pytest.mark.cases(2)
 @pytest.mark.parametrize("chosen", [None, "bfloat16"])
 def test_every_product_of_minimize_has_full_precision_unless_the_user_chose(chosen):

@@ -48,7 +48,6 @@ def restored(path, target=None):
         yield checkpointer.restore(path, target)
 
 
-@pytest.mark.cases(3)
 @pytest.mark.parametrize(
     ("version", "name"),
     [*(("v2", name) for name in RUNS), *(("v1", name) for name in CHANGED | UNCHANGED)],

@@ -150,4 +150,5 @@ def _matrix(line: JaxprEqn, side: int, parts: Leaves) -> Matrix:
         starts = jnp.zeros_like(parts[1]).at[parts[2][1:]].add(1, mode="drop")
         indices = [jnp.cumsum(starts), parts[1]]
     order = 1 if _axis(line, False) else -1
-    return SparseMatrix.of(values, *indices[::order], shape=shape[::order])
+    row, column = indices[::order]
+    return SparseMatrix.of(values, row, column, shape[::order])
