@@ -13,6 +13,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import expgrad_jax as eg
 from expgrad_jax.explain import pertinent_negative, pertinent_positive
+from tests.support import exhaustive
 
 RNG = np.random.default_rng(0)
 X = np.float32(RNG.random((6, 20)))

@@ -34,7 +34,9 @@ def assemble(
 ) -> Jaxpr:
     """Makes a jaxpr with no constants, from parts of ``like``."""
     effects = frozenset().union(*(line.effects for line in lines))
-    debug_info = like.debug_info._replace(arg_names=None, result_paths=None)
+    debug_info = like.debug_info._replace(
+        arg_names=("",) * len(inputs), result_paths=("",) * len(outputs)
+    )
     return core().Jaxpr([], inputs, outputs, lines, effects, debug_info)
 
 
