@@ -19,7 +19,7 @@ from experiments.tabular.frames import read_frame
 from experiments.tabular.regression import encode
 
 GOAL, FINE_GOAL = 1e-4, 1e-8  # Shares of the initial gap.
-SPARSE_SHARE = 0.1
+SPARSE_SHARE = 0.05
 COLUMNS = {
     "gradients": "gradients to 1e-4",
     "values": "further values",
@@ -57,7 +57,7 @@ def compare(
     compilation. A dash is a goal not reached, or a count that a peer does not give.
 
     A sparse file stays sparse, so its columns are scaled and not centred. With --raw,
-    so does any table that is nine tenths zeros.
+    so does any table that is 95% zeros.
     """
     name, features, labels = _load(data, column)
     with jax.enable_x64(True):

@@ -39,6 +39,8 @@ def read_number(text: str, mark: str) -> float | None:
     if not NUMBER[mark].fullmatch(text):
         if text.startswith("(") and text.endswith(")"):  # An accountant's minus.
             text = "-" + text[1:-1]
+        elif text.endswith("-"):  # As some ledgers write it.
+            text = "-" + text[:-1]
         if text.endswith("%"):
             text, divisor = text[:-1].rstrip(), 100
         text = SPACED.sub("", MONEY.sub(r"\1", text.replace("−", "-"), 1))

@@ -115,8 +115,9 @@ class Problem:
 
     @property
     def needs_orthants(self) -> bool:
-        """Whether it is large, and its penalty allows steps within orthants."""
-        return self.regulariser.is_cheap and self.rough.offsets[-1] > FEW_ENTRIES
+        """Whether its Hessian is dear, and its penalty allows steps within orthants."""
+        is_dear = self.rough.offsets[-1] > FEW_ENTRIES or self.factored.is_sparse
+        return self.regulariser.is_cheap and is_dear
 
     @property
     def rough(self) -> Rough:

@@ -227,7 +227,7 @@ def test_bad_input_names_the_remedy(run, text, options, message):
     assert message in err
 
 
-@pytest.mark.cases(9)
+@pytest.mark.cases(10)
 @pytest.mark.parametrize(
     ("cell", "mark", "number"),
     [
@@ -236,6 +236,7 @@ def test_bad_input_names_the_remedy(run, text, options, message):
         ("(87381)", ".", -87381),
         ("76630 EUR", ".", 76630),
         ("₹1,76,630", ".", 176630),
+        ("2089.5-", ".", -2089.5),
         ("25%", ".", 0.25),
         ("1 234,5", ",", 1234.5),
         ("1,23", ".", None),
