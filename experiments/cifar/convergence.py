@@ -1,4 +1,4 @@
-"""The paper's explanation problem as printed, and each solver's progress on it."""
+"""The paper's explanation problem, and each solver's progress on it."""
 
 import dataclasses
 import functools
@@ -28,6 +28,30 @@ class Problem(NamedTuple):
     sign: Any
     penalty: Any
 
+    @property
+    def lower(self) -> Any:
+        """The least ``x``, which makes the image black."""
+        return -self.base
+
+    @property
+    def upper(self) -> Any:
+        """The greatest ``x``, which makes it white."""
+        return 1 - self.base
+
+
+class BoxedProblem(NamedTuple):
+    """A `Problem` with bounds of its own."""
+
+    base: Any
+    label: Any
+    sign: Any
+    penalty: Any
+    lower: Any
+    upper: Any
+
+
+AnyProblem = Problem | BoxedProblem
+
 
 def problems(
     kind: str, images: np.ndarray, labels: np.ndarray, penalty: float
@@ -39,7 +63,7 @@ def problems(
     return Problem(images, labels, ones, penalty * ones)
 
 
-def hinge(classifier: Classifier, problem: Problem, x: jax.Array) -> jax.Array:
+def hinge(classifier: Classifier, problem: AnyProblem, x: jax.Array) -> jax.Array:
     """The paper's loss for one image. It is negative where the explanation is valid."""
     logits = classifier((problem.base + x)[None])[0]
     rival = logits.at[problem.label].set(-jnp.inf).max()
@@ -53,19 +77,23 @@ def smoothing(features: int, iterations: int) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Solver:
-    """A method with exact gradients, or with ``samples`` directions an estimate."""
+    """A method with exact gradients, or with ``samples`` directions an estimate.
+
+    The hinge under ``referee``, a second classifier, is recorded too if there is one.
+    """
 
     classifier: Classifier
     method: str
     samples: int | None
     iterations: int
+    referee: Classifier | None = None
 
     @property
     def batch(self) -> int:
         """The images to solve at once, so that a call of the network fits the cache."""
         return 1 if self.method == "fista" else max(20 // ((self.samples or 1) + 1), 1)
 
-    def run(self, batch: Problem, keys: jax.Array) -> np.ndarray:
+    def run(self, batch: AnyProblem, keys: jax.Array) -> np.ndarray:
         """Returns the objective and the hinge, by image and by recorded iteration."""
         batch = jax.device_put(batch)
         x, state = self._start(batch)
@@ -77,25 +105,25 @@ class Solver:
                 records.append(self._measure(batch, x, state))
         return np.stack(records, axis=1)
 
-    def _optimizer(self, problem: Problem) -> optax.GradientTransformationExtraArgs:
+    def _optimizer(self, problem: AnyProblem) -> optax.GradientTransformationExtraArgs:
         return getattr(eg, self.method)(
             l1=problem.penalty,
             l2=problem.penalty,
-            lower=-problem.base,
-            upper=1 - problem.base,
+            lower=problem.lower,
+            upper=problem.upper,
             **({} if self.method == "fista" else {"accelerate": True}),
         )
 
     @functools.partial(jax.jit, static_argnums=0)
-    def _start(self, batch: Problem) -> Any:
+    def _start(self, batch: AnyProblem) -> Any:
         x = jnp.zeros_like(batch.base)
         return x, jax.vmap(lambda p, x: self._optimizer(p).init(x))(batch, x)
 
     @functools.partial(jax.jit, static_argnums=0)
     def _step(
-        self, batch: Problem, x: Any, state: Any, keys: Any, iteration: int
+        self, batch: AnyProblem, x: Any, state: Any, keys: Any, iteration: int
     ) -> Any:
-        def step(problem: Problem, x: jax.Array, state: Any, key: jax.Array) -> Any:
+        def step(problem: AnyProblem, x: jax.Array, state: Any, key: jax.Array) -> Any:
             loss, value = functools.partial(hinge, self.classifier, problem), None
             if self.samples is None:
                 value, grads = jax.value_and_grad(loss)(x)
@@ -114,16 +142,19 @@ class Solver:
         return jax.vmap(step)(batch, x, state, keys)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def _measure(self, batch: Problem, x: jax.Array, state: Any) -> jax.Array:
+    def _measure(self, batch: AnyProblem, x: jax.Array, state: Any) -> jax.Array:
         # Each method is judged at the point that its guarantee is about.
         x = eg.sparse_params(state, x) if self.method == "fista" else x
         loss = jax.vmap(functools.partial(hinge, self.classifier))(batch, x)
         size = (jnp.abs(x) + x * x / 2).sum(axis=(1, 2, 3))
-        return jnp.stack([loss + batch.penalty * size, loss], axis=-1)
+        records = [loss + batch.penalty * size, loss]
+        if self.referee is not None:
+            records.append(jax.vmap(functools.partial(hinge, self.referee))(batch, x))
+        return jnp.stack(records, axis=-1)
 
 
 def rounding_error(
-    classifier: Classifier, batch: Problem, iterations: int, directions: Any
+    classifier: Classifier, batch: AnyProblem, iterations: int, directions: Any
 ) -> float:
     """The median relative error of a float32 estimate at the start, against float64."""
     mu, rng = smoothing(batch.base[0].size, iterations), np.random.default_rng(0)

@@ -69,7 +69,11 @@ class ResNet20(nnx.Module):
             jnp.array(values, images.dtype).reshape(1, 1, 1, 3)
             for values in (CHANNEL_MEAN, CHANNEL_STD)
         )
-        x = self.stem((images - mean) / std)  # The authors have no ReLU here.
+        return self.from_normalised((images - mean) / std)
+
+    def from_normalised(self, x: jax.Array) -> jax.Array:
+        """The logits of images whose channels are already standardised."""
+        x = self.stem(x)  # The authors have no ReLU here.
         for block in self.blocks:
             x = block(x)
         return self.head(x.mean(axis=(1, 2)))

@@ -11,21 +11,29 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from experiments.cifar import convergence
-from experiments.cifar.convergence import RECORD_EVERY, Solver
+from experiments.cifar import authors, convergence, report, verdicts
+from experiments.cifar.convergence import RECORD_EVERY, AnyProblem, Solver
 from experiments.cifar.dataset import CLASSES, Images, load_cifar10, to_unit_range
-from experiments.cifar.resnet import SHIPPED_WEIGHTS, Classifier, load_classifier
+from experiments.cifar.resnet import (
+    SHIPPED_WEIGHTS,
+    Classifier,
+    load_classifier,
+    load_model,
+)
 from experiments.cifar.training import predict_labels
-from experiments.common import options, plots
+from experiments.common import options
 from experiments.common.devices import map_on_devices, split_cpu_by_core
-from experiments.common.files import Checkpoint, InputError, save_report
-from experiments.common.tables import print_table
+from experiments.common.files import (
+    Checkpoint,
+    InputError,
+    load_report,
+    reading,
+    save_report,
+)
 
 METHODS = ("exp_md", "exp_ftrl", "ada_md", "ada_ftrl")
 TASKS = {"PP, λ = ½": ("PP", 0.5), "PN, λ = ½": ("PN", 0.5), "PP, λ = ⅛": ("PP", 0.125)}
-
-# For each access to the network, each task and each method: images by records by 2.
-Curves = dict[str, dict[str, dict[str, np.ndarray]]]
+PAPERS_PENALTY = 0.5
 
 
 @click.command()
@@ -45,6 +53,25 @@ Curves = dict[str, dict[str, dict[str, np.ndarray]]]
 )
 @options.seed
 @options.out
+@click.option(
+    "--setup",
+    type=click.Choice(["paper", "authors"]),
+    default="paper",
+    help="The problem as the paper prints it, or as the authors' code poses it: in "
+    "normalised coordinates, and in the white box with batch norm in training mode.",
+)
+@click.option(
+    "--access",
+    type=click.Choice(["both", "white", "black"]),
+    default="both",
+    help="Run the white box, the black box, or both.",
+)
+@click.option(
+    "--report",
+    "saved",
+    type=click.Path(path_type=Path),
+    help="Print the tables and intervals of this saved report, and solve nothing.",
+)
 def cem(
     data: Path | None,
     weights: Path | None,
@@ -52,16 +79,24 @@ def cem(
     iterations: int,
     seed: int,
     out: Path,
+    setup: str = "paper",
+    access: str = "both",
+    saved: Path | None = None,
 ) -> None:
     """Compare solvers on pertinent positives (PP) and negatives (PN) of CIFAR-10.
 
     Run the same command again to resume after an interruption.
     """
+    if saved is not None:
+        with reading(saved, "a report of this command"):
+            settings, results = load_report(saved)
+            report.print_tables(results["curves"], relative="setup" in settings)
+        return
     split_cpu_by_core()
     classifier = load_classifier(weights)
     pixels, labels = _choose(classifier, load_cifar10(data, "test"), per_class, seed)
     images = to_unit_range(pixels)
-    settings = {
+    settings: dict[str, Any] = {
         "per_class": per_class,
         "iterations": iterations,
         "seed": seed,
@@ -69,21 +104,40 @@ def cem(
         "images_crc32": zlib.crc32(pixels.tobytes()),
         "weights_crc32": zlib.crc32((weights or SHIPPED_WEIGHTS).read_bytes()),
     }
-    batches = {
-        task: convergence.problems(kind, images, labels, penalty)
-        for task, (kind, penalty) in TASKS.items()
-    }
-    rounding = {
-        f"{task[:2]}, {directions}": convergence.rounding_error(
-            classifier, jax.tree.map(lambda a: a[:20], batch), iterations, directions
-        )
-        for task, batch in itertools.islice(batches.items(), 2)
-        for directions in ("rademacher", "sphere")
-    }
-    curves = _solve(
-        classifier, batches, Checkpoint(out / "cem-checkpoint.npz", settings), settings
+    batches: dict[str, AnyProblem]
+    if setup == "authors":
+        settings["setup"] = setup
+        model = load_model(weights)
+        classifier = authors.classifier(model, training=False)
+        white_box = authors.classifier(model, training=True)
+        batches = {
+            task: authors.problems(kind, images, labels, penalty)
+            for task, (kind, penalty) in TASKS.items()
+            if penalty == PAPERS_PENALTY
+        }
+    else:
+        white_box = classifier
+        batches = {
+            task: convergence.problems(kind, images, labels, penalty)
+            for task, (kind, penalty) in TASKS.items()
+        }
+
+    stem = "cem" + "-authors" * (setup == "authors") + f"-{access}" * (access != "both")
+    checkpoint = Checkpoint(out / f"{stem}-checkpoint.npz", settings)
+    solvers = _solvers(white_box, classifier, access, iterations)
+    curves = _solve(solvers, batches, checkpoint, seed)
+    rounding = {} if access == "white" else _rounding(classifier, batches, iterations)
+    intervals = {k: v._asdict() for k, v in verdicts.comparisons(curves).items()}
+    save_report(
+        out / f"{stem}.json",
+        settings | {"record_every": RECORD_EVERY},
+        {"curves": curves, "intervals": intervals, "float32_relative_error": rounding},
     )
-    _report(out, settings, curves, rounding)
+    report.plot(curves, out / f"{stem}.png", relative=setup == "authors")
+    report.print_tables(curves, relative=setup == "authors")
+    for name, error in rounding.items():
+        click.echo(f"Median float32 error of a difference, {name}: {error:.2%}")
+    click.echo(f"Wrote {out / stem}.json and {out / stem}.png.")
 
 
 def _choose(classifier: Classifier, test: Images, per_class: int, seed: int) -> Images:
@@ -105,83 +159,60 @@ def _choose(classifier: Classifier, test: Images, per_class: int, seed: int) -> 
     return Images(test.pixels[chosen], test.labels[chosen])
 
 
+def _solvers(
+    white_box: Classifier, classifier: Classifier, access: str, iterations: int
+) -> dict[str, list[Solver]]:
+    """The solvers for each kind of access to the network."""
+    solvers = {}
+    if access != "black":
+        referee = None if white_box is classifier else classifier
+        solvers["white box"] = [
+            Solver(white_box, method, None, iterations, referee)
+            for method in (*METHODS, "fista")
+        ]
+    if access != "white":
+        for name, b in {"b = 1": 1, "b = √T": math.isqrt(iterations)}.items():
+            solvers[name] = [Solver(classifier, m, b, iterations) for m in METHODS]
+    return solvers
+
+
 def _solve(
-    classifier: Classifier,
-    batches: dict[str, convergence.Problem],
+    solvers: dict[str, list[Solver]],
+    batches: dict[str, AnyProblem],
     checkpoint: Checkpoint,
-    settings: dict[str, Any],
-) -> Curves:
-    iterations, count = settings["iterations"], len(CLASSES) * settings["per_class"]
-    samples = {"white box": None, "b = 1": 1, "b = √T": math.isqrt(iterations)}
+    seed: int,
+) -> dict[str, Any]:
+    """Returns a summary for each access, task and method."""
+    count = len(next(iter(batches.values())).label)
     jobs = {}
-    for access, b in samples.items():
-        for task, method in itertools.product(
-            TASKS, METHODS + ("fista",) * (b is None)
-        ):
-            solver = Solver(classifier, method, b, iterations)
+    for access, task in itertools.product(solvers, batches):
+        for solver in solvers[access]:
             for start in range(0, count, solver.batch):
                 rows = np.arange(start, min(start + solver.batch, count))
-                jobs[f"{access}/{task}/{method}/{start}"] = solver, task, rows
+                jobs[f"{access}/{task}/{solver.method}/{start}"] = solver, task, rows
 
     def run(name: str) -> np.ndarray:
         solver, task, rows = jobs[name]
-        keys = jax.random.split(jax.random.key(settings["seed"]), count)[rows]
+        keys = jax.random.split(jax.random.key(seed), count)[rows]
         return solver.run(jax.tree.map(lambda a: a[rows], batches[task]), keys)
 
     todo = [name for name in jobs if name not in checkpoint.arrays]
     done = map_on_devices(run, todo)
     for name, records in tqdm(done, "cem", len(jobs), initial=len(jobs) - len(todo)):
         checkpoint.update({name: records})
-
-    curves: Curves = {access: {task: {} for task in TASKS} for access in samples}
-    for group, names in itertools.groupby(jobs, lambda name: name.split("/")[:3]):
-        records = np.concatenate([checkpoint.arrays[name] for name in names])
-        curves[group[0]][group[1]][group[2]] = records.astype(float)
-    return curves
+    return {
+        curve: report.summary(np.concatenate([checkpoint.arrays[n] for n in names]))
+        for curve, names in itertools.groupby(jobs, lambda n: n.rpartition("/")[0])
+    }
 
 
-def _report(
-    out: Path, settings: dict[str, Any], curves: Curves, rounding: dict[str, float]
-) -> None:
-    figure, axes = plots.panels(len(TASKS), len(curves))
-    results, rows = {}, []
-    for axis, (access, task) in zip(
-        axes, itertools.product(curves, TASKS), strict=True
-    ):
-        cells = []
-        for method, records in curves[access][task].items():
-            objective, valid = (
-                records[..., 0].mean(0),
-                int((records[:, -1, 1] < 0).sum()),
-            )
-            axis.plot(
-                RECORD_EVERY * np.arange(len(objective)),
-                objective,
-                **plots.style(method),
-            )
-            cells.append(f"{objective[-1]:.2f} ({valid})")
-            results[f"{access}/{task}/{method}"] = {
-                "mean_objective": objective.round(3).tolist(),
-                "final_objective_by_image": records[:, -1, 0].round(3).tolist(),
-                "valid": valid,
-            }
-        # The Euclidean methods start with a leap that would flatten every other curve.
-        means = np.array([r[..., 0].mean(0) for r in curves[access][task].values()])
-        low, high = means.min(), max(means[0, 0], np.median(means[:, -1]))
-        if means.max() > high + 3 * (high - low + 1):
-            axis.set_yscale("symlog", linthresh=max(abs(low), 10))
-        axis.set(title=f"{task}, {access}", xlabel="iteration", ylabel="mean objective")
-        rows.append(
-            [f"{task}, {access}", f"{means[0, 0]:.2f}", *cells, ""][: len(METHODS) + 3]
+def _rounding(
+    classifier: Classifier, batches: dict[str, AnyProblem], iterations: int
+) -> dict[str, float]:
+    return {
+        f"{task[:2]}, {directions}": convergence.rounding_error(
+            classifier, jax.tree.map(lambda a: a[:20], batch), iterations, directions
         )
-    plots.legend_below(figure)
-    plots.save_figure(figure, out / "cem.png")
-    save_report(
-        out / "cem.json",
-        settings | {"record_every": RECORD_EVERY},
-        {"curves": results, "float32_relative_error": rounding},
-    )
-    print_table(["final objective (valid)", "start", *METHODS, "fista"], rows)
-    for name, error in rounding.items():
-        click.echo(f"Median float32 error of a difference, {name}: {error:.2%}")
-    click.echo(f"Wrote {out / 'cem.json'} and {out / 'cem.png'}.")
+        for task, batch in itertools.islice(batches.items(), 2)
+        for directions in ("rademacher", "sphere")
+    }

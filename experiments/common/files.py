@@ -72,6 +72,14 @@ def save_report(path: Path, settings: Mapping[str, Any], results: Any) -> None:
         partial.write_text(json.dumps(report, indent=1) + "\n")
 
 
+def load_report(path: Path) -> tuple[dict[str, Any], Any]:
+    """Returns the settings and the results that `save_report` wrote."""
+    with reading(path, "a report in JSON"):
+        report = json.loads(path.read_bytes())
+        _check_version(path, report["format_version"])
+        return report["settings"], report["results"]
+
+
 class Checkpoint:
     """Named arrays that survive an interruption, tied to the settings of a run."""
 
