@@ -3,13 +3,13 @@
 Each goes one way: it describes a task, and `_pipeline` searches, prunes and verifies.
 """
 
-from expgrad_jax.explain._counterfactual import Counterfactual, counterfactual
-from expgrad_jax.explain._pertinent import (
+from expgrad_jax.explain.features._pertinent import (
     Explanation,
     pertinent_negative,
     pertinent_positive,
 )
-from expgrad_jax.explain._region import Region, region
+from expgrad_jax.explain.regions._region import Region, region
+from expgrad_jax.explain.tables._counterfactual import Counterfactual, counterfactual
 
 __all__ = [
     "Counterfactual",

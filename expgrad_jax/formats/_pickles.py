@@ -3,6 +3,7 @@
 import sys
 import types
 
+from expgrad_jax.explain import Counterfactual, Explanation, Region
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.geometries._exponentiated import Entropic, Hyperbolic
 from expgrad_jax.numerics._threshold import WarmStart
@@ -11,6 +12,10 @@ from expgrad_jax.solver._minimize import MinimizeResult
 FORMER_HOMES: dict[str, list[type]] = {
     "applications": [],
     "applications._minimize": [MinimizeResult],
+    "explain._api": [Explanation],
+    "explain._counterfactual": [Counterfactual],
+    "explain._pertinent": [Explanation],
+    "explain._region": [Region],
     "kernels._ball": [WarmStart],
     "kernels._geometry": [Entropic, Euclidean, Hyperbolic],
 }

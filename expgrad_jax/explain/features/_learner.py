@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax._trees import select
-from expgrad_jax.explain._features import Features
+from expgrad_jax.explain.features._task import Features
 
 FIRST_SHARE = 0.5
 SHARE_FACTOR = 1.05

@@ -8,8 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax.explain._oracle import Found, Oracle, Stage
-from expgrad_jax.explain._sweep import Moves, sweep_sets, sweep_singles, until_valid
-from expgrad_jax.explain._table import Cell
+from expgrad_jax.explain.tables._sweep import (
+    Moves,
+    sweep_sets,
+    sweep_singles,
+    until_valid,
+)
+from expgrad_jax.explain.tables._table import Cell
 from expgrad_jax.optimizers._adaptive import exp_md
 
 SWEEP_SHARE = 0.85  # Of the queries left. The rest is kept for what follows.

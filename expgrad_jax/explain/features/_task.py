@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from expgrad_jax.explain._frames import is_frame
+from expgrad_jax.explain.tables._frames import is_frame
 
 FOR_TABLES = "For a table, `explain.counterfactual` gives legal rows."
 DISCRETE = ("int", "bool", "categ")

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from expgrad_jax.explain._columns import Column
-from expgrad_jax.explain._frames import Frame
+from expgrad_jax.explain.tables._columns import Column
+from expgrad_jax.explain.tables._frames import Frame
 
 
 class Cell(NamedTuple):

@@ -9,10 +9,10 @@ import numpy as np
 import optax
 
 from expgrad_jax._two_point import combine
-from expgrad_jax.explain._masks import Regions
 from expgrad_jax.explain._model import Model
 from expgrad_jax.explain._oracle import Found, Oracle, Stage
 from expgrad_jax.explain._pipeline import padded
+from expgrad_jax.explain.regions._masks import Regions
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.optimizers._adaptive import exp_md
 

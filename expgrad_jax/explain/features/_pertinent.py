@@ -7,8 +7,11 @@ import jax
 import numpy as np
 import optax
 
-from expgrad_jax.explain._feature_search import FeatureSearch
-from expgrad_jax.explain._features import (
+from expgrad_jax.explain._model import Model, Outputs, labels
+from expgrad_jax.explain._oracle import Goal
+from expgrad_jax.explain._pipeline import Pipeline
+from expgrad_jax.explain.features._search import FeatureSearch
+from expgrad_jax.explain.features._task import (
     FOR_TABLES,
     Features,
     as_background,
@@ -16,10 +19,7 @@ from expgrad_jax.explain._features import (
     negative_task,
     positive_task,
 )
-from expgrad_jax.explain._frames import is_frame
-from expgrad_jax.explain._model import Model, Outputs, labels
-from expgrad_jax.explain._oracle import Goal
-from expgrad_jax.explain._pipeline import Pipeline
+from expgrad_jax.explain.tables._frames import is_frame
 
 # The options that both functions pass on as they are.
 _SHARED = {

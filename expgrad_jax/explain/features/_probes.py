@@ -9,10 +9,10 @@ import optax
 
 from expgrad_jax._trees import select
 from expgrad_jax._two_point import combine, draw_directions
-from expgrad_jax.explain._features import Features
-from expgrad_jax.explain._learner import Learner, Progress
 from expgrad_jax.explain._oracle import Found, Oracle
 from expgrad_jax.explain._pipeline import padded
+from expgrad_jax.explain.features._learner import Learner, Progress
+from expgrad_jax.explain.features._task import Features
 
 FIRST_WIDTH = 0.01
 WIDEST_PROBE = 1000.0  # Without bounds, the scale is a guess.

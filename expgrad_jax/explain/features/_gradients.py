@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax.explain._features import Features
-from expgrad_jax.explain._learner import Learner, Progress
 from expgrad_jax.explain._model import Model, margins
 from expgrad_jax.explain._oracle import Found, Goal, Oracle
 from expgrad_jax.explain._pipeline import padded
+from expgrad_jax.explain.features._learner import Learner, Progress
+from expgrad_jax.explain.features._task import Features
 
 
 class GradientSearch:

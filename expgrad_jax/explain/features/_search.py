@@ -8,12 +8,12 @@ import numpy as np
 import optax
 
 from expgrad_jax import _checks
-from expgrad_jax.explain._gradients import GradientSearch
-from expgrad_jax.explain._learner import Learner
 from expgrad_jax.explain._model import Model
 from expgrad_jax.explain._oracle import Found, Oracle, Stage
-from expgrad_jax.explain._probes import ProbeSearch
-from expgrad_jax.explain._prune import prune_change
+from expgrad_jax.explain.features._gradients import GradientSearch
+from expgrad_jax.explain.features._learner import Learner
+from expgrad_jax.explain.features._probes import ProbeSearch
+from expgrad_jax.explain.features._prune import prune_change
 from expgrad_jax.optimizers._adaptive import exp_md
 
 GRADIENT_STEPS = 300

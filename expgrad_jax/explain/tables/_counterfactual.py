@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from expgrad_jax.explain._columns import read_columns
-from expgrad_jax.explain._frames import as_frame
 from expgrad_jax.explain._model import Model, Outputs, labels
 from expgrad_jax.explain._oracle import Goal
 from expgrad_jax.explain._pipeline import Pipeline
-from expgrad_jax.explain._row_search import RowSearch
-from expgrad_jax.explain._table import Table
+from expgrad_jax.explain.tables._columns import read_columns
+from expgrad_jax.explain.tables._frames import as_frame
+from expgrad_jax.explain.tables._search import RowSearch
+from expgrad_jax.explain.tables._table import Table
 
 CALL_CELLS = 2**20
 CHUNK_ROWS = 48

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from expgrad_jax.explain._frames import Frame
+from expgrad_jax.explain.tables._frames import Frame
 
 MOST_INTEGERS = 2**17  # Up to here, every whole number in the range is a value.
 EVEN_STEPS, QUANTILES = 2**13, 1024

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from expgrad_jax.explain._oracle import Stage
-from expgrad_jax.explain._table import Cell
+from expgrad_jax.explain.tables._table import Cell
 
 # The quantiles and the even steps that a number takes, in sets of 1, 2 and more cells.
 GRIDS = ((128, 32), (10, 6), (2, 3))

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax.explain._features import as_background, as_batch
-from expgrad_jax.explain._masks import Regions, blurred
 from expgrad_jax.explain._model import Model, Outputs
 from expgrad_jax.explain._oracle import Goal
 from expgrad_jax.explain._pipeline import Pipeline
-from expgrad_jax.explain._region_search import RegionSearch
+from expgrad_jax.explain.features._task import as_background, as_batch
+from expgrad_jax.explain.regions._masks import Regions, blurred
+from expgrad_jax.explain.regions._search import RegionSearch
 
 CALL_ENTRIES = 2**22  # Bounds the batches of a black box.
 

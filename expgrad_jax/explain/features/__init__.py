@@ -1,0 +1,1 @@
+"""Pertinent negatives and positives: a search over single features."""

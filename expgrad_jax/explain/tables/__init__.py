@@ -1,0 +1,1 @@
+"""The search for a legal change to a row of a table."""
