@@ -89,8 +89,8 @@ def cem(
     """
     if saved is not None:
         with reading(saved, "a report of this command"):
-            settings, results = load_report(saved)
-            report.print_tables(results["curves"], relative="setup" in settings)
+            stored, results = load_report(saved)
+            report.print_tables(results["curves"], relative="setup" in stored)
         return
     split_cpu_by_core()
     classifier = load_classifier(weights)

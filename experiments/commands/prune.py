@@ -1,5 +1,6 @@
 """The ``prune`` subcommand."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,17 @@ SHARE = click.FloatRange(0, 1)
     "repeated.",
 )
 @options.out
+@click.option(
+    "--network",
+    type=click.Choice(["lenet", *studies.ON_DIGITS]),
+    default="lenet",
+    help="What trains on the digits.",
+)
+@click.option(
+    "--validate",
+    is_flag=True,
+    help="Score a part of the training digits, to choose settings by.",
+)
 def prune(
     cifar: bool,
     data: Path | None,
@@ -48,6 +60,8 @@ def prune(
     learning_rate: float,
     ramps: tuple[tuple[float, float], ...],
     out: Path,
+    network: str = "lenet",
+    validate: bool = False,
 ) -> None:
     """Plot accuracy against sparsity, for `sparsify` and gradual magnitude pruning.
 
@@ -57,14 +71,19 @@ def prune(
     if any(start >= end for start, end in ramps):
         raise InputError("--ramp must start before it ends, as in --ramp 0.1 0.6.")
     devices.split_cpu_by_core()
-    study = studies.cifar(data) if cifar or data else studies.mnist()
+    if cifar or data:
+        if validate or network != "lenet":
+            raise InputError("--network and --validate are for digits: drop --cifar.")
+        study = studies.cifar(data)
+    else:
+        study = studies.ON_DIGITS.get(network, studies.mnist)(validate)
     settings = {"steps": steps, "learning_rate": learning_rate, "data": study.checksum}
-    stem = f"prune-{study.name.lower()}"
+    stem = f"prune-{study.name.lower()}" + "-validation" * validate
     checkpoint = Checkpoint(out / f"{stem}-checkpoint.npz", settings)
     jobs = [Job(Target(0.0), None, seed) for seed in range(seeds)] + [
-        Job(target, ramp, seed)
+        Job(target, ramp, seed, by_layer)
         for target in study.targets
-        for ramp in (None, *ramps)
+        for ramp, by_layer in [(None, False), *itertools.product(ramps, (False, True))]
         for seed in range(seeds)
     ]
     left = [job for job in jobs if _name(job) not in checkpoint.arrays]

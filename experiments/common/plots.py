@@ -21,6 +21,7 @@ COLOURS = {
     "jaxopt": "#CC79A7",
     "sparsify": "#0072B2",
     "magnitude": "#D55E00",
+    "magnitude by layer": "#009E73",
     "adam": "#888888",
     "ada_exp": "#0072B2",
     "best constant": "#888888",

@@ -1,4 +1,4 @@
-"""Gradual magnitude pruning (Zhu and Gupta, 2017), with one threshold for the model."""
+"""Gradual magnitude pruning (Zhu and Gupta, 2017), globally or in each layer."""
 
 from typing import NamedTuple
 
@@ -23,9 +23,14 @@ def ramp(step: int, start: float, end: float) -> float:
 
 
 def keep(
-    weights: list[np.ndarray], target: Target, progress: float
+    weights: list[np.ndarray], target: Target, progress: float, by_layer: bool = False
 ) -> list[np.ndarray]:
-    """Returns the entries that stay, at a point of the ramp."""
+    """Returns the entries that stay, at a point of the ramp.
+
+    Each array is one layer, with its inputs and its outputs on the last two axes.
+    """
+    if by_layer:
+        return [keep([w], target, progress)[0] for w in weights]
     sizes = [np.abs(w) for w in weights]
     if target.channels:
         sizes = [np.linalg.norm(w.reshape(-1, w.shape[-1]), axis=0) for w in weights]

@@ -13,8 +13,10 @@ from sklearn.feature_extraction.text import HashingVectorizer
 from experiments.common.files import InputError
 from experiments.streaming.records import Format, Record
 from experiments.streaming.schema import WORD, Schema, class_of
+from experiments.tabular.kinds import read_date, spelt_out
 from experiments.tabular.notation import (
     MISSING,
+    NO_TEXT,
     is_no_number,
     mixed_column,
     read_number,
@@ -110,17 +112,19 @@ def hashed(rows: Sequence[Example], bits: int) -> tuple[Examples, dict[int, str]
 
 def _reader(kind: str, name: str, mark: str) -> Callable[[str], Features]:
     def number(cell: str) -> Features:
-        value = _number(name, mark, cell)
+        value = (
+            _number(name, mark, cell) if kind == "number" else _date(name, kind, cell)
+        )
         return ([f"{name} is empty"], [1.0]) if math.isnan(value) else ([name], [value])
 
     def category(cell: str) -> Features:
-        return [f"{name} = {cell}" if cell else f"{name} is empty"], [1.0]
+        return [f"{name} is empty" if cell in NO_TEXT else f"{name} = {cell}"], [1.0]
 
     def text(cell: str) -> Features:
         names = [f"{name}: {term}" for term in dict.fromkeys(words_and_pairs(cell))]
         return names, [1.0] * len(names)
 
-    return {"number": number, "category": category, "text": text, "pairs": _pairs}[kind]
+    return {"category": category, "text": text, "pairs": _pairs}.get(kind, number)
 
 
 def _number(name: str, mark: str, cell: str) -> float:
@@ -132,6 +136,13 @@ def _number(name: str, mark: str, cell: str) -> float:
     if abs(value) > LARGEST:
         raise ValueError(f"{name} is {cell}, which is too large; rescale the column.")
     return value
+
+
+def _date(name: str, form: str, cell: str) -> float:
+    days = math.nan if is_no_number(cell) else read_date(cell, form)
+    if days is None:
+        raise ValueError(f"{name} is {cell[:40]!r}, which is no {spelt_out(form)}.")
+    return days
 
 
 def _pairs(cell: str) -> Features:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from experiments.common.files import InputError
 from experiments.streaming.lines import BadLineError, Lines
 from experiments.streaming.records import Delimited, Format, Record, column_named
+from experiments.tabular.kinds import date_format, spelt_out
 from experiments.tabular.notation import (
     MISSING,
     WordAmongNumbersError,
@@ -31,7 +32,8 @@ class Schema(NamedTuple):
         label: The column to predict.
         classes: The negative and the positive class, or ``None`` for a number. The
             negative one is ``None`` if it is every other.
-        kinds: For each column that is read, "number", "category", "text" or "pairs".
+        kinds: For each column that is read, "number", "category", "text" or "pairs",
+            or the format of its dates.
         marks: The decimal mark of each column of numbers, the label included.
     """
 
@@ -74,6 +76,9 @@ def survey(
             notes.append(f"Left out {name}, an identifier. --categories would keep it.")
         elif name in marks:
             kinds[name] = "number"
+        elif dates := date_format({x for x in cells[name] if not is_no_number(x)}):
+            kinds[name] = dates
+            notes.append(f"Read {name} as {spelt_out(dates)}, in days since 1970.")
         else:
             kinds[name] = "text" if _is_text(cells[name]) else "category"
     if not kinds:

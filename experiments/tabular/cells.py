@@ -24,8 +24,14 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# Archives and workbooks, by their first bytes.
-PACKED = (b"PK\x03\x04", b"\x1f\x8b", b"BZh9", b"\xd0\xcf\x11\xe0", b"PAR1", b"MATLAB")
+# Files that are no text, by their first bytes.
+TABLE_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PAR1": "a Parquet file",
+    b"ARROW1\x00": "an Arrow or Feather file",
+    b"SQLite format": "an SQLite database",
+}
+PACKED = (b"PK\x03\x04", b"\x1f\x8b", b"BZh9", b"MATLAB")
 SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.I)
 
 
@@ -90,8 +96,24 @@ def _decode(path: Path) -> str:
     return text
 
 
+def check_format(path: Path, content: bytes) -> None:
+    """Refuses a table in a format other than text, by its name."""
+    names = [name for start, name in TABLE_FORMATS.items() if content.startswith(start)]
+    if content.startswith(b"PK"):  # The names of an archive's members are plain text.
+        if re.search(rb"xl/work|\[Content_Types\]\.xml", content):
+            names = ["an Excel workbook"]
+        elif b"opendocument.spreadsheet" in content:
+            names = ["an OpenDocument workbook"]
+    if names:
+        raise InputError(
+            f"{path} is {names[0]}; save it as plain CSV, and name the column to "
+            "predict with --label."
+        )
+
+
 def encoding_of(path: Path, content: bytes) -> str:
     """Returns the encoding of a file, from all of it or from its start."""
+    check_format(path, content)
     if content.startswith(PACKED):
         raise InputError(f"{path} is a workbook or an archive; save it as plain CSV.")
     encoding = next((e for mark, e in MARKS.items() if content.startswith(mark)), None)

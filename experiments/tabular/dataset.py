@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +16,10 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler
 
 from experiments.common.files import InputError, reading
+from experiments.tabular.cells import check_format
 
 FEATURE_NAMES = ("x", "features", "data", "fea")
+PAIR = re.compile(r"\w+:[^:,;]*")
 LABEL_NAMES = ("y", "labels", "label", "target", "gnd")
 
 
@@ -40,6 +43,7 @@ def load_table(path: Path | None, keep_sparse: bool = False) -> Table:
             )
         if not content.strip():
             raise InputError(f"{path} is empty.")
+        check_format(path, content)
         if content.startswith(b"MATLAB 7.3"):
             raise InputError(f"{path} is a version 7.3 file; save it again with -v7.")
         if content.startswith(b"PK") or path.suffix.lower() == ".npz":
@@ -82,7 +86,7 @@ def _read_svmlight(path: Path, content: bytes) -> dict[str, Any]:
     utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
     lines = content.decode("utf-16" if utf16 else "utf-8-sig", "replace").splitlines()
     rows = [words for line in lines if (words := line.partition("#")[0].split())]
-    if not any(":" in word for words in rows for word in words[:3]):
+    if not any(PAIR.fullmatch(word) for words in rows for word in words[:3]):
         raise InputError(f"If {path} is a CSV table, name its target with --label.")
     if any(":" in words[0] for words in rows):
         raise InputError(f"{path} has no labels; start each line with its class.")

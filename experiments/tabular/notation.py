@@ -9,6 +9,7 @@ import numpy as np
 from experiments.common.files import InputError
 
 MISSING = ["", "?", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
+NO_TEXT = frozenset(MISSING) - {"NA"}  # That is also Namibia, and North America.
 # Among numbers these mean an empty cell. Among words they are values.
 NO_NUMBER = {"-", "–", "—", ".", "none", *map(str.lower, MISSING)}
 SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")

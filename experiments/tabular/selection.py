@@ -6,24 +6,27 @@ from typing import Any
 import click
 import jax
 import numpy as np
+import pandas as pd
 
 import expgrad_jax as eg
 from experiments.common import plots
 from experiments.common.files import InputError, save_report
 from experiments.common.tables import print_table
 from experiments.tabular import regression
+from experiments.tabular.account import classes_of, print_account
 from experiments.tabular.dataset import hold_out, standardise
-from experiments.tabular.frames import read_frame
+from experiments.tabular.frames import read_table
+from experiments.tabular.notation import FEW_VALUES
 
 PATH_POINTS, NAMED_LINES = 25, 10
 
 
 def select_columns(data: Path, settings: dict[str, Any], out: Path) -> None:
     """Fits at one ``l1``, and along a path that passes it."""
-    frame, labels, notes = read_frame(data, settings["label"], settings["drop"])
-    names, features, targets, classes = regression.encode(frame, labels)
-    for note in notes:
-        click.echo(note, err=True)
+    table = read_table(data, settings["label"], settings["drop"])
+    labels = table.labels
+    names, features, targets, classes = regression.encode(table.features, labels)
+    print_account(data.name, table, classes_of(labels) if classes else _amount(labels))
     strata = targets if classes else None
     train, test = hold_out(
         data.name, len(targets), strata, settings["holdout"], settings["seed"]
@@ -69,6 +72,14 @@ def select_columns(data: Path, settings: dict[str, Any], out: Path) -> None:
     if not result.converged:
         click.echo("The fit has NOT converged; raise --steps.")
     click.echo(f"Wrote {out / 'sparse.json'} and {out / 'sparse.png'}.")
+
+
+def _amount(labels: pd.Series) -> str:
+    """Describes a label that is taken for a number."""
+    text = f"taken for a number from {labels.min():g} to {labels.max():g}: a regression"
+    if labels.nunique() > FEW_VALUES:
+        return text
+    return f"{text}. If its {labels.nunique()} values are classes, keep two of them"
 
 
 def _held_out(scores: np.ndarray, y: np.ndarray, logistic: bool) -> dict[str, float]:

@@ -1,13 +1,14 @@
 """Calls the classifier in batches, and reads its outputs."""
 
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax import _checks
+from expgrad_jax.explain._doubts import Seen
 
 Outputs = Literal["logits", "probabilities", "labels"]
 UNTRACEABLE = (
@@ -18,11 +19,11 @@ UNTRACEABLE = (
 
 
 class Model:
-    """A classifier, which returns logits, or else hard labels.
+    """A classifier, which returns logits, or else hard labels. Or a regressor.
 
     Args:
-        predict: The user's function of a batch.
-        outputs: What it returns.
+        predict: A function of a batch, which leaves that batch as it is.
+        outputs: What it returns: one of `Outputs`, or ``"numbers"``.
         black_box: Whether it is called with NumPy, and not compiled.
         compiled_rows: The size of a compiled batch.
         largest_call: The most rows of a black box's batch.
@@ -34,21 +35,19 @@ class Model:
         self,
         predict: Callable[[Any], Any],
         *,
-        outputs: Outputs,
+        outputs: str,
         black_box: bool,
         compiled_rows: int = 1,
-        largest_call: int = 512,
+        largest_call: int,
         any_size: bool = False,
         tie_break: float = 0.0,
     ) -> None:
-        _checks.check_choice("outputs", outputs, get_args(Outputs))
         _checks.check_choice("black_box", black_box, (False, True))
         self.predict, self.outputs, self.black_box = predict, outputs, black_box
         self.compiled_rows, self.largest_call = compiled_rows, largest_call
         self.any_size, self.tie_break = any_size, tie_break
         self._compiled = jax.jit(self._raw_output)
-        self._only_class_indices = black_box and outputs == "logits"
-        self._indices_seen: set[float] = set()
+        self.seen = Seen()
 
     def first(self, inputs: np.ndarray, name: str) -> np.ndarray:
         """Returns the output for the user's own inputs, the argument ``name``."""
@@ -67,7 +66,7 @@ class Model:
                 # Few batch sizes, in case the predictor compiles for each.
                 rows = min(len(inputs) - start, self.largest_call)
                 rows = rows if self.any_size else 1 << rows.bit_length() - 1
-                output = self._raw_output(inputs[start : start + rows].copy())
+                output = self._raw_output(inputs[start : start + rows])
             else:
                 rows = min(self.compiled_rows, len(inputs) - start)
                 padded = np.arange(self.compiled_rows).clip(max=rows - 1) + start
@@ -75,6 +74,8 @@ class Model:
             parts.append(np.asarray(output)[:rows])
             start += rows
         output = np.concatenate(parts)
+        if self.outputs == "numbers":
+            return _as_numbers(output)
         if self.outputs == "labels" or (
             output.ndim == 1 and output.dtype.kind in "biuOSU"
         ):
@@ -83,13 +84,10 @@ class Model:
         if self.outputs == "probabilities" and np.any(np.abs(output - 0.5) > 0.501):
             raise ValueError(
                 '`outputs="probabilities"`, but `predict` returned values outside '
-                '[0, 1]. Pass `outputs="logits"`.'
+                '[0, 1]. Pass `outputs="logits"`, or for a table\'s numeric output, '
+                "`target=(low, high)`."
             )
-        self._only_class_indices &= output.ndim == 1 and bool(
-            np.all(output == np.abs(output.round()))
-        )
-        if self._only_class_indices:
-            self._indices_seen.update(output.tolist())
+        self.seen.add_scores(output)
         logits = self._as_logits(output, np)
         best = logits == logits.max(axis=1, keepdims=True)
         first = best & (best.cumsum(axis=1) == 1) & (best.sum(axis=1) > 1)[:, None]
@@ -98,15 +96,6 @@ class Model:
     def logits(self, inputs: jax.Array) -> jax.Array:
         """The differentiable form of a call."""
         return self._as_logits(self._raw_output(inputs).astype(inputs.dtype), jnp)
-
-    def check_not_labels(self) -> None:
-        """Refuses a "logit" that has only ever been 0.0, 1.0, 2.0 and so on."""
-        # A constant 0 or 1 means the same class either way.
-        if self._only_class_indices and self._indices_seen not in ({0}, {1}):
-            raise ValueError(
-                "`predict` returns only whole numbers, which look like hard labels. "
-                'Pass `outputs="labels"`, or better, a function that returns scores.'
-            )
 
     def _trace(self, inputs: np.ndarray) -> jax.Array:
         try:
@@ -137,7 +126,7 @@ class Model:
                 "Hard labels need `black_box=True` and one label for each input, as "
                 "they have no gradient. If you can, let `predict` return scores."
             )
-        self._only_class_indices = False
+        self.seen.add_labels(output)
         return output
 
     def _as_logits(self, output: Any, xp: Any) -> Any:
@@ -147,6 +136,16 @@ class Model:
         if self.outputs == "probabilities":
             return xp.log(xp.maximum(output, xp.finfo(output.dtype).tiny))
         return output
+
+
+def _as_numbers(output: np.ndarray) -> np.ndarray:
+    if output.ndim != 1 or output.dtype.kind not in "iuf":
+        raise ValueError(
+            "A pair as `target` is a range, so `predict` must return one number for "
+            f"each row, but it gave {output.dtype}{list(output.shape)}. Name a class, "
+            "or pass a function that picks one output."
+        )
+    return output.astype(np.float64)
 
 
 def labels(output: np.ndarray) -> np.ndarray:

@@ -82,7 +82,9 @@ class Oracle:
         if sum(counts):
             inputs = [self.task.inputs(row, w) for row, w in granted.items() if len(w)]
             goal = self.goal.take(np.repeat(list(granted), counts))
-            scores = goal.margins(self.model(np.concatenate(inputs)))
+            scores = goal.margins(
+                self.model(inputs[0] if len(inputs) == 1 else np.concatenate(inputs))
+            )
             scores = np.where(np.isnan(scores), -np.inf, scores - goal.safety)
             self.remaining[list(granted)] -= counts
         parts = np.split(scores, np.cumsum(counts)[:-1])
@@ -121,6 +123,7 @@ def _as_classes(name: str, classes: Any, output: np.ndarray) -> np.ndarray:
     ):
         raise ValueError(
             f"`{name}` must hold class indices from 0 to {output.shape[1] - 1}, but "
-            f"got {classes}."
+            f"got {classes}. For an estimator's own labels, give `counterfactual` the "
+            "estimator itself."
         )
     return np.broadcast_to(classes, len(output))

@@ -2,17 +2,19 @@
 
 import dataclasses
 import sys
+import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, get_args
 
 import jax
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax.explain._model import Model, labels
+from expgrad_jax.explain._model import Model, Outputs, labels
 from expgrad_jax.explain._oracle import Found, Goal, Oracle, Task
 
 FIXED_QUERIES = 2  # The input's label, and the final verification.
+REPEATS = 8  # Of a black box's answer, to see that it gives the same again.
 
 
 class Method(Protocol):
@@ -43,8 +45,11 @@ class Pipeline:
     chunk_size: int
     key: jax.Array | None
     progress: bool | Callable[[int, int], None]
+    outputs: Outputs
+    stacklevel: int = 3  # Of the user's call, for a warning.
 
     def __post_init__(self) -> None:
+        _checks.check_choice("outputs", self.outputs, get_args(Outputs))
         _checks.check_count("max_queries", self.max_queries, FIXED_QUERIES)
         _checks.check_count("chunk_size", self.chunk_size)
         if self.key is not None and not isinstance(self.key, jax.Array):
@@ -65,15 +70,18 @@ class Pipeline:
             found = method.prune(oracle, found)
             verdicts.append(self._verify(oracle, found))
         self._report(count, count)
-        model.check_not_labels()
+        for doubt in model.seen.doubts(model.outputs, model.black_box, goal.label):
+            warnings.warn(doubt, stacklevel=self.stacklevel)
         return Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
 
     def _verify(self, oracle: Oracle, found: Found) -> Verdict:
         task, rows = oracle.task, range(len(oracle.remaining))
         answers = [found[row] if row in found else task.unchanged(row) for row in rows]
         inputs = np.concatenate([task.inputs(row, answers[row][None]) for row in rows])
-        output, spent = oracle.model(inputs), self.max_queries - oracle.remaining
-        margin = oracle.goal.margins(output)
+        output = oracle.model(inputs)
+        if oracle.model.black_box:
+            output = _worst_of_repeats(oracle, found, inputs, output)
+        margin, spent = oracle.goal.margins(output), self.max_queries - oracle.remaining
         return Verdict(np.stack(answers), inputs, labels(output), margin, spent)
 
     def _report(self, done: int, count: int) -> None:
@@ -82,6 +90,26 @@ class Pipeline:
         elif self.progress:
             end = "\n" if done == count else ""
             print(f"\rexplained {done}/{count}", end=end, file=sys.stderr, flush=True)
+
+
+def _worst_of_repeats(
+    oracle: Oracle, found: Found, inputs: np.ndarray, output: np.ndarray
+) -> Any:
+    """Asks again, as far as the budget allows. A compiled model cannot be random."""
+    counts = np.minimum(
+        oracle.remaining, [REPEATS * (k in found) for k in range(len(inputs))]
+    )
+    if not counts.any():
+        return output
+    oracle.remaining -= counts
+    rows = np.append(np.arange(len(inputs)), np.repeat(np.arange(len(inputs)), counts))
+    output = np.concatenate([output, oracle.model(inputs[rows[len(inputs) :]])])
+    margins, worst = oracle.goal.take(rows).margins(output), []
+    for row in range(len(inputs)):
+        (own,) = np.nonzero(rows == row)
+        oracle.model.seen.add_repeats(output[own])
+        worst.append(own[margins[own].argmin()])
+    return output[worst]
 
 
 def padded(rows: list[int], length: int) -> Any:

@@ -5,12 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from expgrad_jax._trees import PyTree, like
 from expgrad_jax.formats._counts import number_in
 from expgrad_jax.links._optimism import OptimismState
 from expgrad_jax.links._prox import PinnedProxState, ProxState
 from expgrad_jax.links._step_size import MeanRateState, StepSizeState
+from expgrad_jax.pruning._sparsify import SparsifyState
 
 LINKS = (OptimismState, StepSizeState, MeanRateState, ProxState, PinnedProxState)
 Path = tuple[str, ...]
@@ -19,9 +21,10 @@ Path = tuple[str, ...]
 def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
     """Returns a stored state in today's layout, from which the run goes on as before.
 
-    Only two kinds of state have changed since version 0.2: FTRL's with a schedule or an
-    array as ``learning_rate``, and any with an array as ``beta``. Injected options are
-    arrays. Any other state comes back with the same values.
+    Three kinds of state have changed since version 0.2: FTRL's with a schedule or an
+    array as ``learning_rate``, any with an array as ``beta``, and that of `sparsify`
+    where its default ``mask`` took more than kernels. Injected options are arrays. Any
+    other state comes back with the same values.
 
     Args:
         saved: A state of any release: unpickled, or the plain containers that Orbax and
@@ -47,6 +50,8 @@ def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
                 fields = _migrated(link, count, rounds)
                 leaves |= {(*path, name): value for name, value in fields.items()}
     wanted = _by_path(fresh)
+    for path in _unselected(fresh) & leaves.keys():
+        del leaves[path]
     if missing := sorted(wanted.keys() - leaves.keys()):
         raise _foreign(f"it lacks {_name(missing[0])}")
     if extra := sorted(leaves.keys() - wanted.keys()):
@@ -71,6 +76,22 @@ def _migrated(link: Any, count: np.ndarray, rounds: Any) -> dict[str, np.ndarray
         differs = has_number & (number != np.float32(given))
         fields["initial_beta"] = np.where(differs, number, given).astype(given.dtype)
     return fields
+
+
+def _unselected(fresh: PyTree) -> set[Path]:
+    """Returns where `sparsify` once kept duals of embeddings and of stacked biases."""
+    nodes = _by_path(fresh, lambda node: isinstance(node, SparsifyState))
+    return {
+        (*start, "dual", *path)
+        for start, node in nodes.items()
+        if isinstance(node, SparsifyState)
+        for path, leaf in _by_path(node.dual, _is_masked).items()
+        if _is_masked(leaf)
+    }
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
 
 
 def _by_path(tree: PyTree, is_leaf: Any = None) -> dict[Path, Any]:

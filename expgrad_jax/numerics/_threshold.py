@@ -178,8 +178,12 @@ def find_integer_threshold(
 
     Unlike a norm, a count must be met exactly, and may jump. The threshold lies between
     -1 and ``ceiling``, and is returned with whether the count is met there. If not
-    ``active``, it is ``ceiling``, at no cost.
+    ``active``, it is ``ceiling``, at no cost. An array as ``guess`` stands for as many
+    searches, which share their passes.
     """
+
+    def going(s: _Bracket) -> jax.Array:
+        return active & (s.low + 1 < s.high) & (s.under != 0)
 
     def advance(s: _Bracket) -> _Bracket:
         excess = count_at(s.trial) - wanted
@@ -197,10 +201,10 @@ def find_integer_threshold(
         trial = jnp.where(excess > 0, low + step, high - step)
         return _Bracket(low, high, over, under, trial, s.steps + 1)
 
-    unknown = jnp.int32(-1)
+    zero = jnp.zeros_like(guess)
     end = while_loop(
-        lambda s: active & (s.low + 1 < s.high) & (s.under != 0),
-        advance,
-        _Bracket(jnp.int32(-2), ceiling, unknown, unknown, guess, jnp.int32(0)),
+        lambda s: going(s).any(),
+        lambda s: select(going(s), advance(s), s),
+        _Bracket(zero - 2, zero + ceiling, zero - 1, zero - 1, guess, zero),
     )
     return end.high, end.under == 0

@@ -1,6 +1,7 @@
 """Keeps the largest ``n`` of every ``m`` neighbours along an axis."""
 
 import dataclasses
+import functools
 import re
 from typing import Any, Self
 
@@ -10,69 +11,69 @@ import numpy as np
 
 from expgrad_jax._trees import Leaves
 from expgrad_jax.numerics._elementary import clip
-from expgrad_jax.pruning._share import Choice, Clock
+from expgrad_jax.pruning._clock import Clock
+from expgrad_jax.pruning._leaves import Leaf
+from expgrad_jax.pruning._rule import Choice
 
 Pair = tuple[jax.Array, jax.Array]  # Which entries stay, and `Choice.ratios`.
 
 
+def parse(text: str) -> tuple[int, int]:
+    """Reads ``"n:m"``."""
+    match = re.fullmatch(r"(\d+):(\d+)", text.replace(" ", ""))
+    if not match or not 0 < int(match[1]) <= int(match[2]):
+        raise ValueError(
+            '`sparsity` must be a number in [0, 1), "keep", or a pattern such as '
+            f'"2:4", which keeps 2 of every 4 entries, but got {text!r}.'
+        )
+    return int(match[1]), int(match[2])
+
+
 @dataclasses.dataclass(frozen=True)
 class Pattern:
-    """The pattern ``"n:m"``."""
+    """The pattern ``"n:m"``, along an axis of each leaf."""
 
     n: int
     m: int
-    axis: int
+    axes: list[int]
 
     @classmethod
-    def parse(cls, text: str, axis: int) -> Self:
-        """Reads the argument ``sparsity``."""
-        match = re.fullmatch(r"(\d+):(\d+)", text.replace(" ", ""))
-        if not match or not 0 < int(match[1]) <= int(match[2]):
-            raise ValueError(
-                '`sparsity` must be a number in [0, 1), or a pattern such as "2:4", '
-                f"which keeps 2 of every 4 entries, but got {text!r}."
-            )
-        if not isinstance(axis, int | np.integer):
-            raise TypeError(
-                f"`axis` must be an integer, but got {axis!r}. Under "
-                '`optax.inject_hyperparams`, pass `static_args="axis"`.'
-            )
-        return cls(int(match[1]), int(match[2]), axis)
+    def of(cls, text: str, leaves: list[Leaf], axes: list[Any]) -> Self:
+        """Returns the rule for these leaves, if the pattern divides their axes."""
+        n, m = parse(text)
+        return cls(
+            n, m, [_axis(*row, text, m) for row in zip(leaves, axes, strict=True)]
+        )
 
-    def check(self, names: list[str], leaves: Leaves) -> None:
-        """Raises unless the pattern divides the axis of each leaf."""
-        for name, shape in zip(names, map(np.shape, leaves), strict=True):
-            if not -len(shape) <= self.axis < len(shape) or shape[self.axis] % self.m:
-                raise ValueError(
-                    f'`sparsity="{self.n}:{self.m}"` does not divide axis {self.axis} '
-                    f"of params{name}, which has shape {shape}. Leave that leaf out "
-                    "with `mask`, or name the input axis with `axis`."
-                )
+    def revives(self, clock: Clock) -> jax.Array:
+        """A pruned entry may return until the zeros settle."""
+        return ~clock.settled
 
     def choose(
-        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
+        self, dual: Leaves, alive: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
         """Each run has a threshold of its own, which rises with the ramp."""
+        rows = zip(dual, self.axes, strict=True)
         kept, ratios = zip(
-            *(self._in_leaf(z, clock.progress) for z in dual), strict=True
+            *(self._in_leaf(z, clock.progress, axis) for z, axis in rows), strict=True
         )
-        return Choice(list(kept), list(ratios), threshold)
+        return Choice(~clock.settled, list(kept), list(ratios), threshold)
 
-    def _in_leaf(self, z: jax.Array, progress: jax.Array) -> Pair:
+    def _in_leaf(self, z: jax.Array, progress: jax.Array, axis: int) -> Pair:
         # A TPU stores arrays in tiles, so a reshape into runs would copy them.
         return jax.lax.platform_dependent(
-            z, progress, tpu=self._by_shifts, default=self._by_runs
+            z,
+            progress,
+            tpu=functools.partial(self.by_shifts, axis=axis),
+            default=functools.partial(self.by_runs, axis=axis),
         )
 
-    def _by_runs(self, z: jax.Array, progress: jax.Array) -> Pair:
-        axis = self.axis % z.ndim + 1
-        shape = (
-            *z.shape[: axis - 1],
-            z.shape[axis - 1] // self.m,
-            self.m,
-            *z.shape[axis:],
+    def by_runs(self, z: jax.Array, progress: jax.Array, axis: int) -> Pair:
+        """Finds an entry's rivals by a reshape."""
+        runs = z.reshape(
+            *z.shape[:axis], z.shape[axis] // self.m, self.m, *z.shape[axis + 1 :]
         )
-        runs = z.reshape(shape)
+        axis += 1
         sizes, *parts = (
             jnp.abs(x.astype(jnp.float32))
             for x in (runs, *jnp.split(runs, self.m, axis))
@@ -82,9 +83,9 @@ class Pattern:
         kept, ratios = self._rank(sizes, rivals, progress)
         return kept.reshape(z.shape), ratios.reshape(z.shape)
 
-    def _by_shifts(self, z: jax.Array, progress: jax.Array) -> Pair:
-        axis, rivals = self.axis % z.ndim, []
-        place = _places(z, axis) % self.m
+    def by_shifts(self, z: jax.Array, progress: jax.Array, axis: int) -> Pair:
+        """Finds them by shifts along the axis."""
+        place, rivals = _places(z, axis) % self.m, []
         for shift in range(1 - self.m, self.m):
             edges = [
                 (-shift * (k == axis), shift * (k == axis), 0) for k in range(z.ndim)
@@ -108,6 +109,23 @@ class Pattern:
         level = best[-1]
         kept = (rank < self.n) | (sizes > progress * level)
         return kept, level / clip(sizes, level + 1e-37, None)
+
+
+def _axis(leaf: Leaf, axis: Any, text: str, m: int) -> int:
+    """Returns the axis, counted from 0. Heads and their features count as one."""
+    if not isinstance(axis, int | np.integer):
+        raise TypeError(
+            f"`axis` must be an integer for params{leaf.name}, but got {axis!r}. Under "
+            '`optax.inject_hyperparams`, pass `static_args="axis"`.'
+        )
+    axis = -3 if axis == -2 and leaf.has_heads else int(axis)
+    if not -len(leaf.shape) <= axis < len(leaf.shape) or leaf.shape[axis] % m:
+        raise ValueError(
+            f'`sparsity="{text}"` does not divide axis {axis} of params{leaf.name}, '
+            f"which has shape {leaf.shape}. Leave that leaf out with `mask`, or name "
+            "the input axis with `axis`."
+        )
+    return axis % len(leaf.shape)
 
 
 def _places(array: jax.Array, axis: int) -> jax.Array:

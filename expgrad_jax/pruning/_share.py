@@ -1,95 +1,95 @@
-"""Keeps the largest sizes of the whole tree, by one threshold."""
+"""Keeps a share of the sizes. Layers compete for it, each on its own scale."""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves
-from expgrad_jax.numerics._elementary import clip
 from expgrad_jax.numerics._sharding import check_not_mapped
-from expgrad_jax.numerics._threshold import find_integer_threshold
+from expgrad_jax.pruning._clock import Clock
+from expgrad_jax.pruning._leaves import Leaf
+from expgrad_jax.pruning._ranking import Cut, Sizes, count, find_cut
+from expgrad_jax.pruning._rule import Choice
 from expgrad_jax.structures._layout import Layout
+from expgrad_jax.structures._structure import Entries
 
-# An exact count takes some ten passes, so the zeros are chosen anew only this often.
+# An exact count takes many passes, so the zeros are chosen anew only this often.
 LONGEST_WAIT = 64
 RAMP_SEARCHES = 50  # At least this many, in a ramp that has as many steps.
 
 
-# For each leaf, its values in float32, and how many of them are in use.
-Values = list[tuple[jax.Array, Any]]
-
-
-class Clock(NamedTuple):
-    """This update's number, the ramp's last, and how far the ramp has risen."""
-
-    count: jax.Array  # type: ignore[assignment]
-    end: Any
-    progress: jax.Array
-
-
-class Choice(NamedTuple):
-    """For each leaf, which entries stay, and the threshold over each entry's size."""
-
-    kept: Leaves
-    ratios: Leaves
-    threshold: jax.Array
-
-
 @dataclasses.dataclass(frozen=True)
 class Share:
-    """A share of the sizes is 0."""
+    """A share of the sizes is 0. ``stacks`` flags leaves of several layers."""
 
     sparsity: Any
     layout: Layout
+    stacks: list[bool]
 
-    def check(self, names: list[str], leaves: Leaves) -> None:
-        """Raises unless the sizes can be counted."""
-        if sum(map(np.size, leaves)) >= 2**31:
+    @classmethod
+    def of(cls, sparsity: Any, leaves: list[Leaf], structures: list[Entries]) -> Self:
+        """Returns the rule for these leaves, if their sizes can be counted."""
+        if sum(math.prod(leaf.shape) for leaf in leaves) >= 2**31:
             raise ValueError(
                 "`mask` selects 2³¹ entries or more. Give parts of the model their own "
-                "`sparsify`, with `optax.partition`."
+                "`sparsity`, in a dict."
             )
+        rows = zip(leaves, structures, strict=True)
+        stacks = [leaf.is_stack and structure.entrywise for leaf, structure in rows]
+        return cls(sparsity, Layout(structures, None), stacks)
+
+    def revives(self, clock: Clock) -> jax.Array:
+        """A pruned entry may return until the zeros settle, but a group never does.
+
+        A norm layer divides a pruned channel's output by nearly zero, so its gradient
+        is huge and keeps its sign, while that of a channel in use is mostly noise. It
+        would outgrow any of them, and so would the one that it replaces.
+        """
+        return ~clock.settled & self.layout.entrywise
 
     def choose(
-        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
+        self, dual: Leaves, alive: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
-        """Chooses anew when that is due, and else keeps the zeros of ``params``."""
+        """Chooses anew when that is due."""
         check_not_mapped(dual)
-        wait = jnp.clip(clock.end // RAMP_SEARCHES, 1, LONGEST_WAIT)
-        wait = jnp.where(clock.count > clock.end, LONGEST_WAIT, wait)
-        due = (clock.end - clock.count) % wait == 0
-        values = self._values(dual)
-        none, count = jnp.zeros((), jnp.int32), self.layout.dimension(dual)
-        wanted = count - self._zeros(count, clock.progress)
-        level, start = jax.lax.cond(
-            due, lambda: _search(values, wanted, threshold, due), lambda: (none, none)
-        )
-        chosen = self.layout.scatter(_above(values, level, start), dual)
-        # Until the first choice, a zero of `params` is just a start.
-        unpruned = clock.count <= (clock.end - 1) % wait
-        kept = [
-            jnp.where(due, new, (old != 0) | unpruned)
-            for new, old in zip(chosen, params, strict=True)
-        ]
-        threshold = jnp.where(due, jnp.maximum(level, 0).view(jnp.float32), threshold)
-        ratios = [threshold / clip(abs(x), threshold + 1e-37, None) for x, _ in values]
-        return Choice(kept, self.layout.scatter(ratios, dual), threshold)
+        sizes, total = self._sizes(dual), self.layout.dimension(dual)
+        wanted = total - self._zeros(total, clock.progress)
+        wait = jnp.clip(clock.ramp_end // RAMP_SEARCHES, 1, LONGEST_WAIT)
+        wait = jnp.where(clock.settled, LONGEST_WAIT, wait)
+        due = (clock.ramp_end - clock.count) % wait == 0
 
-    def _zeros(self, count: Any, progress: jax.Array) -> jax.Array:
+        def count_is_off() -> jax.Array:
+            flags = self.layout.gather([flag.astype("float32") for flag in alive])
+            rows = zip(flags, sizes, strict=True)
+            return count([(flag > 0) & size.in_use() for flag, size in rows]) != wanted
+
+        # Settled zeros move only for a `sparsity` that has changed since.
+        due = jax.lax.cond(due & clock.settled, count_is_off, lambda: due)
+        cut = jax.lax.cond(
+            due,
+            lambda: find_cut(sizes, wanted, total, threshold, due),
+            lambda: Cut.none(sizes),
+        )
+        kept, ratios = (
+            self.layout.scatter(values, dual)
+            for values in (cut.kept(sizes), cut.ratios(sizes))
+        )
+        return Choice(due, kept, ratios, jnp.where(due, cut.threshold, threshold))
+
+    def _zeros(self, total: Any, progress: jax.Array) -> jax.Array:
         share = _checks.concrete(self.sparsity)
-        if share is None or isinstance(count, jax.Array):
-            final = jnp.round(jnp.float32(self.sparsity) * jnp.float32(count))
+        if share is None or isinstance(total, jax.Array):
+            final = jnp.round(jnp.float32(self.sparsity) * jnp.float32(total))
             final = final.astype(jnp.int32)
         else:
-            final = jnp.int32(round(float(share) * count))
+            final = jnp.int32(round(float(share) * total))
         return final - (final.astype(jnp.float32) * (1 - progress)).astype(jnp.int32)
 
-    def _values(self, dual: Leaves) -> Values:
+    def _sizes(self, dual: Leaves) -> list[Sizes]:
         # XLA may skip the rounding of a narrow leaf for one reader, and not another.
         wide = [
             jax.lax.reduce_precision(z.astype("float32"), 8, jnp.finfo(z.dtype).nmant)
@@ -97,65 +97,5 @@ class Share:
             else z.astype("float32")
             for z in dual
         ]
-        rows = zip(self.layout.structures, wide, strict=True)
-        return [(s.split(z)[0], s.count(z)) for s, z in rows]
-
-
-def _search(
-    values: Values, wanted: jax.Array, last: jax.Array, due: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """Returns the arguments of `_above` that give the count exactly."""
-    keys = _keys(values)
-    top, end = jnp.int32(2**31 - 2), jnp.int32(sum(map(np.size, keys)))
-    level, met = find_integer_threshold(
-        lambda level: _count([key > level for key in keys]),
-        wanted,
-        top,
-        last.view(jnp.int32),
-        due,
-    )
-
-    def break_ties() -> jax.Array:
-        def count_at(start: jax.Array) -> jax.Array:
-            return _count(_above(values, level, start))
-
-        return find_integer_threshold(count_at, wanted, end, end, due & ~met)[0]
-
-    return level, jax.lax.cond(met, lambda: end, break_ties)
-
-
-def _above(values: Values, level: jax.Array, start: jax.Array) -> Leaves:
-    """Flags the sizes above a level, and those on it that come after ``start``."""
-    keys = _keys(values)
-    return [
-        key > jnp.where(place > start, level - 1, level)
-        for key, place in zip(keys, _places(keys), strict=True)
-    ]
-
-
-def _keys(values: Values) -> Leaves:
-    """Returns integers in the order of the sizes. An unused slot is below all."""
-    keys = [jnp.abs(x).view(jnp.int32) for x, _ in values]
-    return [
-        jnp.where(_places([key])[0] < used, key, -2)
-        if isinstance(used, jax.Array)
-        else key
-        for key, (_, used) in zip(keys, values, strict=True)
-    ]
-
-
-def _count(flags: Leaves) -> jax.Array:
-    return jnp.stack([flag.sum(dtype=jnp.int32) for flag in flags]).sum(dtype=jnp.int32)
-
-
-def _places(arrays: Leaves) -> Leaves:
-    """Numbers all entries, without a reshape that would gather a sharded leaf."""
-    places, start = [], 0
-    for array in arrays:
-        place = jnp.full_like(array, start, jnp.int32)
-        for axis in range(array.ndim):
-            index = jax.lax.broadcasted_iota(jnp.int32, array.shape, axis)
-            place += index * math.prod(array.shape[axis + 1 :])
-        places.append(place)
-        start += array.size
-    return places
+        rows = zip(self.layout.structures, wide, self.stacks, strict=True)
+        return [Sizes(s.split(z)[0], s.count(z), stack) for s, z, stack in rows]

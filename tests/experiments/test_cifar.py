@@ -4,6 +4,7 @@ import http.server
 import json
 import shutil
 import threading
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ import numpy as np
 import pytest
 from flax import nnx
 from PIL import Image
+from scipy import stats
 
-from experiments.cifar import dataset, resnet, training
+from experiments.cifar import authors, dataset, resnet, training, verdicts
 from experiments.cifar.photos import read_photo
 from experiments.commands import cem, survey
 from experiments.common.files import Checkpoint, InputError
@@ -163,3 +165,56 @@ def test_cem_starts_each_method_at_the_papers_loss(
     for name, curve in curves.items():
         expected = (logits[:, -1] - logits[:, -2]).mean() if "PN" in name else 0
         assert curve["mean_objective"][0] == pytest.approx(expected, abs=2e-3)
+
+
+def test_the_authors_positive_lies_between_the_mean_colour_and_the_image():
+    images = dataset.to_unit_range(PIXELS)
+    positive, negative = (
+        authors.problems(k, images, np.arange(10), 0.5) for k in ("PP", "PN")
+    )
+
+    def pixels(x):
+        return x * np.array(resnet.CHANNEL_STD) + resnet.CHANNEL_MEAN
+
+    np.testing.assert_allclose(
+        pixels(positive.lower + positive.upper), images, atol=1e-6
+    )
+    assert not np.any(positive.lower * positive.upper)
+    assert not positive.base.any()
+    for bound, value in ((negative.lower, 0), (negative.upper, 1)):
+        np.testing.assert_allclose(pixels(negative.base + bound), value, atol=1e-6)
+
+
+@exhaustive
+def test_training_mode_cannot_see_an_images_contrast():
+    x, model = (
+        authors.normalised(dataset.to_unit_range(PIXELS[:2])),
+        resnet.load_model(),
+    )
+    own, stored = (authors.classifier(model, training=t) for t in (True, False))
+    np.testing.assert_allclose(own(x / 4), own(x), atol=0.02)
+    assert np.abs(stored(x / 4) - stored(x)).max() > 1
+    np.testing.assert_allclose(
+        stored(x),
+        resnet.load_classifier()(dataset.to_unit_range(PIXELS[:2])),
+        atol=1e-3,
+    )
+
+
+def test_a_paired_interval_is_scipys():
+    first, second = np.random.default_rng(0).normal([[0], [1]], 1, (2, 30))
+    interval = verdicts.paired_interval(first, second)
+    np.testing.assert_allclose(
+        interval[1:], stats.ttest_rel(first, second).confidence_interval()
+    )
+    assert interval.verdict == "lower"
+    assert verdicts.paired_interval(first, first).verdict == "unsettled"
+
+
+def test_a_report_of_an_older_release_opens(run):
+    status, out, _ = run(
+        "cem", "--report", Path(__file__).parents[2] / "docs/results/cem.json"
+    )
+    assert status == 0
+    assert "147.11 (12)" in out
+    assert "exp_md − ada_md" in out

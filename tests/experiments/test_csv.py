@@ -6,6 +6,10 @@ import pytest
 from sklearn.linear_model import Lasso
 
 from experiments.common.files import InputError
+from experiments.streaming.examples import Parser
+from experiments.streaming.lines import Lines
+from experiments.streaming.records import format_of
+from experiments.streaming.schema import sample_of, survey
 from experiments.tabular import cells
 from experiments.tabular.frames import read_frame
 from experiments.tabular.regression import encode
@@ -101,3 +105,85 @@ def test_sparse_on_two_classes_with_empty_cells(run, tmp_path):
     report = json.loads((tmp_path / "results/sparse.json").read_text())["results"]
     assert report["converged"]
     assert report["accuracy"] > 0.82
+
+
+@pytest.mark.cases(99)
+@pytest.mark.parametrize(
+    ("separator", "texts", "meant"),
+    [
+        (";", ["76.630 €", "745 €"], [76630, 745]),
+        (",", ["76,630", "745"], [76630, 745]),
+        (",", ["$76,630", "-$87", "(87381)"], [76630, -87, -87381]),
+        (",", ["76630 EUR", "₹745", "1,76,630"], [76630, 745, 176630]),
+        (",", ["1", "#DIV/0!", "N/a", "2"], [1, np.nan, np.nan, 2]),
+        (",", ["25%", "0.46"], [0.25, 0.46]),
+        (",", ["NA", "Rome", "?"], ["NA", "Rome", np.nan]),
+        (",", ["1970-01-03", "1971-01-01 12:00"], [2, 365.5]),
+        (";", ["03/01/1970", "31/01/1970"], [2, 30]),
+    ],
+)
+def test_every_command_reads_a_cell_as_it_was_meant(
+    run, tmp_path, separator, texts, meant
+):
+    table = pd.DataFrame({"cell": texts * 12, "y": [0, 1] * 6 * len(texts)})
+    table.to_csv(path := tmp_path / "a.csv", sep=separator, index=False)
+    column = read_frame(path, "y").features["cell"]
+    np.testing.assert_equal(column.tolist(), meant * 12)
+
+    lines = Lines(path)
+    form = format_of(lines, "y")
+    options = {"drop": (), "categories": (), "loss": None, "positive": None}
+    parser = Parser(survey(lines, form, options)[0], form)
+    for record, value in zip(sample_of(lines, form), meant, strict=False):
+        name = (
+            "cell is empty"
+            if value != value
+            else f"cell = {value}"
+            if isinstance(value, str)
+            else "cell"
+        )
+        row = parser(record)
+        assert dict(zip(row.names, row.values, strict=True))[name] == (
+            value if name == "cell" else 1
+        )
+
+
+@pytest.mark.parametrize("command", [("counterfactual",), ("sparse", "--data")])
+def test_a_command_begins_with_what_it_read(run, tmp_path, command):
+    table = TABLE.assign(
+        customer_id=np.arange(60) * 7,
+        count=np.arange(60),
+        day=[f"{k % 28 + 1}.02.2020" for k in range(60)],
+        price=["bad"] * 30 + ["good"] * 28 + ["good.", "Good"],
+    )
+    table.astype({"income": object}).replace({table["income"][4]: "#REF!"}).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    status, out, _ = run(*command, "a.csv", "--label", "price")
+    assert status == 0
+    assert out.startswith(
+        "Read 60 rows of a.csv.\n  Label: price, taken for 2 classes: bad (30"
+    )
+    for line in (
+        "Categories: town, or city (3 values).",
+        "Dates: day.",
+        "Left out customer_id",
+        "Left out count",
+        "read '#REF!' as an empty cell",
+        "read 'Good' as 'good'",
+    ):
+        assert line in out
+
+
+@pytest.mark.cases(9)
+@pytest.mark.parametrize("label", [(), ("--label", "y")])
+@pytest.mark.parametrize(
+    ("start", "name"),
+    [
+        (b"PAR1\x15\x04", "a Parquet file"),
+        (b"PK\x03\x04\x14xl/workbook.xml", "an Excel workbook"),
+    ],
+)
+def test_another_format_is_named(run, tmp_path, start, name, label):
+    (tmp_path / "a").write_bytes(start)
+    assert f"is {name}; save it as plain CSV" in run("sparse", "--data", "a", *label)[2]

@@ -1,11 +1,14 @@
 import json
+import re
 
 import huggingface_hub
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import safetensors.numpy
 from PIL import Image
 
+from experiments.commands import region
 from experiments.common import pictures
 from experiments.common.files import InputError
 from tests.support import exhaustive
@@ -83,3 +86,30 @@ def test_regions_gives_each_baseline_the_same_area(run, tmp_path, folder):
     for method in ("centre", "activation-map", "occlusion"):
         assert results[method]["area"] == pytest.approx([0.1], abs=1e-3)
     assert results["smallest"]["model"] == [1]
+
+
+def test_region_takes_a_label_by_name_or_number(run, folder):
+    assert "such as yang (1)" in run("region", "--model", folder, "--label", "yong")[2]
+    assert [
+        region._class_number(x, ["tabby", "red fox"]) for x in ("0", "Red_Fox")
+    ] == [0, 1]
+
+
+@exhaustive
+def test_a_removal_is_no_near_tie(run, monkeypatch):
+    def network(_, images):
+        lead = 12 * (images[:, 60:120, 100:200].std(axis=(1, 2, 3)) - 0.2)
+        return jnp.stack([0 * lead, lead, lead - 9], axis=1)
+
+    monkeypatch.setattr(region.hub, "load_resnet", lambda _: None)
+    monkeypatch.setattr(region.ResNet, "__call__", network)
+    monkeypatch.setattr(
+        region.pictures,
+        "read_whole",
+        lambda *_: np.float32(np.indices((224, 224, 3))[0] % 2),
+    )
+    out = run("region", "--label", 1)[1]
+    rival, own = re.search(
+        r"Without this .* of the area: .* 0 (\d+)%, of class 1 (\d+)%", out
+    ).groups()
+    assert int(rival) >= 80 >= 4 * int(own)

@@ -47,12 +47,13 @@ def test_the_count_is_exact_and_stays_whatever_ties(dtype, start, scale):
 
 def test_the_largest_sums_of_updates_are_kept_and_a_weight_comes_back():
     grads = noise(130)
-    run, _ = follow(eg.sparsify(optax.sgd(0.3), 0.8, steps=10), PARAMS, grads)
+    run, _ = follow(eg.sparsify(optax.sgd(0.3), 0.8, steps=260), PARAMS, grads)
     sums = {n: PARAMS[n] - 0.3 * np.float64(grads[n]).sum(0) for n in SHAPES}
-    level = np.sort(np.abs(np.append(sums["conv"], sums["dense"])))[799]
+    scores = {n: abs(z) / (abs(z).mean() * z.size**0.125) for n, z in sums.items()}
+    level = np.sort(np.append(scores["conv"], scores["dense"]))[799]
     for name in ("conv", "dense"):
-        np.testing.assert_array_equal(run[name][-1] != 0, abs(sums[name]) > level)
-    assert np.any((run["dense"][10] == 0) & (run["dense"][-1] != 0))
+        np.testing.assert_array_equal(run[name][-1] != 0, scores[name] > level)
+    assert np.any((run["dense"][70] == 0) & (run["dense"][-1] != 0))
     assert_close(run["bias"][-1], sums["bias"])
 
 
@@ -159,6 +160,9 @@ def test_the_state_has_one_more_array_for_each_selected_leaf():
         ({"sparsity": "4:2"}, "`sparsity` must be.*keeps 2 of every 4"),
         ({"sparsity": "2:5"}, r"does not divide axis -2 of params\['conv'\].*`mask`"),
         ({"sparsity": "2:4", "groups": 0}, "`groups` does not combine"),
+        ({"sparsity": {"conv": 0.5}}, r"`sparsity` has no value for params\['bias'\]"),
+        ({"sparsity": dict.fromkeys(SHAPES, "kept")}, '`sparsity` must be.*"keep"'),
+        ({"sparsity": [0.5, 0.5]}, "`sparsity` has no value"),
         ({"mask": False}, "`mask` selects nothing"),
         ({"mask": {"conv": True}}, "`mask` has no value"),
         ({"mask": PARAMS}, "`mask` must hold one plain boolean"),

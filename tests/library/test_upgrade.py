@@ -14,6 +14,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import expgrad_jax as eg
+from tests import stored_results
 from tests.stored_states import CHANGED, RUNS, START, UNCHANGED, advance
 from tests.support import DATA, assert_close, quick_jit
 
@@ -116,3 +117,30 @@ def test_setting_the_true_count_or_averaging_equal_states_changes_nothing(name):
     mean = jax.tree.map(lambda x: jnp.stack([x] * 4).mean(0).astype(x.dtype), state)
     for same in (optax.tree.set(state, count=jnp.int32(5)), mean):
         assert_close(go_on(params, same)[0], go_on(params, state)[0], 1e-6)
+
+
+@pytest.mark.cases(4)
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [
+        ("v1", "Explanation"),
+        *(("v2", k) for k in ("Explanation", "Region", "Counterfactual")),
+    ],
+)
+def test_a_pickled_explanation_opens(version, kind):
+    result = load(DATA / f"results-{version}")[kind]
+    assert type(result) is getattr(eg.explain, kind)
+    assert result.found.all()
+
+
+@pytest.mark.parametrize("name", stored_results.TARGETS)
+def test_a_pruning_run_goes_on_from_the_middle_of_its_ramp(name):
+    params, state, packed = load(DATA / "results-v2")[name]
+    optimizer = stored_results.optimizer(name)
+    fresh = optimizer.init(params)
+    upgraded = eg.upgrade_state(flax.serialization.msgpack_restore(packed), fresh)
+    go_on = quick_jit(lambda s: stored_results.train(optimizer, params, s, 70)[0])
+    for end in map(go_on, (state, upgraded)):
+        assert np.mean(end["kernel"] == 0) == 0.5
+        best = {key: 2 * x * (end[key] != 0) for key, x in stored_results.START.items()}
+        assert_close(end, best, 0.05)

@@ -7,19 +7,20 @@ import jax
 import numpy as np
 import optax
 
+from expgrad_jax.explain._inputs import (
+    FOR_TABLES,
+    as_background,
+    as_batch,
+    check_reads_floats,
+    in_dtype,
+    is_frame,
+    model_dtype,
+)
 from expgrad_jax.explain._model import Model, Outputs, labels
 from expgrad_jax.explain._oracle import Goal
 from expgrad_jax.explain._pipeline import Pipeline
 from expgrad_jax.explain.features._search import FeatureSearch
-from expgrad_jax.explain.features._task import (
-    FOR_TABLES,
-    Features,
-    as_background,
-    as_batch,
-    negative_task,
-    positive_task,
-)
-from expgrad_jax.explain.tables._frames import is_frame
+from expgrad_jax.explain.features._task import Features, negative_task, positive_task
 
 # The options that both functions pass on as they are.
 _SHARED = {
@@ -87,7 +88,8 @@ def pertinent_negative(
     Args:
         predict: Maps a batch of ``n`` inputs to shape ``(n, classes)``, or for two
             classes to the score of class 1, with shape ``(n,)`` or ``(n, 1)``.
-        x: The batch of inputs. Integers are converted to floats.
+        x: The batch of inputs. ``predict`` gets their dtype, except that integers
+            become floats where it is differentiated.
         lower: The least value of a changed input: a number, or an array that
             broadcasts to ``x``.
         upper: The greatest value, in the same form.
@@ -111,7 +113,8 @@ def pertinent_negative(
         steps: The most updates. By default 300, or in a black box what fits.
         samples: The directions of each two-point estimate.
         prune: Whether to drop and shrink features while the result stays valid.
-        chunk_size: The inputs that are worked on at once, which bounds memory.
+        chunk_size: The inputs that are worked on at once, and the largest batch that
+            ``predict`` gets. Raise it for a black box whose calls are costly.
         progress: ``True`` prints a counter to standard error. A function is called
             with the number of inputs done, and their total.
 
@@ -128,7 +131,9 @@ def pertinent_negative(
     """
     options = {name: value for name, value in locals().items() if name in _SHARED}
     batch = as_batch(x)
-    task = negative_task(batch, lower, upper, scale, frozen)
+    task = negative_task(
+        batch, lower, upper, scale, frozen, model_dtype(x, batch, black_box)
+    )
     result = _explain(predict, x, batch, task, keeps=False, target=target, **options)
     return result._replace(found=result.found & (result.new_label != result.label))
 
@@ -172,10 +177,14 @@ def pertinent_positive(
     """
     options = {name: value for name, value in locals().items() if name in _SHARED}
     batch = as_batch(x)
-    background = as_background(background, batch)
+    background = in_dtype(
+        as_background(background, batch), model_dtype(x, batch, black_box)
+    ).astype(batch.dtype)
     task = positive_task(batch, background, frozen)
     result = _explain(predict, x, batch, task, keeps=True, target=None, **options)
-    return result._replace(delta=result.input - background.reshape(batch.shape))
+    return result._replace(
+        delta=result.input.astype(batch.dtype) - background.reshape(batch.shape)
+    )
 
 
 def _explain(
@@ -197,13 +206,20 @@ def _explain(
     if max_queries is None:
         max_queries = 10_000 if black_box else 1500
     pipeline = Pipeline(
-        max_queries=max_queries, chunk_size=chunk_size, key=key, progress=progress
+        max_queries=max_queries,
+        chunk_size=chunk_size,
+        key=key,
+        progress=progress,
+        outputs=outputs,
+        stacklevel=4,
     )
+    dtype = model_dtype(given, x, black_box)
     model = Model(
-        lambda flat: predict(flat.reshape(len(flat), *x.shape[1:])),
+        lambda flat: predict(in_dtype(flat.reshape(len(flat), *x.shape[1:]), dtype)),
         outputs=outputs,
         black_box=black_box,
         compiled_rows=min(chunk_size, len(x)),
+        largest_call=chunk_size,
     )
     method = FeatureSearch(model, keeps=keeps, **search_options)
     try:
@@ -215,9 +231,12 @@ def _explain(
             f"`predict` gets arrays here, and not a frame like `x`. {FOR_TABLES} "
             f"({error})"
         ) from error
+    if not black_box:
+        check_reads_floats(predict, given, x[: model.compiled_rows])
     goal = Goal.of(output, target, keeps or target is not None, "target")
     _, inputs, new_label, margin, queries = pipeline.run(model, task, goal, method)
-    inputs = inputs.reshape(x.shape)
+    inputs = in_dtype(inputs.reshape(x.shape), dtype)
+    delta = inputs.astype(x.dtype) - x
     return Explanation(
-        inputs, inputs - x, margin > 0, labels(output), new_label, margin, queries
+        inputs, delta, margin > 0, labels(output), new_label, margin, queries
     )

@@ -1,14 +1,11 @@
 """States pertinent negatives and positives as one task, in units of each feature."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from expgrad_jax.explain.tables._frames import is_frame
+from expgrad_jax.explain._inputs import by_feature, rounded_inwards
 
-FOR_TABLES = "For a table, `explain.counterfactual` gives legal rows."
-DISCRETE = ("int", "bool", "categ")
 ROUNDING = 1e-6  # A few float32 operations, in which inputs are often normalised.
 ROWS_FOR_A_SPREAD = 10  # Fewer rows say too little about a column's range.
 
@@ -46,38 +43,13 @@ class Features(NamedTuple):
         return np.clip(moved, self.low[row], self.high[row])
 
 
-def as_batch(x: Any, name: str = "x") -> np.ndarray:
-    """Returns the inputs in float32 or float64."""
-    frame, x = is_frame(x) and x, np.asarray(x)
-    if x.dtype.kind in "cOSUMm":
-        raise TypeError(f"`{name}` must hold real numbers, not {x.dtype}. {FOR_TABLES}")
-    if x.ndim < 2 or not x.size:
-        raise ValueError(
-            f"`{name}` must be a non-empty batch of inputs, but its shape is "
-            f"{x.shape}. For one input, pass `{name}[None]`."
-        )
-    x = x.astype(np.float64 if x.dtype.itemsize > 4 else np.float32)
-    if not np.isfinite(x).all():
-        raise ValueError(
-            f"`{name}` holds NaN or infinity. Impute those entries first. {FOR_TABLES}"
-        )
-    if frame is not False and any(
-        word in str(dtype).lower() for dtype in frame.dtypes for word in DISCRETE
-    ):
-        warnings.warn(
-            f"`{name}` has whole numbers, which may become fractions. {FOR_TABLES}",
-            stacklevel=3,
-        )
-    return x
-
-
 def negative_task(
-    x: np.ndarray, lower: Any, upper: Any, scale: Any, frozen: Any
+    x: np.ndarray, lower: Any, upper: Any, scale: Any, frozen: Any, dtype: np.dtype
 ) -> Features:
-    """States the search for a change of ``x`` within its bounds."""
+    """States the search for a change of ``x`` that stays in bounds as ``dtype``."""
     base = x.reshape(len(x), -1)
-    low = _by_feature("lower", -np.inf if lower is None else lower, x, np.float64)
-    high = _by_feature("upper", np.inf if upper is None else upper, x, np.float64)
+    low = by_feature("lower", -np.inf if lower is None else lower, x, np.float64)
+    high = by_feature("upper", np.inf if upper is None else upper, x, np.float64)
     if not np.all(low <= high):
         raise ValueError("`lower` is above `upper`, or one is NaN. Correct the bounds.")
     fixed = _frozen(frozen, x)
@@ -91,13 +63,13 @@ def negative_task(
         scale = np.where(np.isfinite(high - low), high - low, _typical_size(base))
         scale = np.where(scale > 0, scale, 1).astype(x.dtype)
     else:
-        scale = _by_feature("scale", scale, x, x.dtype)
+        scale = by_feature("scale", scale, x, x.dtype)
         if not np.all(np.isfinite(scale) & (scale > 0)):
             raise ValueError("`scale` must be finite and above 0. Use `frozen` for 0.")
-    low, high = np.minimum(low, base), np.maximum(high, base)
-    rounded_low, rounded_high = low.astype(x.dtype), high.astype(x.dtype)
-    low = np.where(rounded_low < low, np.nextafter(rounded_low, base), rounded_low)
-    high = np.where(rounded_high > high, np.nextafter(rounded_high, base), rounded_high)
+    low, high = (
+        rounded_inwards(bound, base, dtype).astype(x.dtype)
+        for bound in (np.minimum(low, base), np.maximum(high, base))
+    )
     return Features(
         base, scale, np.where(fixed, base, low), np.where(fixed, base, high)
     )
@@ -109,14 +81,6 @@ def positive_task(x: np.ndarray, background: np.ndarray, frozen: Any) -> Feature
     base = np.where(_frozen(frozen, x), full, background)
     scale = np.where(full == base, 1, np.abs(full - base))
     return Features(base, scale, np.minimum(base, full), np.maximum(base, full))
-
-
-def as_background(background: Any, x: np.ndarray) -> np.ndarray:
-    """Returns one flat background for each input."""
-    background = _by_feature("background", background, x, x.dtype)
-    if not np.isfinite(background).all():
-        raise ValueError("`background` must be finite. Try 0, or each feature's mean.")
-    return background
 
 
 def _slack(base: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -144,14 +108,4 @@ def _frozen(frozen: Any, x: np.ndarray) -> np.ndarray:
             f"`frozen` must be a boolean mask over the features, not {mask.dtype}. "
             "For indices, pass `np.isin(np.arange(features), indices)`."
         )
-    return _by_feature("frozen", mask, x, bool)
-
-
-def _by_feature(name: str, value: Any, x: np.ndarray, dtype: Any) -> np.ndarray:
-    try:
-        return np.broadcast_to(np.asarray(value, dtype), x.shape).reshape(len(x), -1)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"`{name}` must be a number, or an array that broadcasts to the shape of "
-            f"`x`, {x.shape}."
-        ) from error
+    return by_feature("frozen", mask, x, bool)

@@ -7,14 +7,18 @@ import jax
 import numpy as np
 
 from expgrad_jax import _checks
+from expgrad_jax.explain._inputs import (
+    as_background,
+    as_batch,
+    check_reads_floats,
+    in_dtype,
+    model_dtype,
+)
 from expgrad_jax.explain._model import Model, Outputs
 from expgrad_jax.explain._oracle import Goal
 from expgrad_jax.explain._pipeline import Pipeline
-from expgrad_jax.explain.features._task import as_background, as_batch
 from expgrad_jax.explain.regions._masks import Regions, blurred
 from expgrad_jax.explain.regions._search import RegionSearch
-
-CALL_ENTRIES = 2**22  # Bounds the batches of a black box.
 
 
 class Region(NamedTuple):
@@ -69,8 +73,8 @@ def region(
 
     Args:
         predict: Maps a batch of images to scores, as in `pertinent_negative`.
-        images: Of shape ``(n, height, width, channels)``. Integers become floats, and
-            keep their range.
+        images: Of shape ``(n, height, width, channels)``. ``predict`` gets their
+            dtype, except that integers become floats where it is differentiated.
         area: The most that the mask's mean may be. By default the least that works.
         remove: Whether to find a region whose loss alters the label.
         background: What stands for an absent pixel: a number, or an array that
@@ -84,7 +88,8 @@ def region(
         steps: The most updates.
         cells: The mask's cells along the side of a square image. More give finer
             regions, which exploit the model more and say less.
-        chunk_size: The images that are worked on at once, which bounds memory.
+        chunk_size: The images that are worked on at once, and the largest batch that
+            ``predict`` gets.
 
     Examples:
         >>> def predict(images):
@@ -95,7 +100,11 @@ def region(
         [ True] 1.0 0.0
     """
     pipeline = Pipeline(
-        max_queries=max_queries, chunk_size=chunk_size, key=key, progress=progress
+        max_queries=max_queries,
+        chunk_size=chunk_size,
+        key=key,
+        progress=progress,
+        outputs=outputs,
     )
     _checks.check_choice("remove", remove, (False, True))
     _checks.check_count("steps", steps)
@@ -103,19 +112,22 @@ def region(
     if area is not None:
         _checks.check_values("area", area, lambda a: (a > 0) & (a <= 1), "in (0, 1]")
         _checks.check_scalar("area", area)
-    images = _as_images(images)
+    given, images = images, _as_images(images)
+    dtype = model_dtype(given, images, black_box)
     if background is None:
         background = blurred(images)
     background = as_background(background, images).reshape(images.shape)
 
     model = Model(
-        predict,
+        lambda shown: predict(in_dtype(shown, dtype)),
         outputs=outputs,
         black_box=black_box,
         compiled_rows=min(chunk_size, len(images)),
-        largest_call=max(CALL_ENTRIES // images[0].size, 1),
+        largest_call=chunk_size,
     )
     goal = Goal.of(model.first(images, "images"), label, not remove, "label")
+    if not black_box:
+        check_reads_floats(predict, given, images[: model.compiled_rows])
     layers = (images, background) if remove else (background, images)
     task = Regions.of(*layers, cells)
     method = RegionSearch(model, area and float(area), steps, not remove)
@@ -123,7 +135,7 @@ def region(
     mask = np.stack(list(map(task.mask, verdict.candidates)))
     return Region(
         mask=mask,
-        input=verdict.inputs,
+        input=in_dtype(verdict.inputs, dtype),
         area=mask.mean(axis=(1, 2), dtype=np.float64),
         found=verdict.margin > 0,
         label=np.array(goal.label),

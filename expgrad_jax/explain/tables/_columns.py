@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from expgrad_jax.explain.tables._frames import Frame
+from expgrad_jax.explain.tables._one_hot import OneHot
 
-MOST_INTEGERS = 2**17  # Up to here, every whole number in the range is a value.
 EVEN_STEPS, QUANTILES = 2**13, 1024
+FEWEST_STEPS, ALL_STEPS = 2**9, 2**21  # The columns of a wide table share the latter.
+WHOLE = 16  # Up to this many for each step, every whole number in range is a value.
 NUMBER = numbers.Real | Decimal
 IDENTIFIER = re.compile(r"(.*[_ ])?(id|ID|Id)|.*[a-z]I[dD]|index")
 DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d.*|\d\d?[./]\d\d?[./]\d{4}.*")
@@ -37,18 +39,29 @@ class Column(NamedTuple):
 
 
 def read_columns(
-    data: Frame, rows: Frame, *, ranges: Mapping[Any, Any] | None, **named: Any
+    data: Frame,
+    rows: Frame,
+    groups: list[OneHot],
+    *,
+    ranges: Mapping[Any, Any] | None,
+    **named: Any,
 ) -> dict[Hashable, Column]:
     """Returns the columns that can be varied. ``named`` holds the lists of columns."""
     if ranges is not None and not isinstance(ranges, Mapping):
         raise TypeError('`ranges` must map columns to pairs, as in {"age": (18, 65)}.')
-    ranges, known = ranges or {}, [*data.names, *rows.names]
+    ranges, known = ranges or {}, dict.fromkeys([*data.names, *rows.names])
+    spelt: dict[Any, Any] = {
+        g.name: g.members for g in groups if g.name and g.name not in known
+    }
+    frozen = _names("frozen", named.pop("frozen"), known | spelt)
     chosen = {key: _names(key, given, known) for key, given in named.items()}
+    chosen["frozen"] = {member for name in frozen for member in spelt.get(name, [name])}
     _names("ranges", list(ranges), known)
-    if absent := [name for name in data.names if name not in rows.names]:
+    offered = set(rows.names)
+    if absent := [name for name in data.names if name not in offered]:
         raise ValueError(
             f"`rows` lacks the column {absent[0]!r} of `data`."
-            f"{_suggestion(absent[0], set(rows.names) - set(data.names))} `data` must "
+            f"{suggestion(absent[0], offered - set(data.names))} `data` must "
             "hold the model's inputs alone, without the label."
         )
     columns = {}
@@ -74,6 +87,8 @@ def _read(
     if not all(isinstance(x, kinds) and not isinstance(x, tuple) for x in sample):
         return None
     distinct = list(dict.fromkeys(present.tolist()))
+    if present.dtype == object:
+        distinct = [bool(x) if isinstance(x, np.bool_) else x for x in distinct]
     if len(distinct) < 2 and (limits is None or not distinct):
         return None
     is_number = not any(isinstance(x, str | bool | np.bool_) for x in sample)
@@ -81,7 +96,10 @@ def _read(
         return None
     if is_number and not (declared or typed):
         storage = [frame.storage(name) for frame in (data, rows)]
-        column = _numbers(name, present.astype(float), storage, limits, direction)
+        steps = min(max(ALL_STEPS // len(data.names), FEWEST_STEPS), EVEN_STEPS)
+        column = _numbers(
+            name, present.astype(float), storage, limits, direction, steps
+        )
         if column is not None and all(isinstance(x, Decimal) for x in distinct):
             return column._replace(values=_decimals(column.values, distinct))
         return column
@@ -99,7 +117,7 @@ def _read(
         if unknown := [value for value in limits if value not in distinct]:
             raise ValueError(
                 f"`ranges` must list the allowed categories of {name!r}, but `data` "
-                f"has no {unknown[0]!r} there.{_suggestion(unknown[0], distinct)}"
+                f"has no {unknown[0]!r} there.{suggestion(unknown[0], distinct)}"
             )
         distinct = [value for value in distinct if value in limits]
     ranks = {value: rank for rank, value in enumerate(order or ())}
@@ -117,22 +135,30 @@ def _is_label(name: Any, present: np.ndarray, distinct: list[Any]) -> bool:
 
 
 def _numbers(
-    name: Any, seen: np.ndarray, storage: list[np.dtype], limits: Any, direction: int
+    name: Any,
+    seen: np.ndarray,
+    storage: list[np.dtype],
+    limits: Any,
+    direction: int,
+    steps: int,
 ) -> Column | None:
     if not len(seen := np.sort(seen[np.isfinite(seen)])):
         return None
     low, high = _limits(name, limits, seen[0], seen[-1])
     spread = seen.std() or (high - low) or 1.0
     # New values have no more decimals than the old ones.
-    digits = next((k for k in range(5) if np.all(seen == seen.round(k))), None)
+    narrow = storage[0] if storage[0].kind == "f" else float
+    digits = next(
+        (k for k in range(5) if np.all(seen == seen.round(k).astype(narrow))), None
+    )
     for dtype in storage:
         if dtype.kind in "iu":
             digits, info = 0, np.iinfo(dtype)
             low, high = max(low, info.min), min(high, info.max)
     if len(np.unique(seen)) > QUANTILES:
         seen = seen[np.linspace(0, len(seen) - 1, QUANTILES).astype(int)]
-    values = np.append(np.linspace(low, high, EVEN_STEPS), seen)
-    if digits == 0 and high - low < MOST_INTEGERS:
+    values = np.append(np.linspace(low, high, steps), seen)
+    if digits == 0 and high - low < WHOLE * steps:
         values = np.arange(np.ceil(low), np.floor(high) + 1)
     elif digits is not None:
         values = values.round(digits)
@@ -165,20 +191,21 @@ def _limits(name: Any, limits: Any, least: float, most: float) -> tuple[float, f
     return low if np.isfinite(low) else least, high if np.isfinite(high) else most
 
 
-def _names(argument: str, given: Any, known: list[Hashable]) -> list[Hashable]:
+def _names(argument: str, given: Any, known: dict[Any, Any]) -> set[Hashable]:
     given = () if given is None else given
     is_one = isinstance(given, str | numbers.Integral)
     names: list[Any] = [given] if is_one else list(given)
     for name in names:
-        if isinstance(name, bool | np.bool_) or name not in known:
+        if isinstance(name, bool | np.bool_ | list) or name not in known:
             raise ValueError(
                 f"`{argument}` must name columns, but there is no {name!r}."
-                + (_suggestion(name, known) or f" They start with {known[:5]}.")
+                + (suggestion(name, known) or f" They start with {list(known)[:5]}.")
             )
-    return names
+    return set(names)
 
 
-def _suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Returns a sentence with the nearest spelling, if one is near."""
     spellings = {str(other).casefold(): other for other in known}
     close = difflib.get_close_matches(str(name).casefold(), spellings, 1)
     return f" Did you mean {spellings[close[0]]!r}?" if close else ""

@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from expgrad_jax import _checks
 from expgrad_jax.explain._model import Model, Outputs, labels
-from expgrad_jax.explain._oracle import Goal
 from expgrad_jax.explain._pipeline import Pipeline
 from expgrad_jax.explain.tables._columns import read_columns
 from expgrad_jax.explain.tables._frames import as_frame
+from expgrad_jax.explain.tables._one_hot import find_groups
+from expgrad_jax.explain.tables._questions import TIE, NumberInRange, question
 from expgrad_jax.explain.tables._search import RowSearch
 from expgrad_jax.explain.tables._table import Table
 
-CALL_CELLS = 2**20
-CHUNK_ROWS = 48
-TIE = 1e-4
+CALL_CELLS = 2**22
+CHUNK_ROWS, CHUNK_CELLS = 48, 2**14  # The rows that are searched at once.
 
 
 class Counterfactual(NamedTuple):
@@ -29,9 +30,11 @@ class Counterfactual(NamedTuple):
         found: Whether the model, run on ``input``, confirmed the answer. Where it is
             false, the row is unchanged.
         minimal: Whether every smaller set of columns was swept, on the grid.
-        label: The class of the row, as an index into the output of ``predict``.
-        new_label: The class of ``input``.
-        margin: As in `Explanation`.
+        label: The class of the row: an estimator's own label, or an index into a
+            function's scores. For a range, the predicted number.
+        new_label: The same for ``input``.
+        margin: As in `Explanation`, and ±1 where an estimator decides against its
+            scores. For a range, the distance to its nearer end.
         queries: As in `Explanation`.
     """
 
@@ -46,7 +49,7 @@ class Counterfactual(NamedTuple):
 
 
 def counterfactual(
-    predict: Callable[[Any], Any],
+    predict: Any,
     rows: Any,
     *,
     data: Any,
@@ -60,36 +63,41 @@ def counterfactual(
     max_queries: int = 200_000,
     key: jax.Array | None = None,
     progress: bool | Callable[[int, int], None] = False,
+    chunk_size: int | None = None,
 ) -> Counterfactual:
     """Finds legal rows with another label: the fewest columns, and then the nearest.
 
-    A new category counts as one change. Distance counts standard deviations, and 1 for
-    a category or for filling an empty cell. Dates, identifiers and constant columns
-    stay as they are.
+    A new category counts as one change, also where one-hot columns spell it. Distance
+    counts standard deviations, and 1 for a category or for filling an empty cell.
+    Dates, identifiers and constant columns stay as they are.
 
     A sweep tries every category. Alone, a number takes its observed values, or 128
     quantiles, and 32 even steps. In pairs it takes 10 quantiles and 6 steps, and in
     larger sets 2 and 3, besides the two values that did best alone.
 
     Args:
-        predict: Maps a table like ``data`` to scores, as a pipeline's
-            ``predict_proba``.
+        predict: A fitted estimator in the style of scikit-learn, whose scores guide
+            the search, and whose ``predict`` decides. Or a function that maps a table
+            like ``data`` to scores.
         rows: The rows to explain: a pandas or Polars frame, or a 2-D array, whose
             columns are named by their positions.
         data: Rows like the model's inputs. They show each column's categories, or its
             range and spread, and whether it holds whole numbers.
-        target: The class to reach, as in `pertinent_negative`. The text labels of a
-            scikit-learn model serve too.
-        frozen: The columns that stay.
+        target: The class to reach, for all rows or each: an estimator's own label, or
+            else as in `pertinent_negative`. For a numeric output, the range
+            ``(low, high)``, ends included, with ``None`` for an open end.
+        frozen: The columns that stay. ``"home"`` also names the one-hot columns
+            ``home_own`` and ``home_rent``.
         increasing: The columns that may only rise.
         decreasing: The columns that may only fall.
         ranges: Maps a column to the ``(low, high)`` of its new values, in place of the
             data's, or to a list of the allowed categories.
         categorical: The columns whose numbers are codes.
-        outputs: As in `pertinent_negative`.
+        outputs: As in `pertinent_negative`, for a function's classes.
         max_queries: A hard limit on ``queries``, for each row.
         key: Seeds the optimiser. By default a fixed key.
         progress: As in `pertinent_negative`.
+        chunk_size: The most rows that the model gets in one call.
 
     Examples:
         >>> import numpy as np
@@ -99,67 +107,63 @@ def counterfactual(
         >>> print(eg.explain.counterfactual(predict, data[:1], data=data).changes)
         [{1: (0, 3)}]
     """
-    pipeline = Pipeline(
-        max_queries=max_queries, chunk_size=CHUNK_ROWS, key=key, progress=progress
-    )
     rows, data = as_frame("rows", rows), as_frame("data", data)
     if type(rows) is not type(data):
         raise TypeError("`rows` and `data` must be of one kind of table. Convert one.")
+    if chunk_size is not None:
+        _checks.check_count("chunk_size", chunk_size)
+    width = max(len(data.names), 1)
+    pipeline = Pipeline(
+        max_queries=max_queries,
+        chunk_size=min(CHUNK_ROWS, max(CHUNK_CELLS // width, 1)),
+        key=key,
+        progress=progress,
+        outputs=outputs,
+    )
+    groups = find_groups(data)
     columns = read_columns(
         data,
         rows,
+        groups,
         ranges=ranges,
         frozen=frozen,
         increasing=increasing,
         decreasing=decreasing,
         categorical=categorical,
     )
-    table = Table.of(data, rows, columns)
+    table = Table.of(data, rows, columns, groups)
+    unchanged = np.c_[np.tile(table.unchanged(0), (len(rows), 1)), table.numbers]
+    asked = question(
+        predict, target, outputs, len(rows), lambda: predict(table.frame(unchanged[:1]))
+    )
     model = Model(
-        lambda inputs: predict(table.frame(inputs)),
-        outputs=outputs,
+        lambda inputs: asked.predict(table.frame(inputs)),
+        outputs=asked.outputs,
         black_box=True,
-        largest_call=max(CALL_CELLS // len(data.names), 1),
+        largest_call=chunk_size or max(CALL_CELLS // width, 1),
         any_size=True,
         tie_break=TIE,
     )
-    unchanged = np.tile(table.unchanged(0), (len(rows), 1))
-    output = model.first(np.c_[unchanged, table.numbers], "rows")
-    goal = Goal.of(
-        output, _indices(target, predict, output), target is not None, "target"
-    )
-    # Legal values lie on a grid, so a wider safety could cost a whole column.
-    goal, method = goal._replace(safety=np.minimum(goal.safety, TIE / 10)), RowSearch()
-    verdict = pipeline.run(model, table, goal, method)
+    output = model.first(unchanged, "rows")
+    method = RowSearch(narrow=isinstance(asked, NumberInRange))
+    verdict = pipeline.run(model, table, asked.goal(output), method)
 
-    label = labels(output)
-    found = (verdict.margin > 0) & (verdict.new_label != label)
+    counts, label = np.sum(verdict.candidates >= 0, axis=1), labels(output)
+    found = (verdict.margin > 0) & (verdict.new_label != label) & (counts > 0)
     changes = table.changes(np.where(found[:, None], verdict.candidates, -1))
-    enough = [len(c) <= method.swept[row] + 1 for row, c in enumerate(changes)]
+    shown = np.concatenate([unchanged[found], verdict.inputs[found]])
+    starts = range(0, len(shown), model.largest_call)
+    asked.review(
+        (table.frame(shown[start:][: model.largest_call]) for start in starts),
+        np.append(label[found], verdict.new_label[found]),
+    )
     return Counterfactual(
         input=table.changed_rows(changes),
-        changes=changes,
+        changes=table.as_written(changes),
         found=found,
-        minimal=found & enough,
-        label=label,
-        new_label=np.where(found, verdict.new_label, label),
-        margin=verdict.margin,
+        minimal=found & (counts <= [method.swept[row] + 1 for row in table.numbers]),
+        label=asked.reported(label),
+        new_label=asked.reported(np.where(found, verdict.new_label, label)),
+        margin=asked.margin(verdict.margin),
         queries=verdict.queries,
     )
-
-
-def _indices(target: Any, predict: Any, output: np.ndarray) -> Any:
-    """Looks up text or boolean labels among the classes of a scikit-learn model."""
-    classes = getattr(getattr(predict, "__self__", None), "classes_", None)
-    given = np.asarray(target)
-    if (
-        classes is None
-        or output.ndim == 1
-        or target is None
-        or given.dtype.kind in "iu"
-    ):
-        return target
-    places = {name: place for place, name in enumerate(classes)}
-    if not all(name in places for name in given.flat):
-        raise ValueError(f"`target` must be among {classes}, but got {target!r}.")
-    return np.reshape([places[name] for name in given.flat], given.shape)

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 import sys
 import warnings
 from collections.abc import Hashable
@@ -9,32 +10,53 @@ from typing import Any
 
 import numpy as np
 
+Blocks = list[tuple[list[Hashable], np.ndarray]]  # Matrices, with their columns' names.
+
 
 class Frame(abc.ABC):
     """A table whose columns keep their own library's types."""
 
     def __init__(self, native: Any) -> None:
         self.native = native
+        self.column = functools.cache(self._column)
+        self.plain = functools.cache(self._plain_column)
 
     def __len__(self) -> int:
         return len(self.native)
 
-    @property
+    @functools.cached_property
     def names(self) -> list[Hashable]:
         """The names of the columns."""
         return list(self.native.columns)
 
-    def column(self, name: Hashable) -> Any:
+    def _column(self, name: Hashable) -> Any:
         """Returns a column as it is."""
         return self.native[name]
 
-    @abc.abstractmethod
+    def _plain_column(self, name: Hashable) -> np.ndarray | None:
+        """Returns a column of numbers or booleans, if NumPy holds it as it is."""
+        dtype = self.column(name).dtype
+        is_plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        return np.asarray(self.column(name)) if is_plain else None
+
     def values(self, name: Hashable) -> list[Any]:
         """Returns a column as Python values, with ``None`` for a missing one."""
+        if (plain := self.plain(name)) is None:
+            return self._values(name)
+        return _or_none(plain.tolist(), plain != plain)
 
-    @abc.abstractmethod
     def present(self, name: Hashable) -> np.ndarray:
         """Returns the values of a column that are not missing."""
+        plain = self.plain(name)
+        return self._present(name) if plain is None else plain[plain == plain]
+
+    @abc.abstractmethod
+    def _values(self, name: Hashable) -> list[Any]:
+        """`values`, for a column that is not plain."""
+
+    @abc.abstractmethod
+    def _present(self, name: Hashable) -> np.ndarray:
+        """`present`, for a column that is not plain."""
 
     def categories(self, name: Hashable) -> tuple[bool, list[Any] | None]:
         """Returns whether a column's type is categorical, and its order if any."""
@@ -53,19 +75,26 @@ class Frame(abc.ABC):
         """Selects entries of a column."""
 
     @abc.abstractmethod
-    def build(self, columns: dict[Hashable, Any]) -> Any:
-        """Returns a new table."""
+    def build(self, blocks: Blocks, columns: dict[Hashable, Any]) -> Any:
+        """Returns a new table, whose columns are in the order of this one's."""
 
     @abc.abstractmethod
     def replaced(self, columns: dict[Hashable, Any]) -> Any:
         """Returns a copy in which some columns are new."""
 
+    def _in_order(
+        self, blocks: Blocks, columns: dict[Hashable, Any]
+    ) -> dict[Hashable, Any]:
+        for names, cells in blocks:
+            columns = columns | dict(zip(names, cells.T, strict=True))
+        return {name: columns[name] for name in self.names}
+
 
 class _Pandas(Frame):
-    def values(self, name: Hashable) -> list[Any]:
-        return _plain(self.column(name).tolist(), self.column(name).isna())
+    def _values(self, name: Hashable) -> list[Any]:
+        return _or_none(self.column(name).tolist(), self.column(name).isna())
 
-    def present(self, name: Hashable) -> np.ndarray:
+    def _present(self, name: Hashable) -> np.ndarray:
         return self.column(name).dropna().to_numpy()
 
     def categories(self, name: Hashable) -> tuple[bool, list[Any] | None]:
@@ -91,15 +120,20 @@ class _Pandas(Frame):
         with contextlib.suppress(TypeError, ValueError, OverflowError):
             with warnings.catch_warnings(action="ignore"):
                 made = pd.Series(filled, dtype=dtype)
-            if _plain(made.tolist(), made.isna()) == values:
+            if _or_none(made.tolist(), made.isna()) == values:
                 return made
         return pd.Series(filled)
 
     def take(self, column: Any, places: np.ndarray) -> Any:
         return column.take(places).reset_index(drop=True)
 
-    def build(self, columns: dict[Hashable, Any]) -> Any:
-        return sys.modules["pandas"].DataFrame(columns, copy=False)
+    def build(self, blocks: Blocks, columns: dict[Hashable, Any]) -> Any:
+        pd = sys.modules["pandas"]
+        if len(blocks) == 1 and not columns:
+            return pd.DataFrame(blocks[0][1], columns=self.native.columns, copy=False)
+        parts = [pd.DataFrame(x, columns=names, copy=False) for names, x in blocks]
+        parts += [pd.DataFrame(columns, copy=False)] if columns else []
+        return pd.concat(parts, axis=1)[self.names]
 
     def replaced(self, columns: dict[Hashable, Any]) -> Any:
         frame = self.native.reset_index(drop=True).copy()
@@ -109,11 +143,17 @@ class _Pandas(Frame):
 
 
 class _Polars(Frame):
-    def values(self, name: Hashable) -> list[Any]:
-        values = self.column(name).to_list()
-        return _plain(values, [value != value for value in values])
+    def _plain_column(self, name: Hashable) -> np.ndarray | None:
+        column = self.column(name)
+        kind = column.dtype.is_float() or column.dtype.is_integer()
+        is_plain = kind or column.dtype == sys.modules["polars"].Boolean
+        return column.to_numpy() if is_plain and not column.null_count() else None
 
-    def present(self, name: Hashable) -> np.ndarray:
+    def _values(self, name: Hashable) -> list[Any]:
+        values = self.column(name).to_list()
+        return _or_none(values, [value != value for value in values])
+
+    def _present(self, name: Hashable) -> np.ndarray:
         values = self.column(name).drop_nulls().to_numpy()
         return values[~np.isnan(values)] if values.dtype.kind == "f" else values
 
@@ -143,27 +183,27 @@ class _Polars(Frame):
     def take(self, column: Any, places: np.ndarray) -> Any:
         return column.gather(places)
 
-    def build(self, columns: dict[Hashable, Any]) -> Any:
-        return sys.modules["polars"].DataFrame(columns)
+    def build(self, blocks: Blocks, columns: dict[Hashable, Any]) -> Any:
+        return sys.modules["polars"].DataFrame(self._in_order(blocks, columns))
 
     def replaced(self, columns: dict[Hashable, Any]) -> Any:
         return self.native.with_columns(*columns.values())
 
 
 class _Array(Frame):
-    @property
+    @functools.cached_property
     def names(self) -> list[Hashable]:
         return list(range(self.native.shape[1]))
 
-    def column(self, name: Hashable) -> Any:
+    def _column(self, name: Hashable) -> Any:
         return self.native[:, name]
 
-    def values(self, name: Hashable) -> list[Any]:
-        return _plain(
+    def _values(self, name: Hashable) -> list[Any]:
+        return _or_none(
             self.column(name).tolist(), self.column(name) != self.column(name)
         )
 
-    def present(self, name: Hashable) -> np.ndarray:
+    def _present(self, name: Hashable) -> np.ndarray:
         return self.column(name)[[value is not None for value in self.values(name)]]
 
     def storage(self, name: Hashable) -> np.dtype:
@@ -174,21 +214,20 @@ class _Array(Frame):
         made = np.array(filled, object if self.native.dtype == object else None)
         with np.errstate(invalid="ignore"):
             cast = made.astype(self.native.dtype)
-        return cast if _plain(cast.tolist(), cast != cast) == values else made
+        return cast if _or_none(cast.tolist(), cast != cast) == values else made
 
     def take(self, column: Any, places: np.ndarray) -> Any:
         return column[places]
 
-    def build(self, columns: dict[Hashable, Any]) -> Any:
-        return np.stack(list(columns.values()), axis=1)
+    def build(self, blocks: Blocks, columns: dict[Hashable, Any]) -> Any:
+        if len(blocks) == 1 and not columns:
+            return blocks[0][1]
+        return np.stack(list(self._in_order(blocks, columns).values()), axis=1)
 
     def replaced(self, columns: dict[Hashable, Any]) -> Any:
-        return self.build({name: self.column(name) for name in self.names} | columns)
-
-
-def is_frame(table: Any) -> bool:
-    """Whether it is a data frame of any library."""
-    return hasattr(table, "columns")
+        return self.build(
+            [], {name: self.column(name) for name in self.names} | columns
+        )
 
 
 def as_frame(name: str, table: Any) -> Frame:
@@ -210,7 +249,7 @@ def as_frame(name: str, table: Any) -> Frame:
     return frame
 
 
-def _plain(values: list[Any], missing: Any) -> list[Any]:
+def _or_none(values: list[Any], missing: Any) -> list[Any]:
     return [
         None if gone else value for value, gone in zip(values, missing, strict=True)
     ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from expgrad_jax.explain._oracle import Found, Oracle, Stage
 from expgrad_jax.explain.tables._sweep import (
+    RESCUED,
     Moves,
     sweep_sets,
     sweep_singles,
@@ -24,9 +25,14 @@ SECTIONS = 16
 
 
 class RowSearch:
-    """``swept`` maps a row's number to the most cells of which it tried every set."""
+    """``swept`` maps a row's number to the most cells of which it tried every set.
 
-    def __init__(self) -> None:
+    With ``narrow``, the valid outputs may lie between those of two values on the grid.
+    """
+
+    def __init__(self, narrow: bool) -> None:
+        self.narrow = narrow
+        self._cells: dict[int, list[Cell]] = {}
         self.swept: dict[int, int] = {}
         self._moves: dict[int, Moves] = {}
 
@@ -40,12 +46,21 @@ class RowSearch:
     def _search(self, oracle: Oracle, row: int, seed: np.ndarray) -> Stage:
         base, cells = oracle.task.unchanged(row), oracle.task.cells(row)
         number = oracle.task.numbers[row]
-        self.swept[number] = 0
+        self.swept[number], self._cells[row] = 0, cells
         if not cells:
             return None
 
         def fits(moves: Moves, size: int) -> bool:
             return moves.count_sets(size) <= SWEEP_SHARE * oracle.remaining[row]
+
+        def rescue(changes: np.ndarray) -> Stage:
+            for change in changes if self.narrow else ():
+                for cell in cells:
+                    if cell.is_number and change[cell.column] >= 0:
+                        change, score = yield from _zoom(change, cell)
+                        if score > 0:
+                            return change
+            return None
 
         alone = Moves.on_grid(cells, 1)
         if not (complete := fits(alone, 1)):
@@ -54,13 +69,20 @@ class RowSearch:
             alone = yield from sweep_singles(base, alone)
             if not isinstance(alone, Moves):
                 return alone
+            best = np.argsort(-alone.gain, kind="stable")
+            _, firsts = np.unique(alone.column[best], return_index=True)
+            best = best[np.sort(firsts)[:RESCUED], None]
+            if (change := (yield from rescue(alone.apply(base, best)))) is not None:
+                return change
         for size in range(2, len(cells) + 2 if complete else 2):
             self.swept[number] = size - 1
             if size > len(cells):
                 return None
             if not fits(moves := Moves.on_grid(cells, size, alone), size):
                 break
-            if (change := (yield from sweep_sets(base, moves, size))) is not None:
+            if (
+                change := (yield from sweep_sets(base, moves, size, rescue))
+            ) is not None:
                 return change
 
         moves = self._moves[row] = Moves.on_grid(cells, 3, alone)
@@ -78,7 +100,7 @@ class RowSearch:
                 most = min(count - 1, LARGEST_REGROWTH)
                 fewer = yield from _regrow(base, self._moves[row], most)
                 change = change if fewer is None else (yield from _drop(fewer))
-        cells = [c for c in oracle.task.cells(row) if change[c.column] >= 0]
+        cells = [c for c in self._cells[row] if change[c.column] >= 0]
         for cell in sorted(cells, key=lambda c: -c.distance(change[c.column])):
             if cell.is_number and cell.old is not None:
                 change = yield from _approach(change, cell)
@@ -163,6 +185,8 @@ def _regrow(base: np.ndarray, moves: Moves, most: int) -> Stage:
         for change in beam:
             sets = np.flatnonzero(change[moves.column] < 0)[:, None]
             scores = yield from until_valid(change, moves, sets)
+            if np.all(scores == -np.inf):
+                return None
             best = np.argsort(-scores, kind="stable")[:BEAM]
             candidates = moves.apply(change, sets[best])
             if np.any(scores > 0):
@@ -171,6 +195,22 @@ def _regrow(base: np.ndarray, moves: Moves, most: int) -> Stage:
         distinct = dict.fromkeys(change for _, change in sorted(grown))
         beam = np.array(list(distinct)[:BEAM], base.dtype)
     return None
+
+
+def _zoom(change: np.ndarray, cell: Cell) -> Stage:
+    """Closes in on the best value of one number. Returns the change and its score."""
+    places = cell.allowed
+    while True:
+        trials = np.unique(np.linspace(0, len(places) - 1, SECTIONS).astype(int))
+        candidates = np.tile(change, (len(trials), 1))
+        candidates[:, cell.column] = places[trials]
+        scores = yield candidates
+        best = int(scores.argmax())
+        if scores[best] > 0 or len(trials) == len(places):
+            return candidates[best], scores[best]
+        places = places[
+            trials[max(best - 1, 0)] : trials[min(best + 1, SECTIONS - 1)] + 1
+        ]
 
 
 def _approach(change: np.ndarray, cell: Cell) -> Stage:

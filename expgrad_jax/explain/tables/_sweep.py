@@ -1,5 +1,6 @@
 """Tries all changes of one, two or more cells of a row, nearest first."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,8 +11,10 @@ from expgrad_jax.explain.tables._table import Cell
 # The quantiles and the even steps that a number takes, in sets of 1, 2 and more cells.
 GRIDS = ((128, 32), (10, 6), (2, 3))
 BEST_VALUES = 2  # The values that did best alone join a number's coarser grids.
-BATCH_CELLS = 2**18
+BATCH_CELLS, WIDE_BATCH = 2**18, 512  # A batch has the larger of these cells and rows.
+LOWEST = -1e150  # Stands for a score of -inf, in sums.
 FIRST_BATCH, NEARER_TRIALS = 256, 4096
+RESCUED = 8
 
 
 class Moves(NamedTuple):
@@ -33,21 +36,20 @@ class Moves(NamedTuple):
     def on_grid(cls, cells: list[Cell], size: int, alone: Self | None = None) -> Self:
         """Returns the moves for sets of ``size`` cells, with the gains of ``alone``."""
         parts = []
+        if alone is not None:
+            starts = np.searchsorted(alone.column, np.arange(cells[-1].column + 2))
         for cell in cells:
             places = cell.grid(*GRIDS[min(size, len(GRIDS)) - 1])
             gain = np.zeros(len(places))
             if alone is not None:
-                tried, _, gains = alone.take(alone.column == cell.column)[1:]
+                own = slice(starts[cell.column], starts[cell.column + 1])
+                tried, gains = alone.place[own], alone.gain[own]
                 best = np.argsort(-gains, kind="stable")[:BEST_VALUES]
                 places = np.union1d(places, tried[best[gains[best] > 0]])
                 gain = np.interp(places, tried, gains)
             column = np.full(len(places), cell.column, np.int32)
             parts.append((column, places, cell.distance(places), gain))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def take(self, which: np.ndarray) -> Self:
-        """Selects moves."""
-        return type(self)(*(field[which] for field in self))
 
     def count_sets(self, size: int) -> float:
         """Returns the length of `sets`."""
@@ -79,12 +81,17 @@ class Moves(NamedTuple):
 
 
 def until_valid(base: np.ndarray, moves: Moves, sets: np.ndarray) -> Stage:
-    """Scores sets in growing batches, up to one that holds a valid set."""
+    """Scores sets in growing batches, up to one that holds a valid set.
+
+    It also stops at a batch with no score at all, as past the budget.
+    """
     scores, size = [np.empty(0)], FIRST_BATCH
     while len(sets) and not np.any(scores[-1] > 0):
-        size = min(size, max(BATCH_CELLS // len(base), 1))
+        size = min(size, max(BATCH_CELLS // len(base), WIDE_BATCH))
         scores.append((yield moves.apply(base, sets[:size])))
         sets, size = sets[size:], 4 * size
+        if np.all(scores[-1] == -np.inf):
+            return np.concatenate([*scores, np.full(len(sets), -np.inf)])
     return np.concatenate(scores)
 
 
@@ -98,12 +105,14 @@ def sweep_singles(base: np.ndarray, moves: Moves) -> Stage:
     if np.any(scores > 0):
         return _nearest(base, moves, order[: len(scores), None], scores)
     gain = np.empty(len(order))
-    gain[order] = np.maximum(scores, -1e9) - max(start, -1e9)
+    gain[order] = np.maximum(scores, LOWEST) - max(start, LOWEST)
     return moves._replace(gain=gain)
 
 
-def sweep_sets(base: np.ndarray, moves: Moves, size: int) -> Stage:
-    """Returns a valid change of ``size`` cells, or ``None`` if the grid has none.
+def sweep_sets(
+    base: np.ndarray, moves: Moves, size: int, rescue: Callable[[np.ndarray], Stage]
+) -> Stage:
+    """Returns a valid change of ``size`` cells, or what ``rescue`` makes of the best.
 
     Sets whose moves did well alone come first. Once one is valid, only the most
     promising of the nearer sets are still tried.
@@ -112,7 +121,8 @@ def sweep_sets(base: np.ndarray, moves: Moves, size: int) -> Stage:
     sets = sets[np.argsort(-moves.gain[sets].sum(axis=1), kind="stable")]
     scores = yield from until_valid(base, moves, sets)
     if not np.any(scores > 0):
-        return None
+        best = np.argsort(-scores, kind="stable")[:RESCUED]
+        return (yield from rescue(moves.apply(base, sets[best])))
     valid, rest = sets[: len(scores)][scores > 0], sets[len(scores) :]
     limit = moves.distance[valid].sum(axis=1).min()
     rest = rest[moves.distance[rest].sum(axis=1) < limit][:NEARER_TRIALS]

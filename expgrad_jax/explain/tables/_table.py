@@ -1,6 +1,7 @@
-"""States the search for a table's rows. A cell is an index into its column's pool."""
+"""States the search for a table's rows. A cell holds a place among legal values."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +9,10 @@ import numpy as np
 
 from expgrad_jax.explain.tables._columns import Column
 from expgrad_jax.explain.tables._frames import Frame
+from expgrad_jax.explain.tables._one_hot import OneHot
+from expgrad_jax.explain.tables._pools import Pools
+
+Changes = list[dict[Hashable, tuple[Any, Any]]]
 
 
 class Cell(NamedTuple):
@@ -52,75 +57,85 @@ class Cell(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """A pool holds its column's legal values, and then those of the rows.
+    """A candidate holds a place among the legal values, or -1 for a cell that stays.
 
-    A candidate holds a place among the legal values, or -1 for a cell that stays.
+    After the columns it has a slot for each one-hot group, which holds the member to
+    set. One more than the last member stands for none.
     """
 
-    data: Frame
     rows: Frame
     columns: dict[Hashable, Column]
+    groups: list[OneHot]
     old: dict[Hashable, list[Any]]
-    pools: dict[Hashable, Any]
+    pools: Pools
     numbers: np.ndarray  # Of the rows that are in hand.
 
     @classmethod
-    def of(cls, data: Frame, rows: Frame, columns: dict[Hashable, Column]) -> Self:
-        """Builds the pools, in the types of ``data``."""
-        old, pools = {}, {}
-        for name in data.names:
-            pools[name] = rows.column(name)
-            # A frozen column too must reach the model in the type of `data`.
-            if name in columns or data.storage(name).kind in "biufOU":
-                old[name] = rows.values(name)
-                legal = columns[name].values.tolist() if name in columns else []
-                pools[name] = data.make(name, legal + old[name])
-        return cls(data, rows, columns, old, pools, np.arange(len(rows)))
+    def of(
+        cls,
+        data: Frame,
+        rows: Frame,
+        columns: dict[Hashable, Column],
+        groups: list[OneHot],
+    ) -> Self:
+        """States the search for all rows."""
+        names = [*columns, *(name for group in groups for name in group.members)]
+        old = {name: rows.values(name) for name in names}
+        pools = Pools(data, rows, columns)
+        return cls(rows, columns, groups, old, pools, np.arange(len(rows)))
 
     def take(self, rows: Any) -> Self:
         return dataclasses.replace(self, numbers=self.numbers[rows])
 
     def unchanged(self, row: int) -> np.ndarray:
-        return np.full(len(self.columns), -1, np.int32)
+        return np.full(len(self.columns) + len(self.groups), -1, np.int32)
 
     def inputs(self, row: int, candidates: np.ndarray) -> np.ndarray:
         """Appends the row's number, which `frame` needs for the cells that stay."""
-        return np.c_[candidates, np.full(len(candidates), self.numbers[row], np.int32)]
+        number = np.full((len(candidates), 1), self.numbers[row], np.int32)
+        return np.concatenate([candidates, number], axis=1)
 
     def frame(self, inputs: np.ndarray) -> Any:
         """Returns what `predict` gets."""
-        places = dict.fromkeys(self.pools, inputs[:, -1])
-        for (name, column), new in zip(self.columns.items(), inputs.T, strict=False):
-            places[name] = np.where(new < 0, len(column.values) + inputs[:, -1], new)
-        take = self.data.take
-        return self.data.build({n: take(p, places[n]) for n, p in self.pools.items()})
+        return self.pools.frame(self._by_column(inputs), inputs[:, -1])
 
     def cells(self, row: int) -> list[Cell]:
-        """Returns the cells of a row that can change."""
-        cells = []
+        """Returns the cells of a row that can change. A one-hot group is one cell."""
+        number, cells = self.numbers[row], {}
         for place, (name, column) in enumerate(self.columns.items()):
-            old = self.old[name][self.numbers[row]]
+            old = self.old[name][number]
             if column.spread is not None and isinstance(old, str):
                 raise TypeError(
                     f"`rows` has the text {old!r} in column {name!r}, where `data` has "
                     "numbers. Convert it."
                 )
-            if len(allowed := _allowed(column, old)):
-                cells.append(Cell(place, column, allowed, old))
-        return cells
+            cells[name] = Cell(place, column, _allowed(column, old), old)
+        joined = [
+            _group_cell(
+                place,
+                group,
+                [self.old[name][number] for name in group.members],
+                [cells.pop(name, None) for name in group.members],
+            )
+            for place, group in enumerate(self.groups, len(self.columns))
+        ]
+        return [cell for cell in (*cells.values(), *joined) if len(cell.allowed)]
 
-    def changes(self, candidates: np.ndarray) -> list[dict[Hashable, tuple[Any, Any]]]:
+    def changes(self, candidates: np.ndarray) -> Changes:
         """Returns the old and the new value of each cell that differs, for all rows."""
-        changes: list[dict[Hashable, tuple[Any, Any]]] = [{} for _ in candidates]
-        for (name, column), places in zip(
-            self.columns.items(), candidates.T, strict=True
-        ):
-            for row in np.flatnonzero(places >= 0):
-                old, new = self.old[name][row], column.values.item(places[row])
+        changes: Changes = [{} for _ in candidates]
+        names, places = list(self.columns), self._by_column(candidates)
+        for row, slot in zip(*np.nonzero(places >= 0), strict=True):
+            name = names[slot]
+            old, new = (
+                self.old[name][row],
+                self.columns[name].values.item(places[row, slot]),
+            )
+            if old != new:
                 changes[row][name] = old, float(new) if isinstance(old, float) else new
         return changes
 
-    def changed_rows(self, changes: list[dict[Hashable, tuple[Any, Any]]]) -> Any:
+    def changed_rows(self, changes: Changes) -> Any:
         """Returns a copy of the rows, with their own types and index."""
         columns = {}
         for name in {name for change in changes for name in change}:
@@ -130,6 +145,72 @@ class Table:
             ]
             columns[name] = self.rows.make(name, values)
         return self.rows.replaced(columns)
+
+    def as_written(self, changes: Changes) -> Changes:
+        """Gives a narrow float its shortest digits: 16.2, and not 16.200000763."""
+
+        def short(name: Hashable, value: Any) -> Any:
+            dtype = self.rows.storage(name)
+            is_narrow = isinstance(value, float) and dtype.kind == "f"
+            return float(str(dtype.type(value))) if is_narrow else value
+
+        return [
+            {name: (short(name, a), short(name, b)) for name, (a, b) in change.items()}
+            for change in changes
+        ]
+
+    def _by_column(self, candidates: np.ndarray) -> np.ndarray:
+        """Returns a place for each column, with the groups spelt out."""
+        places = candidates[:, : len(self.columns)]
+        places = places.copy() if self.groups else places
+        for slot, (members, slots, unset, set_) in enumerate(
+            self._spelling, len(self.columns)
+        ):
+            (moved,) = np.nonzero(candidates[:, slot] >= 0)
+            is_set = candidates[moved, slot, None] == members
+            places[moved[:, None], slots] = np.where(is_set, set_, unset)
+        return places
+
+    @functools.cached_property
+    def _spelling(self) -> list[np.ndarray]:
+        """Of each group's free members: the numbers, slots, and places of 0 and 1."""
+
+        def place(name: Hashable, value: int) -> int:
+            return np.flatnonzero(self.columns[name].values == value).max(initial=-1)
+
+        return [
+            np.array(
+                [
+                    (k, self.pools.slots[name], place(name, 0), place(name, 1))
+                    for k, name in enumerate(group.members)
+                    if name in self.columns
+                ],
+                int,
+            )
+            .reshape(-1, 4)
+            .T
+            for group in self.groups
+        ]
+
+
+def _group_cell(
+    place: int, group: OneHot, old: list[Any], cells: list[Cell | None]
+) -> Cell:
+    """A category is allowed if each member may take its part in it."""
+    offers: list[list[Any]] = [
+        cell.legal.values[cell.allowed].tolist() if cell else [] for cell in cells
+    ]
+    stuck = {k for k, x in enumerate(old) if x != 0 and 0 not in offers[k]}
+    on = {k for k, x in enumerate(old) if x != 0}
+    allowed = [
+        k
+        for k, x in enumerate(old)
+        if stuck <= {k} and (1 in offers[k] or (x == 1 and on != {k}))
+    ]
+    allowed += [len(old)] if group.may_be_unset and on and not stuck else []
+    values = np.arange(len(old) + 1)
+    legal = Column(values, values, None, {}, 0)
+    return Cell(place, legal, np.array(allowed, np.int32), None)
 
 
 def _allowed(column: Column, old: Any) -> np.ndarray:

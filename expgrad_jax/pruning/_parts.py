@@ -1,0 +1,129 @@
+"""Reads the options of `sparsify` into parts of the model, each with its rule."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from expgrad_jax import _checks
+from expgrad_jax._composite import is_off
+from expgrad_jax._trees import PyTree, like, spread
+from expgrad_jax.pruning._leaves import Leaf, describe
+from expgrad_jax.pruning._pattern import Pattern, parse
+from expgrad_jax.pruning._rule import Keep, Rule
+from expgrad_jax.pruning._share import Share
+from expgrad_jax.structures._groups import group_structure
+
+WANTED = 'one number in [0, 1), such as 0.9, a pattern such as "2:4", or "keep"'
+
+
+class Part(NamedTuple):
+    """The places of the leaves under one value of ``sparsity``. No rule: all stay."""
+
+    places: list[int]
+    rule: Rule | None
+
+
+class Options(NamedTuple):
+    """The arguments of `sparsify` that say what is pruned."""
+
+    sparsity: PyTree
+    mask: Any
+    groups: PyTree
+    axis: PyTree
+
+    def check(self) -> None:
+        """Raises for what is wrong with any parameters."""
+        if self.sparsity is None:
+            raise ValueError(f"`sparsity` must be {WANTED}, but got None.")
+        for value in jax.tree.leaves(self.sparsity):
+            if isinstance(value, str):
+                if value != "keep":
+                    parse(value)
+            elif np.ndim(value):
+                raise ValueError(f"`sparsity` must be {WANTED}, but got {value!r}.")
+            else:
+                _checks.check_values(
+                    "sparsity", value, lambda x: (x >= 0) & (x < 1), WANTED
+                )
+        if isinstance(self.sparsity, str) and self.sparsity != "keep":
+            _check_no_groups([self.groups])
+
+    def parts(self, params: PyTree) -> list[Part]:
+        """Returns a part for each value of ``sparsity`` that is not ``None``."""
+        values = jax.tree.leaves(self.sparsity)
+        numbers = _numbered(self.sparsity, params)
+        leaves, arrays = describe(params), jax.tree.leaves(params)
+        flags = self._flags(params, leaves, numbers)
+        groups = spread(self.groups, params, "groups")
+        axes = spread(self.axis, params, "axis")
+
+        def rule(value: Any, places: list[int]) -> Rule | None:
+            chosen = [leaves[k] for k in places]
+            if not places or is_off(value):
+                return None
+            if not isinstance(value, str):
+                structures = [group_structure(groups[k], arrays[k]) for k in places]
+                return Share.of(value, chosen, structures)
+            if value == "keep":
+                return Keep()
+            _check_no_groups([groups[k] for k in places])
+            return Pattern.of(value, chosen, [axes[k] for k in places])
+
+        places = [
+            [k for k, flag in enumerate(flags) if flag and numbers[k] == number]
+            for number in range(len(values))
+        ]
+        if leaves and not any(places):
+            raise ValueError(
+                "`mask` selects nothing. By default it takes the kernels, which have "
+                "two or more axes: pass `mask=True` to prune every leaf."
+            )
+        return [
+            Part(p, rule(value, p)) for value, p in zip(values, places, strict=True)
+        ]
+
+    def _flags(
+        self, params: PyTree, leaves: list[Leaf], numbers: list[Any]
+    ) -> list[Any]:
+        if self.mask is None:
+            flags = _kernels(leaves, numbers)
+        else:
+            # A mask in the shape of an Equinox model is callable too.
+            mask = self.mask
+            is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
+            flags = spread(mask(params) if is_function else mask, params, "mask")
+        if any(np.ndim(flag) or isinstance(flag, jax.core.Tracer) for flag in flags):
+            raise TypeError(
+                "`mask` must hold one plain boolean for each leaf, not arrays."
+            )
+        rows = zip(flags, leaves, strict=True)
+        return [flag and 0 not in leaf.shape for flag, leaf in rows]
+
+
+def _numbered(sparsity: PyTree, params: PyTree) -> list[Any]:
+    """Returns, for each leaf, which value of ``sparsity`` is its own."""
+    count = len(jax.tree.leaves(sparsity))
+    numbers = spread(like(sparsity, range(count)), params, "sparsity")
+    if any(map(np.ndim, numbers)):
+        raise ValueError(f"`sparsity` must be {WANTED}, but got {sparsity!r}.")
+    return numbers
+
+
+def _kernels(leaves: list[Leaf], numbers: list[Any]) -> list[bool]:
+    """Flags the kernels, and the embeddings of a part that has nothing else to give."""
+    rows = list(zip(leaves, numbers, strict=True))
+    with_kernel = {number for leaf, number in rows if leaf.role == "kernel"}
+    flags = [
+        leaf.role == ("kernel" if number in with_kernel else "embedding")
+        for leaf, number in rows
+    ]
+    return flags if any(flags) else [len(leaf.shape) > 1 for leaf in leaves]
+
+
+def _check_no_groups(groups: list[Any]) -> None:
+    if jax.tree.leaves(groups):
+        raise ValueError(
+            "`groups` does not combine with a pattern. Give its leaves `None` in "
+            "`groups`."
+        )
