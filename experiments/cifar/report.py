@@ -60,8 +60,8 @@ def plot(curves: dict[str, Any], path: Path, *, relative: bool) -> None:
             axis.plot(RECORD_EVERY * np.arange(len(mean)), mean, **plots.style(method))
         # The Euclidean methods start with a leap that would flatten every other curve.
         low, high = means.min(), max(means[0, 0], np.median(means[:, -1]))
-        if relative and low > 0:
-            axis.set_yscale("log")
+        if relative:
+            axis.set_yscale("log" if 0 < 5 * low < means.max() else "linear")
         elif means.max() > high + 3 * (high - low + 1):
             axis.set_yscale("symlog", linthresh=max(abs(low), 10))
         axis.set(

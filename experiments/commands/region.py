@@ -63,12 +63,10 @@ def region(
     def verdict(shown: np.ndarray) -> str:
         chances = np.asarray(jax.nn.softmax(predict(shown)))[0]
         classes = dict.fromkeys((chances.argmax(), label))
-        return "probability of " + ", of ".join(
-            f"{names[k]} {_percent(chances[k])}" for k in classes
-        )
+        return "\n".join(f"{names[k]} (probability {_percent(chances[k])})" for k in classes)
 
     views: list[tuple[str, Any, Any]] = [(f"The photo\n{verdict(image)}", image, None)]
-    click.echo(views[0][0].replace("\n", ": "))
+    click.echo(views[0][0].replace("\n", ": ", 1).replace("\n", ", "))
     for remove in (False, True):
         result = eg.explain.region(
             (lambda shown: predict(shown) + handicap) if remove else predict,
@@ -81,7 +79,7 @@ def region(
         )
         caption = f"{_headline(result, remove, names[label])}\n{verdict(result.input)}"
         views.append((caption, result.input, result.mask[0]))
-        click.echo(caption.replace("\n", ": "))
+        click.echo(caption.replace("\n", ": ", 1).replace("\n", ", "))
 
     height = min(3.6 * image.shape[1] / image.shape[2], 6) + 0.9
     figure = Figure(figsize=(11, height), layout="compressed")

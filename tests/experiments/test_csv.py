@@ -131,7 +131,7 @@ def test_every_command_reads_a_cell_as_it_was_meant(
     np.testing.assert_equal(column.tolist(), meant * 12)
 
     lines = Lines(path)
-    form = format_of(lines, "y")
+    form = format_of(lines, "y", True)
     options = {"drop": (), "categories": (), "loss": None, "positive": None}
     parser = Parser(survey(lines, form, options)[0], form)
     for record, value in zip(sample_of(lines, form), meant, strict=False):

@@ -110,6 +110,6 @@ def test_a_removal_is_no_near_tie(run, monkeypatch):
     )
     out = run("region", "--label", 1)[1]
     rival, own = re.search(
-        r"Without this .* of the area: .* 0 (\d+)%, of class 1 (\d+)%", out
+        r"Without this .* of the area: class 0 \D+(\d+)%\), class 1 \D+([\d.]+)%", out
     ).groups()
-    assert int(rival) >= 80 >= 4 * int(own)
+    assert int(rival) >= 80 >= 4 * float(own)
