@@ -63,7 +63,9 @@ def region(
     def verdict(shown: np.ndarray) -> str:
         chances = np.asarray(jax.nn.softmax(predict(shown)))[0]
         classes = dict.fromkeys((chances.argmax(), label))
-        return "\n".join(f"{names[k]} (probability {_percent(chances[k])})" for k in classes)
+        return "\n".join(
+            f"{names[k]} (probability {_percent(chances[k])})" for k in classes
+        )
 
     views: list[tuple[str, Any, Any]] = [(f"The photo\n{verdict(image)}", image, None)]
     click.echo(views[0][0].replace("\n", ": ", 1).replace("\n", ", "))

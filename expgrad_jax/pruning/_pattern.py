@@ -15,8 +15,6 @@ from expgrad_jax.pruning._clock import Clock
 from expgrad_jax.pruning._leaves import Leaf
 from expgrad_jax.pruning._rule import Choice
 
-Pair = tuple[jax.Array, jax.Array]  # Which entries stay, and `Choice.ratios`.
-
 
 def parse(text: str) -> tuple[int, int]:
     """Reads ``"n:m"``."""
@@ -50,16 +48,14 @@ class Pattern:
         return ~clock.settled
 
     def choose(
-        self, dual: Leaves, alive: Leaves, threshold: jax.Array, clock: Clock
+        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
         """Each run has a threshold of its own, which rises with the ramp."""
         rows = zip(dual, self.axes, strict=True)
-        kept, ratios = zip(
-            *(self._in_leaf(z, clock.progress, axis) for z, axis in rows), strict=True
-        )
-        return Choice(~clock.settled, list(kept), list(ratios), threshold)
+        kept = [self._in_leaf(z, clock.progress, axis) for z, axis in rows]
+        return Choice(~clock.settled, kept, threshold)
 
-    def _in_leaf(self, z: jax.Array, progress: jax.Array, axis: int) -> Pair:
+    def _in_leaf(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
         # A TPU stores arrays in tiles, so a reshape into runs would copy them.
         return jax.lax.platform_dependent(
             z,
@@ -68,7 +64,7 @@ class Pattern:
             default=functools.partial(self.by_runs, axis=axis),
         )
 
-    def by_runs(self, z: jax.Array, progress: jax.Array, axis: int) -> Pair:
+    def by_runs(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
         """Finds an entry's rivals by a reshape."""
         runs = z.reshape(
             *z.shape[:axis], z.shape[axis] // self.m, self.m, *z.shape[axis + 1 :]
@@ -80,10 +76,9 @@ class Pattern:
         )
         place = _places(sizes, axis)
         rivals = [(part, k < place) for k, part in enumerate(parts)]
-        kept, ratios = self._rank(sizes, rivals, progress)
-        return kept.reshape(z.shape), ratios.reshape(z.shape)
+        return self._rank(sizes, rivals, progress).reshape(z.shape)
 
-    def by_shifts(self, z: jax.Array, progress: jax.Array, axis: int) -> Pair:
+    def by_shifts(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
         """Finds them by shifts along the axis."""
         place, rivals = _places(z, axis) % self.m, []
         for shift in range(1 - self.m, self.m):
@@ -97,18 +92,16 @@ class Pattern:
 
     def _rank(
         self, sizes: jax.Array, rivals: list[tuple[jax.Array, Any]], progress: jax.Array
-    ) -> Pair:
+    ) -> jax.Array:
         """``rivals`` are the sizes of the run, each with whether it wins a tie."""
-        # The largest n + 1 so far, in order. The last is the largest that must go.
-        best = [jnp.zeros_like(rivals[0][0])] * (self.n + 1)
+        # The largest n so far, in order. The last is the smallest that stays.
+        best = [jnp.zeros_like(rivals[0][0])] * self.n
         rank = jnp.zeros_like(sizes)
         for part, wins_ties in rivals:
             rank += jnp.where(wins_ties, part >= sizes, part > sizes).astype(rank.dtype)
             pushed = [part, *(clip(part, None, larger) for larger in best[:-1])]
             best = [clip(a, b, None) for a, b in zip(best, pushed, strict=True)]
-        level = best[-1]
-        kept = (rank < self.n) | (sizes > progress * level)
-        return kept, level / clip(sizes, level + 1e-37, None)
+        return (rank < self.n) | (sizes > progress * best[-1])
 
 
 def _axis(leaf: Leaf, axis: Any, text: str, m: int) -> int:

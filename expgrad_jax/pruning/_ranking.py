@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax._trees import Leaves
-from expgrad_jax.numerics._elementary import clip
+from expgrad_jax._trees import Leaves, select
 from expgrad_jax.numerics._sharding import whole
 from expgrad_jax.numerics._threshold import find_integer_threshold
 
 FLOOR = 0.25  # Each layer keeps at least this part of what an even split would give it.
 SMALL_LAYERS = 0.125  # Scores fall with this power of a layer's number of entries.
+LARGEST = 0x7F7FFFFF  # The bits of the largest finite size.
 TOP = 2**31 - 2  # Above the bits of every size.
 
 
@@ -74,7 +74,7 @@ class Cut(NamedTuple):
     @property
     def threshold(self) -> jax.Array:
         """The level, as a score."""
-        return _number(self.level)
+        return jnp.clip(self.level, 0, LARGEST).view(jnp.float32)
 
     def keys(self, sizes: list[Sizes]) -> Leaves:
         """Returns integers in the order of merit."""
@@ -92,14 +92,6 @@ class Cut(NamedTuple):
             for key, place in zip(keys, _places(keys), strict=True)
         ]
 
-    def ratios(self, sizes: list[Sizes]) -> Leaves:
-        """Returns its layer's threshold over each size, and at most 1."""
-        levels = jnp.minimum(self.threshold / self.factors, _number(self.floors))
-        return [
-            level / clip(abs(s.values), level + 1e-37, None)
-            for s, level in zip(sizes, _by_leaf(levels, sizes), strict=True)
-        ]
-
 
 def find_cut(
     sizes: list[Sizes], wanted: jax.Array, total: Any, guess: jax.Array, due: jax.Array
@@ -112,34 +104,45 @@ def find_cut(
     lengths = jnp.concatenate(
         [jnp.full(s.layers, s.used // s.layers, "float32") for s in sizes]
     )
-    factors = _factors(sizes, lengths)
     safe = jnp.ceil(FLOOR * lengths * (wanted.astype("float32") / jnp.float32(total)))
-
-    def above_in_each_layer(levels: jax.Array) -> jax.Array:
-        rows = zip(sizes, _by_leaf(levels, sizes), strict=True)
-        return jnp.concatenate([s.sum_by_layer(s.bits() > level) for s, level in rows])
-
-    first = jnp.minimum((guess / factors).view(jnp.int32), TOP)
-    floors, _ = find_integer_threshold(
-        above_in_each_layer, safe.astype("int32"), jnp.int32(TOP), first, due
-    )
+    safe, top = safe.astype("int32"), jnp.int32(TOP)
     end = jnp.int32(sum(s.values.size for s in sizes))
-    cut = Cut(factors, floors, guess.view(jnp.int32), end)
-    level, met = find_integer_threshold(
-        lambda level: count([key > level for key in cut.keys(sizes)]),
-        wanted,
-        jnp.int32(TOP),
-        cut.level,
-        due,
+    cut = Cut(_factors(sizes, lengths), jnp.full_like(safe, TOP), guess.view("i4"), end)
+
+    def above(arrays: Leaves, levels: Leaves) -> jax.Array:
+        rows = zip(sizes, arrays, levels, strict=True)
+        return jnp.concatenate([s.sum_by_layer(x > level) for s, x, level in rows])
+
+    def levelled(cut: Cut, active: jax.Array) -> tuple[Cut, jax.Array]:
+        level, met = find_integer_threshold(
+            lambda level: count([key > level for key in cut.keys(sizes)]),
+            wanted,
+            top,
+            cut.level,
+            active,
+        )
+        return cut._replace(level=level), met
+
+    # Most often every layer has its floor anyway, and two searches are saved.
+    cut, met = levelled(cut, due)
+    is_short = due & jnp.any(above(cut.keys(sizes), [cut.level] * len(sizes)) < safe)
+    floors, _ = find_integer_threshold(
+        lambda levels: above([s.bits() for s in sizes], _by_leaf(levels, sizes)),
+        safe,
+        top,
+        jnp.minimum((cut.threshold / cut.factors).view(jnp.int32), TOP),
+        is_short,
     )
+    floored = levelled(cut._replace(floors=floors), is_short)
+    cut, met = select(is_short, floored, (cut, met))
     start, _ = find_integer_threshold(
-        lambda start: count(cut._replace(level=level, start=start).kept(sizes)),
+        lambda start: count(cut._replace(start=start).kept(sizes)),
         wanted,
         end,
         end,
         due & ~met,
     )
-    return cut._replace(level=level, start=start)
+    return cut._replace(start=start)
 
 
 def count(flags: Leaves) -> jax.Array:
@@ -164,11 +167,6 @@ def _by_leaf(by_layer: jax.Array, sizes: list[Sizes]) -> Leaves:
         part.reshape((s.layers, *[1] * (s.values.ndim - 1)) if s.is_stack else ())
         for part, s in zip(parts, sizes, strict=True)
     ]
-
-
-def _number(bits: jax.Array) -> jax.Array:
-    """Returns the finite size that a level stands for."""
-    return jnp.clip(bits, 0, np.finfo("float32").max.view("int32")).view(jnp.float32)
 
 
 def _places(arrays: Leaves) -> Leaves:

@@ -15,13 +15,11 @@ class Choice(NamedTuple):
     Attributes:
         is_new: Whether they were chosen in this update. If not, those of before stay.
         kept: For each leaf, the entries that a new choice keeps.
-        ratios: For each leaf, the threshold over each entry's size.
         threshold: Where the next search starts.
     """
 
     is_new: jax.Array
     kept: Leaves
-    ratios: Leaves
     threshold: jax.Array
 
 
@@ -32,9 +30,9 @@ class Rule(Protocol):
         """Whether what is pruned still learns, and so may come back."""
 
     def choose(
-        self, dual: Leaves, alive: Leaves, threshold: jax.Array, clock: Clock
+        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
-        """Chooses by the sizes in ``dual``. ``alive`` flags what is kept so far."""
+        """Chooses by the sizes in ``dual``. ``params`` has the zeros so far."""
 
 
 class Keep:
@@ -45,7 +43,7 @@ class Keep:
         return jnp.array(False)
 
     def choose(
-        self, dual: Leaves, alive: Leaves, threshold: jax.Array, clock: Clock
+        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
         """Makes no choice."""
-        return Choice(jnp.array(False), alive, [jnp.float32(0)] * len(dual), threshold)
+        return Choice(jnp.array(False), [x != 0 for x in params], threshold)

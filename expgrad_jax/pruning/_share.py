@@ -52,33 +52,42 @@ class Share:
         return ~clock.settled & self.layout.entrywise
 
     def choose(
-        self, dual: Leaves, alive: Leaves, threshold: jax.Array, clock: Clock
+        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
         """Chooses anew when that is due."""
         check_not_mapped(dual)
-        sizes, total = self._sizes(dual), self.layout.dimension(dual)
+        total = self.layout.dimension(dual)
         wanted = total - self._zeros(total, clock.progress)
         wait = jnp.clip(clock.ramp_end // RAMP_SEARCHES, 1, LONGEST_WAIT)
         wait = jnp.where(clock.settled, LONGEST_WAIT, wait)
         due = (clock.ramp_end - clock.count) % wait == 0
 
         def count_is_off() -> jax.Array:
-            flags = self.layout.gather([flag.astype("float32") for flag in alive])
-            rows = zip(flags, sizes, strict=True)
+            flags = self.layout.gather([(x != 0).astype("float32") for x in params])
+            rows = zip(flags, self._sizes(dual), strict=True)
             return count([(flag > 0) & size.in_use() for flag, size in rows]) != wanted
+
+        def search() -> Cut:
+            return find_cut(self._sizes(dual), wanted, total, threshold, due)
+
+        def small_flags() -> tuple[Leaves, jax.Array]:
+            cut = search()
+            return cut.kept(self._sizes(dual)), cut.threshold
 
         # Settled zeros move only for a `sparsity` that has changed since.
         due = jax.lax.cond(due & clock.settled, count_is_off, lambda: due)
-        cut = jax.lax.cond(
-            due,
-            lambda: find_cut(sizes, wanted, total, threshold, due),
-            lambda: Cut.none(sizes),
+        sizes = self._sizes(dual)
+        # What leaves a branch is stored. So entries are flagged outside it, at little
+        # cost, and groups inside, which spares the other steps their norms.
+        if self.layout.entrywise:
+            cut = jax.lax.cond(due, search, lambda: Cut.none(sizes))
+            kept, level = cut.kept(sizes), cut.threshold
+        else:
+            unused = [jnp.zeros_like(size.values, bool) for size in sizes], threshold
+            kept, level = jax.lax.cond(due, small_flags, lambda: unused)
+        return Choice(
+            due, self.layout.scatter(kept, dual), jnp.where(due, level, threshold)
         )
-        kept, ratios = (
-            self.layout.scatter(values, dual)
-            for values in (cut.kept(sizes), cut.ratios(sizes))
-        )
-        return Choice(due, kept, ratios, jnp.where(due, cut.threshold, threshold))
 
     def _zeros(self, total: Any, progress: jax.Array) -> jax.Array:
         share = _checks.concrete(self.sparsity)

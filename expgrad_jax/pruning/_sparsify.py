@@ -14,9 +14,6 @@ from expgrad_jax.pruning._clock import Clock
 from expgrad_jax.pruning._parts import Options, Part
 from expgrad_jax.pruning._rule import Keep, Rule
 
-HARDNESS = 16  # 1 is a soft threshold, which biases. A hard one makes weights jump.
-REACH = 0.99  # Below 1, so that a size at the threshold keeps a part of itself.
-
 
 class SparsifyState(NamedTuple):
     """``dual`` is the dense sum of the updates, for the leaves that are selected.
@@ -42,10 +39,10 @@ def sparsify(
     """Makes an optimiser end with a given share of exact zeros in the parameters.
 
     The updates of ``inner`` are summed in a dense dual ``z``, which starts at the
-    parameters, so a weight that was pruned can come back. The parameters are 0 where
-    ``|z|`` is below its layer's threshold ``τ``, and near ``z·(1 - (τ/z)¹⁶)``
-    elsewhere. ``inner`` sees ``z`` as its parameters, so that is where weight decay
-    acts. Once the zeros have settled, ``inner`` trains the other weights alone.
+    parameters, so a weight that was pruned can come back. The parameters are those
+    entries of ``z`` that are largest for their layer, and 0 elsewhere. ``inner`` sees
+    ``z`` as its parameters, so that is where weight decay acts. Once the zeros have
+    settled, ``inner`` trains the other weights alone.
 
     It goes last in a chain, and after no other optimiser: that one is ``inner``. Call
     ``init`` on the weights that training starts from.
@@ -121,18 +118,12 @@ def sparsify(
         for number, (places, rule) in enumerate(parts):
             if rule is None:
                 continue
-            sizes, flags = ([tree[k] for k in places] for tree in (dual, alive))
-            choice = rule.choose(sizes, flags, thresholds[number], clock)
+            sizes, old = ([tree[k] for k in places] for tree in (dual, leaves))
+            choice = rule.choose(sizes, old, thresholds[number], clock)
             thresholds[number] = choice.threshold
-            for k, kept, ratio in zip(places, choice.kept, choice.ratios, strict=True):
-                old, dtype = _wide(leaves[k]), jnp.result_type(leaves[k])
-                shrunk = _shrunk(dual[k], clock.progress * ratio)
-                new = jnp.where(
-                    choice.is_new, shrunk, old + _wide(moves[k]).astype(old.dtype)
-                )
-                new = _exact(new, jnp.where(choice.is_new, kept, alive[k]), leaves[k])
-                pruned[k] = (new - old).astype(dtype)
-                dual[k] = jnp.where(clock.settled, new.astype(dtype), dual[k])
+            for k, kept in zip(places, choice.kept, strict=True):
+                kept = jnp.where(choice.is_new, kept, alive[k])
+                pruned[k] = _update(leaves[k], dual[k], kept)
         return _placed(updates, moves, pruned), SparsifyState(
             clock.count,
             inner_state,
@@ -160,22 +151,15 @@ def _alive(param: jax.Array, z: jax.Array, rule: Rule, clock: Clock) -> jax.Arra
     return (param != 0) | (clock.count == 1)
 
 
-def _wide(array: jax.Array) -> jax.Array:
-    is_double = jnp.result_type(array) == jnp.float64
-    return jnp.asarray(array, jnp.float64 if is_double else jnp.float32)
-
-
-def _shrunk(z: jax.Array, ratio: jax.Array) -> jax.Array:
-    """``ratio`` is the threshold over the size."""
-    return _wide(z) * (1 - (REACH * ratio) ** HARDNESS).astype(_wide(z).dtype)
-
-
-def _exact(target: jax.Array, kept: jax.Array, param: jax.Array) -> jax.Array:
-    """Returns 0, or a value that no rounding of the update can take to 0."""
+def _update(param: jax.Array, z: jax.Array, kept: jax.Array) -> jax.Array:
+    """Returns the update that leads to 0 exactly, or to an entry that is surely not."""
     info = jnp.finfo(jnp.result_type(param))
-    least = 2 * float(info.eps) * jnp.abs(_wide(param)) + max(float(info.tiny), 1e-30)
-    size = clip(jnp.abs(target), least, None)
-    return nan_unless_finite(jnp.where(kept, with_sign(size, target), 0), target)
+    dtype = jnp.float64 if info.bits == 64 else jnp.float32
+    param, z = jnp.asarray(param, dtype), z.astype(dtype)
+    least = 2 * float(info.eps) * jnp.abs(param) + max(float(info.tiny), 1e-30)
+    size = clip(jnp.abs(z), least, None)
+    target = nan_unless_finite(jnp.where(kept, with_sign(size, z), 0), z)
+    return (target - param).astype(info.dtype)
 
 
 def _placed(tree: PyTree, leaves: list[Any], new: dict[int, Any]) -> PyTree:

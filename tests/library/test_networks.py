@@ -143,7 +143,9 @@ def test_keep_is_the_inner_optimiser_on_the_other_weights(dtype):
     inner = optax.chain(optax.clip_by_global_norm(1.0), SGD)
     ours, _ = follow(eg.sparsify(inner, "keep", steps=9), start, grads, jit=quick_jit)
     np.testing.assert_array_equal(ours != 0, np.broadcast_to(kept, ours.shape))
-    plain, _ = follow(eg.sparsify(inner, 0, steps=9), start, grads * kept, jit=quick_jit)
+    plain, _ = follow(
+        eg.sparsify(inner, 0, steps=9), start, grads * kept, jit=quick_jit
+    )
     np.testing.assert_allclose(
         np.float32(ours), np.float32(plain), atol=30 * float(jnp.finfo(dtype).eps)
     )
@@ -185,7 +187,7 @@ def test_the_tpus_way_to_rank_a_run_is_the_cpus(n, m, axis):
         runs, shifts = (
             f(z, progress, axis) for f in (pattern.by_runs, pattern.by_shifts)
         )
-        np.testing.assert_allclose(runs, shifts)
+        np.testing.assert_array_equal(runs, shifts)
 
 
 class Normed(nn.Module):

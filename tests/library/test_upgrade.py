@@ -139,7 +139,7 @@ def test_a_pruning_run_goes_on_from_the_middle_of_its_ramp(name):
     optimizer = stored_results.optimizer(name)
     fresh = optimizer.init(params)
     upgraded = eg.upgrade_state(flax.serialization.msgpack_restore(packed), fresh)
-    go_on = quick_jit(lambda s: stored_results.train(optimizer, params, s, 70)[0])
+    go_on = quick_jit(lambda s: stored_results.train(optimizer, params, s, 150)[0])
     for end in map(go_on, (state, upgraded)):
         assert np.mean(end["kernel"] == 0) == 0.5
         best = {key: 2 * x * (end[key] != 0) for key, x in stored_results.START.items()}
