@@ -171,6 +171,10 @@ class Problem:
         """Evaluates the problem."""
         if self.program.is_smooth:
             return Point(x, *jax.value_and_grad(self.loss)(x), self.rough.value(x))
+        # Where 0 is optimal, a gradient taken a hair beside it leads as far back.
+        lower = self.rough.by_entry("lower", -jnp.inf, x)
+        upper = self.rough.by_entry("upper", jnp.inf, x)
+        x = jnp.where((jnp.abs(x) < 4 * _hair(x)) & (lower <= 0) & (upper >= 0), 0, x)
         return Point(x, self.loss(x), self.gradient_off_zero(x), self.rough.value(x))
 
     def gradient_off_zero(self, x: jax.Array) -> jax.Array:
@@ -180,7 +184,7 @@ class Problem:
         ``|z|`` do in the cross-entropy. Exactly on them, autodiff is wrong.
         """
         hairs = 1.5 + jnp.sin(jnp.arange(x.size, dtype=x.dtype))  # No two cancel.
-        hairs *= float(jnp.finfo(x.dtype).tiny) ** 0.4
+        hairs *= _hair(x)
         hairs = jnp.where(self.rough.by_entry("upper", jnp.inf, x) > 0, hairs, -hairs)
         return jax.grad(self.loss)(jnp.where(x == 0, hairs, x))
 
@@ -200,3 +204,8 @@ class Problem:
             return jnp.asarray(self.program.run(_restrict.run, leaves), self.dtype)
 
         return loss
+
+
+def _hair(x: jax.Array) -> float:
+    """Returns a size that no solution has, but whose square is still a number."""
+    return float(jnp.finfo(x.dtype).tiny) ** 0.4
