@@ -16,10 +16,13 @@ class Seen:
         self.labels: set[Any] = set()
         self.has_scores = self.is_random = False
         self.only_indices = self.only_shares = self.only_whole = True
+        self.least, self.most = np.inf, -np.inf
 
     def add_scores(self, output: np.ndarray) -> None:
         """Takes note of outputs that were read as numbers."""
         self.has_scores = True
+        self.least = output.min(initial=self.least)
+        self.most = output.max(initial=self.most)
         if self.only_indices:
             whole = np.all(output == np.abs(output.round()))
             self.only_indices = output.ndim == 1 and bool(whole)
@@ -72,7 +75,8 @@ class Seen:
                 "`predict` returns only whole numbers, which look like hard labels. "
                 'Pass `outputs="labels"`, or better, a function that returns scores.'
             )
-        if self.only_shares and not self.only_indices:
+        always_one = 0.5 <= self.least == self.most  # So does a constant from a half.
+        if self.only_shares and not (self.only_indices or always_one):
             yield (
                 "`predict` returned only what look like probabilities, and they were "
                 'read as logits. If they are, pass `outputs="probabilities"`.'

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -68,6 +69,8 @@ def check_reads_floats(predict: Any, given: Any, floats: np.ndarray) -> None:
 
 def in_dtype(values: Any, dtype: np.dtype) -> Any:
     """Returns the nearest values of a type, in a copy that a model may overwrite."""
+    if isinstance(values, jax.Array):
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
     if dtype.kind == "b":
         return values > 0.5
     if dtype.kind in "iu":

@@ -85,6 +85,20 @@ def test_compare_reaches_one_optimum_with_its_peers(run, tmp_path):
         assert fit["final_gap"] <= 1e-8
 
 
+@exhaustive
+def test_compare_fits_a_sparse_file_too_large_to_be_dense(run, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    features = scipy.sparse.random(2000, 50_000, 4e-4, "csr", rng=rng)
+    labels = np.where(features @ rng.normal(size=50_000) > 0, 1, -1)
+    dump_svmlight_file(features, labels, str(path := tmp_path / "text.svm"))
+    for kind in (scipy.sparse.csr_array, scipy.sparse.csr_matrix):
+        monkeypatch.setattr(kind, "toarray", lambda _: pytest.fail("made dense"))
+    assert run("compare", "--fits-only", "--l1-fraction", 0.5, "--data", path)[0] == 0
+    report = json.loads((tmp_path / "results/compare-text-fits.json").read_text())
+    assert report["results"]["fits"]["minimize"]["final_gap"] <= 1e-8
+    assert 0 < report["results"]["nonzeros"] < 2000
+
+
 @needs_shared
 def test_gradients_needed_on_prostate(x64):
     _, features, labels = load_table(SHARED / "Prostate-GE.mat")
