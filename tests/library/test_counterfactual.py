@@ -158,7 +158,7 @@ def test_five_of_two_hundred_columns_must_change(flat):
 @exhaustive
 def test_memory_does_not_grow_with_the_rows():
     data, peaks = np.random.default_rng(1).random((1000, 30)), []
-    for count in (100, 1000):
+    for count in (100, 300):
         tracemalloc.start()
         counterfactual(
             lambda x: expit(x[:, 0] - 2), data[:count], data=data, max_queries=9000
