@@ -26,6 +26,7 @@ from expgrad_jax.penalties._elastic_net import Solution
 from expgrad_jax.penalties._regulariser import Regulariser
 
 MAX_HALVINGS = 80
+LARGEST_CORRECTION = 8  # Of a rounded slope, in errors of the rounded value.
 LARGE_TREE = 2**20  # From here on, memory matters more than one more prox.
 
 
@@ -39,7 +40,8 @@ class Loss(NamedTuple):
         grads: ``g``, the gradient at ``v``.
         eps: The relative rounding of ``value``.
         noise: How far rounding can move ``value``. It is NaN on bad input.
-        is_rounded: Whether ``g`` is coarser than ``f``, or ``None`` if it cannot be.
+        coarseness: How far the caller's value was from ``f(v)``, where that is more
+            than ``noise``. Then ``g`` is coarse too. It is ``None`` if that cannot be.
     """
 
     function: Callable[[Leaves], jax.Array]
@@ -48,7 +50,7 @@ class Loss(NamedTuple):
     grads: Leaves
     eps: float
     noise: jax.Array
-    is_rounded: jax.Array | None
+    coarseness: jax.Array | None
 
 
 class Trial(NamedTuple):
@@ -120,17 +122,19 @@ def _slope(loss: Loss, end: Leaves, value: jax.Array) -> jax.Array:
     """Returns ``⟨g, x⁺ - v⟩``, given ``x⁺`` and ``f(x⁺)``.
 
     The error of a rounded ``g`` would fail every short step. A parabola through three
-    values has none.
+    values has none, but it may miss the shape of ``f`` along a long step. So it
+    corrects no more than rounding can explain.
     """
     slope = inner(loss.grads, minus(end, loss.point))
-    if loss.is_rounded is None:
+    if loss.coarseness is None:
         return slope
+    highest = slope + LARGEST_CORRECTION * loss.coarseness
 
     def by_values() -> jax.Array:
         middle = loss.function(jax.tree.map(lambda v, x: (v + x) / 2, loss.point, end))
-        return 4 * (middle - loss.value) - (value - loss.value)
+        return jnp.minimum(4 * (middle - loss.value) - (value - loss.value), highest)
 
-    return jax.lax.cond(loss.is_rounded, by_values, lambda: slope)
+    return jax.lax.cond(loss.coarseness > 0, by_values, lambda: slope)
 
 
 def minus(left: Leaves, right: Leaves) -> Leaves:
@@ -166,13 +170,14 @@ def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss
     eps = float(jnp.finfo(jnp.result_type(value, 1.0)).eps)
     point, grads, value = cast((leaves, jax.tree.leaves(grads), value), dtype)
     noise = 4 * eps * jnp.abs(value) + _jitter(params, point, grads)
-    noise, is_rounded = nan_unless_finite(noise, value), None
+    noise, coarseness = nan_unless_finite(noise, value), None
     if dtype == jnp.float32 and chosen_precision() is None:
         # The caller's products were rounded if a GPU or TPU computed them.
         exact = loss_fn(point)
         is_rounded = jnp.abs(exact - value) > noise
+        coarseness = jnp.where(is_rounded, jnp.abs(exact - value), 0)
         value = jnp.where(is_rounded, exact, value)
-    return Loss(loss_fn, point, value, grads, eps, noise, is_rounded)
+    return Loss(loss_fn, point, value, grads, eps, noise, coarseness)
 
 
 def _keywords(

@@ -55,7 +55,8 @@ def outcomes(kind, dtype):
 
 @pytest.mark.parametrize("kind", odd_problems.LOSSES)
 def test_random_problems_in_float32(kind):
-    assert np.mean(outcomes(kind, "f4")) >= 0.75
+    # Float32 cannot tell about a third of the nearly equal columns apart.
+    assert np.mean(outcomes(kind, "f4")) >= (0.5 if kind == "nearly equal" else 0.97)
 
 
 @exhaustive

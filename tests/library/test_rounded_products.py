@@ -55,6 +55,30 @@ def test_a_line_search_does_not_stall_on_a_rounded_gradient(make, correlation):
     assert excess(iterates[-1]) < 3e-3
 
 
+@each(LINE_SEARCHES)
+def test_a_rounded_value_lets_no_long_step_across_a_hinge_pass(make):
+    def loss(w):
+        return jnp.maximum(10 - w.sum(), -10)
+
+    optimizer, w = make(l1=0.5, l2=0.5, lower=-50.0, upper=50.0), jnp.zeros(30)
+
+    @quick_jit
+    def step(w, state):
+        value, grads = jax.value_and_grad(loss)(w)
+        updates, state = optimizer.update(
+            grads, state, w, value=value + 1e-3, value_fn=loss
+        )
+        return w + updates, state
+
+    state, objectives = optimizer.init(w), [10.0]
+    for _ in range(30):
+        w, state = step(w, state)
+        x = eg.sparse_params(state, w)
+        objectives.append(float(loss(x) + (jnp.abs(x) / 2 + x * x / 4).sum()))
+    assert np.diff(objectives).max() < 0.02
+    assert objectives[-1] < 10 / 3 + 0.1  # Each entry is best at 2/3.
+
+
 @exhaustive
 @pytest.mark.cases(2)
 @pytest.mark.parametrize("chosen", [None, "bfloat16"])
