@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from expgrad_jax.numerics._elementary import FIBONACCI, divide_or_zero
 from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.numerics._sharding import vary_over, varying_axes
+from expgrad_jax.solver import _dense
 from expgrad_jax.solver._problem import Function, Problem
 from expgrad_jax.solver.programs._program import widest_array
 
@@ -108,8 +109,7 @@ class Dense:
         def attempt(carry: Any) -> Any:
             shift = 4 * carry[0]
             shifted = unit.plus(jnp.full_like(weights, shift)).matrix
-            factor = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
-            return shift, jnp.isnan(factor[-1, -1]) & jnp.isfinite(shift)
+            return shift, ~_dense.is_positive_definite(shifted) & jnp.isfinite(shift)
 
         start = jnp.full_like(weights[0], least / 4), jnp.ones((), bool)
         return while_loop(lambda carry: carry[1], attempt, start)[0]
@@ -123,7 +123,7 @@ class Dense:
         """
         identity = jnp.eye(target.size, dtype=target.dtype)
         moved = jax.vmap(slope, 1, 1)(self.matrix - identity)
-        return _solve_dense(identity + moved, target), jnp.zeros((), jnp.int32)
+        return _dense.solve(identity + moved, target), jnp.zeros((), jnp.int32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -192,30 +192,6 @@ class Implicit:
             has_aux=True,
         )
         return target + slope(w), products + 1
-
-
-def _solve_dense(matrix: jax.Array, target: jax.Array) -> jax.Array:
-    """Like `jnp.linalg.solve`, less the slow loop that applies the pivots."""
-
-    def eliminate(matrix: jax.Array, _: Function, target: jax.Array) -> jax.Array:
-        factors = _triangular(jnp.column_stack([matrix, target]))
-        upper, target = factors[:, :-1], factors[:, -1:]
-        return jax.lax.linalg.triangular_solve(upper, target, left_side=True)[:, 0]
-
-    solvers = (functools.partial(eliminate, m) for m in (matrix, matrix.T))
-    return jax.lax.custom_linear_solve(Dense(matrix), target, *solvers)
-
-
-def _triangular(system: jax.Array) -> jax.Array:
-    """Returns an equivalent system in the upper triangle. TPUs have no float64 LU."""
-
-    def by_lu(system: jax.Array) -> jax.Array:
-        return jax.lax.linalg.lu(system)[0]
-
-    if system.dtype != jnp.float64:
-        return by_lu(system)
-    by_qr = functools.partial(jnp.linalg.qr, mode="r")
-    return jax.lax.platform_dependent(system, tpu=by_qr, default=by_lu)
 
 
 def _conjugate_gradients(
