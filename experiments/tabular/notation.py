@@ -18,6 +18,7 @@ FEW_VALUES = 12  # With more numbers than this, a word among them is a mistake.
 CODES = "USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|KRW|ZAR"
 CURRENCY = rf"(?:(?:US|[RACS])?[$¢£¥₠-₿]|{CODES})"
 MONEY = re.compile(rf"^([-+]?) ?{CURRENCY} ?| ?{CURRENCY}$")
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # As typed in Japan.
 SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}\b)")
 NUMBER = {
     mark: re.compile(
@@ -38,6 +39,7 @@ def read_number(text: str, mark: str) -> float | None:
     """Returns the number that a cell holds under a decimal mark, if it holds one."""
     divisor = 1
     if not NUMBER[mark].fullmatch(text):
+        text = text.translate(FULL_WIDTH)
         if text.startswith("(") and text.endswith(")"):  # An accountant's minus.
             text = "-" + text[1:-1]
         elif text.endswith("-"):  # As some ledgers write it.
