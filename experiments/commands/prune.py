@@ -76,7 +76,8 @@ def prune(
             raise InputError("--network and --validate are for digits: drop --cifar.")
         study = studies.cifar(data)
     else:
-        study = studies.ON_DIGITS.get(network, studies.mnist)(validate)
+        make = studies.ON_DIGITS.get(network, studies.mnist)
+        study = make(validate=True) if validate else make()
     settings = {"steps": steps, "learning_rate": learning_rate, "data": study.checksum}
     stem = f"prune-{study.name.lower()}" + "-validation" * validate
     checkpoint = Checkpoint(out / f"{stem}-checkpoint.npz", settings)
