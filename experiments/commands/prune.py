@@ -52,6 +52,12 @@ SHARE = click.FloatRange(0, 1)
     is_flag=True,
     help="Score a part of the training digits, to choose settings by.",
 )
+@click.option(
+    "--by-layer",
+    is_flag=True,
+    help="Also run magnitude pruning with the same share in each layer. Any --network "
+    "but lenet implies it.",
+)
 def prune(
     cifar: bool,
     data: Path | None,
@@ -62,6 +68,7 @@ def prune(
     out: Path,
     network: str = "lenet",
     validate: bool = False,
+    by_layer: bool = False,
 ) -> None:
     """Plot accuracy against sparsity, for `sparsify` and gradual magnitude pruning.
 
@@ -81,10 +88,11 @@ def prune(
     settings = {"steps": steps, "learning_rate": learning_rate, "data": study.checksum}
     stem = f"prune-{study.name.lower()}" + "-validation" * validate
     checkpoint = Checkpoint(out / f"{stem}-checkpoint.npz", settings)
+    scopes = (False, True) if by_layer or network != "lenet" else (False,)
     jobs = [Job(Target(0.0), None, seed) for seed in range(seeds)] + [
-        Job(target, ramp, seed, by_layer)
+        Job(target, ramp, seed, scope)
         for target in study.targets
-        for ramp, by_layer in [(None, False), *itertools.product(ramps, (False, True))]
+        for ramp, scope in [(None, False), *itertools.product(ramps, scopes)]
         for seed in range(seeds)
     ]
     left = [job for job in jobs if _name(job) not in checkpoint.arrays]

@@ -30,3 +30,13 @@ def test_prune_reaches_its_sparsities_and_resumes(run, tmp_path, monkeypatch):
     for by_target in report["results"].values():
         assert by_target["90%"][0]["zeros"] == pytest.approx(0.9, abs=1e-5)
         assert by_target["90%"][0]["accuracy"] > 0.6
+
+
+@exhaustive
+def test_another_network_meets_both_baselines(run, tmp_path, monkeypatch):
+    study = studies.fine_tuning(validate=True)._replace(targets=[Target("2:4")])
+    monkeypatch.setitem(studies.ON_DIGITS, "fine-tuning", lambda validate: study)
+    assert run("prune", "--network", "fine-tuning", "--validate", "--steps", 40)[0] == 0
+    path = tmp_path / "results/prune-fine-tuning-validation.json"
+    results = json.loads(path.read_text())["results"]
+    assert [by_target["2:4"][0]["zeros"] for by_target in results.values()] == [0.5] * 3

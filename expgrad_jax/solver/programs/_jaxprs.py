@@ -134,8 +134,8 @@ def fingerprint(value: Any) -> Hashable:
         return _describe(value)
     if isinstance(value, tuple | list):
         return tuple(map(fingerprint, value))
-    if isinstance(value, jax.core.Tracer) or not getattr(
-        value, "is_fully_addressable", True
+    if isinstance(value, jax.core.Tracer) or (
+        isinstance(value, jax.Array) and not value.is_fully_addressable
     ):
         return object()
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(
