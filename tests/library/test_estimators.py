@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 from scipy.special import expit
 from sklearn import ensemble, linear_model, neighbors, svm, tree
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import FixedThresholdClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -95,9 +96,7 @@ def test_whatever_is_found_is_legal_and_the_estimator_confirms_it(seed):
 
 
 def test_a_method_keeps_its_reading_and_warns_of_the_other():
-    model = linear_model.LogisticRegression(C=1e-3).fit(
-        DEBT, np.where(DEBT["debt"] < 50, 1, 2)
-    )
+    model = LinearDiscriminantAnalysis().fit(DEBT, np.where(DEBT["debt"] < 50, 1, 2))
     with pytest.warns(UserWarning, match="class 2 of .* Pass the estimator") as caught:
         result = counterfactual(model.predict_proba, DEBT[10:11], data=DEBT, target=1)
     assert result.changes == [{"debt": (10, 50)}]

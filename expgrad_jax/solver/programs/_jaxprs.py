@@ -78,7 +78,9 @@ def has_rules(lines: Sequence[JaxprEqn]) -> bool:
 
 def without_rules(value: Any) -> Any:
     """Replaces each custom derivative in a jaxpr by a plain call."""
-    if isinstance(value, core().ClosedJaxpr) and has_rules(value.eqns):
+    # In the newest JAX, a closed jaxpr is its own jaxpr.
+    wraps = isinstance(value, core().ClosedJaxpr) and value.jaxpr is not value
+    if wraps and has_rules(value.eqns):
         return core().ClosedJaxpr(without_rules(value.jaxpr), value.consts)
     if not (isinstance(value, core().Jaxpr) and has_rules(value.eqns)):
         return value
