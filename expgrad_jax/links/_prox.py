@@ -18,9 +18,9 @@ from expgrad_jax._trees import (
     widened_copy,
     working_dtype,
 )
-from expgrad_jax.formats._counts import unless_outdated
 from expgrad_jax.geometries._exponentiated import Exponentiated
 from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.links._outdated import unless_outdated
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._landing import rest_while_idle

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
-from expgrad_jax.formats._counts import unless_outdated
 from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.links._outdated import unless_outdated
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.penalties._penalty import Penalty
