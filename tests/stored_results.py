@@ -14,10 +14,17 @@ import optax
 
 import expgrad_jax as eg
 
-RNG = np.random.default_rng(0)
 SHAPES = {"embedding": (9, 4), "kernel": (8, 6), "bias": (6,)}
-START = {name: np.float32(RNG.normal(size=shape)) for name, shape in SHAPES.items()}
 TARGETS = {"entries": (0.5, None), "channels": (0.5, -1), "pattern": ("2:4", None)}
+
+
+def random_start():
+    """The stored results depend on this seed, and on the order of the draws."""
+    rng = np.random.default_rng(0)
+    return {name: np.float32(rng.normal(size=shape)) for name, shape in SHAPES.items()}
+
+
+START = random_start()
 
 
 def optimizer(name):

@@ -21,8 +21,10 @@ from tests.support import (
     step,
 )
 
-RNG = np.random.default_rng(0)
-START = {"w": np.float32(RNG.normal(size=(8, 6)) / 99), "b": np.zeros(16, "float32")}
+START = {
+    "w": np.float32(np.random.default_rng(0).normal(size=(8, 6)) / 99),
+    "b": np.zeros(16, "float32"),
+}
 SPECS = {"w": PartitionSpec("x", "y"), "b": PartitionSpec(("x", "y"))}
 COLLECTIVE = (
     r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)"

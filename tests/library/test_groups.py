@@ -22,10 +22,15 @@ from tests.support import (
     quick_jit,
 )
 
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=(40, 24)) + RNG.normal(size=(40, 1)) / 2
-LABELS = RNG.permutation(np.repeat([7, -2, 90, 3, 11, 4], [1, 2, 3, 4, 6, 8]))
-TASKS = X[:, :4] @ RNG.normal(size=(4, 3)) + RNG.normal(size=(40, 3)) / 5
+
+def grouped_regression():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(40, 24)) + rng.normal(size=(40, 1)) / 2
+    labels = rng.permutation(np.repeat([7, -2, 90, 3, 11, 4], [1, 2, 3, 4, 6, 8]))
+    return x, labels, x[:, :4] @ rng.normal(size=(4, 3)) + rng.normal(size=(40, 3)) / 5
+
+
+X, LABELS, TASKS = grouped_regression()
 methods = pytest.mark.parametrize("method", ["auto", "exp_fista", "fista"])
 
 

@@ -25,9 +25,14 @@ with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
     from jaxopt import prox
 
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=(40, 12)) + RNG.normal(size=(40, 1)) / 2
-Y = X[:, :4] @ np.array([1.5, -2, 0.4, 0.7]) + RNG.normal(size=40) / 5
+
+def sparse_regression():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(40, 12)) + rng.normal(size=(40, 1)) / 2
+    return x, x[:, :4] @ np.array([1.5, -2, 0.4, 0.7]) + rng.normal(size=40) / 5
+
+
+X, Y = sparse_regression()
 methods = pytest.mark.parametrize("method", ["auto", "exp_fista", "fista"])
 projections = optax.projections
 

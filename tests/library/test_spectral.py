@@ -7,8 +7,6 @@ from scipy.stats import ortho_group
 import expgrad_jax as eg
 from tests.support import NAMED, assert_close, each, fit, follow, offered, quick_jit
 
-RNG = np.random.default_rng
-
 
 def spectral(make, **options):
     chosen = offered(make, l1=0.2, l2=0.1, radius=1.5, accelerate=True)
@@ -17,7 +15,7 @@ def spectral(make, **options):
 
 @each(NAMED, taking=["spectral"])
 def test_rotating_the_problem_rotates_the_iterates(x64, make):
-    start, centre = RNG(0).normal(size=(2, 5, 3))
+    start, centre = np.random.default_rng(0).normal(size=(2, 5, 3))
     left, right = ortho_group.rvs(5, random_state=0), ortho_group.rvs(3, random_state=1)
 
     def run(start, centre):
@@ -31,7 +29,10 @@ def test_rotating_the_problem_rotates_the_iterates(x64, make):
 
 @each({name: NAMED[name] for name in ("exp_md", "exp_ftrl", "hu", "pnorm", "eg_pm")})
 def test_diagonal_matrices_follow_vector_mode(x64, make):
-    start, grads = RNG(0).normal(size=4) / 9, RNG(1).normal(size=(6, 4))
+    start, grads = (
+        np.random.default_rng(0).normal(size=4) / 9,
+        np.random.default_rng(1).normal(size=(6, 4)),
+    )
     vector, _ = follow(spectral(make, spectral=False), start, grads, jit=quick_jit)
     matrix, _ = follow(
         spectral(make), np.diag(start), grads[:, None] * np.eye(4), jit=quick_jit
@@ -45,7 +46,7 @@ def test_a_mixed_tree_is_one_block_diagonal_matrix(x64, make):
         parts = kernel.reshape(-1, 3), matrix, jnp.diag(vector), scalar.reshape(1, 1)
         return jax.scipy.linalg.block_diag(*parts)
 
-    rng = RNG(0)
+    rng = np.random.default_rng(0)
     grads = [rng.normal(size=(5, *shape)) for shape in [(2, 2, 3), (3, 2), (2,), ()]]
     start = [leaf[0] / 20 for leaf in grads]
     tree, _ = follow(spectral(make), start, grads, jit=quick_jit)
@@ -57,7 +58,7 @@ def test_a_mixed_tree_is_one_block_diagonal_matrix(x64, make):
 
 @each({name: NAMED[name] for name in ("exp_md", "exp_ftrl", "exp_fista", "fista")})
 def test_matrix_completion_recovers_the_rank(make):
-    rng = RNG(0)
+    rng = np.random.default_rng(0)
     truth = np.float32(rng.normal(size=(40, 3)) @ rng.normal(size=(3, 30)))
     seen = rng.random(truth.shape) < 0.6
 
@@ -76,7 +77,9 @@ def test_degenerate_tall_and_bfloat16_matrices(make):
         "zero": jnp.zeros((4, 3)),
         "rank one": jnp.ones((4, 3)),
         "repeated": 2 * jnp.eye(3),
-        "tall": jnp.asarray(RNG(0).normal(size=(20_000, 8)) / 100, "float32"),
+        "tall": jnp.asarray(
+            np.random.default_rng(0).normal(size=(20_000, 8)) / 100, "float32"
+        ),
         "bfloat16": jnp.eye(3, dtype="bfloat16"),
     }
 
@@ -104,7 +107,7 @@ def test_a_step_decomposes_the_dual_point_and_the_errors_gram_matrix_only():
 
 @pytest.mark.parametrize("shape", [(4, 3), (3, 4)])
 def test_the_prox_differentiates_where_singular_values_are_distinct(x64, shape):
-    y, direction = RNG(0).normal(size=(2, *shape))
+    y, direction = np.random.default_rng(0).normal(size=(2, *shape))
     prox = jax.jit(lambda y: eg.kernels.prox_elastic_net(y, 0.3, spectral=True))
     difference = (prox(y + 1e-6 * direction) - prox(y - 1e-6 * direction)) / 2e-6
     assert_close(jax.jvp(prox, (y,), (direction,))[1], difference, 1e-6)
