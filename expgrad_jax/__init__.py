@@ -1,4 +1,9 @@
-"""Composite optimisation as Optax optimisers: sparse, low-rank and constrained."""
+"""Optax optimisers for sparse, low-rank and constrained problems.
+
+`exp_md` and `exp_ftrl` implement the optimistic exponentiated update of Shao, Sivrikaya
+and Albayrak (2022). `minimize` solves a problem in one call, `ada_exp` learns from
+sparse or unscaled features, and `sparsify` trains sparse networks.
+"""
 
 from expgrad_jax import explain, kernels, links, penalties
 from expgrad_jax._two_point import two_point_grad

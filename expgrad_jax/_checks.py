@@ -1,4 +1,4 @@
-"""Argument checks. Traced values pass unchecked, since nothing is known of them."""
+"""Argument checks. A traced value cannot be inspected, so it always passes."""
 
 import numbers
 from collections.abc import Callable, Collection
@@ -12,7 +12,7 @@ from expgrad_jax._trees import PyTree
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """Returns the value in float64, or ``None`` if this process cannot see it."""
+    """Returns the value in float64, or ``None`` if it is traced or not available."""
     if value is None or callable(value) or isinstance(value, jax.core.Tracer):
         return None
     if isinstance(value, jax.Array) and not value.is_fully_addressable:
@@ -28,7 +28,7 @@ def check_values(
     *,
     schedules: bool = False,
 ) -> None:
-    """Checks that each leaf is real, and that each visible entry ``holds``."""
+    """Checks that each leaf is real, and that ``holds`` is true of known values."""
     for leaf in jax.tree.leaves(option):
         if schedules and callable(leaf):
             continue
@@ -126,7 +126,7 @@ def check_weights(name: str, option: PyTree, *, schedules: bool = False) -> None
 
 
 def as_array(name: str, leaf: Any) -> Any:
-    """Turns a frame or a series into an array, and leaves anything else alone."""
+    """Converts a data frame or series to an array, and returns other values as is."""
     if not hasattr(leaf, "to_numpy"):
         return leaf
     array = np.asarray(leaf.to_numpy())

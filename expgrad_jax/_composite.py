@@ -1,4 +1,4 @@
-"""The options that describe the non-smooth part of a problem, as users give them."""
+"""Turns the user's options for penalties and constraints into a `Regulariser`."""
 
 import dataclasses
 import functools
@@ -20,7 +20,7 @@ from expgrad_jax.structures._layout import Layout, layout_of
 
 @dataclasses.dataclass(frozen=True)
 class Composite:
-    """Checks the options on construction, and binds them to a tree on request."""
+    """The options, which are checked here, and fitted to a tree by `bind`."""
 
     l1: PyTree = 0.0
     l2: PyTree = 0.0
@@ -48,14 +48,16 @@ class Composite:
         if self.spectral and (clash := used.keys() & {"lower", "upper", "groups"}):
             raise ValueError(
                 f"Options such as `{min(clash)}` do not combine with `spectral=True`. "
-                "Drop one, or give those leaves their own group in `optax.partition`."
+                "Remove one of the two options, or use `optax.partition` to give those "
+                "leaves an optimiser of their own."
             )
         if not isinstance(self._penalty, Penalty):
             raise TypeError(
                 f"`penalty` must come from `eg.penalties`, but got {self.penalty!r}. "
                 "Wrap a prox in `from_prox`, and a projection in `from_projection`."
             )
-        # A traced weight may be the 0 that `optax.inject_hyperparams` passes on.
+        # A traced `l1` or `l2` is allowed, because it may be the default of 0 that
+        # `optax.inject_hyperparams` has turned into an array.
         self._penalty._check_beside(
             [k for k, v in used.items() if k not in ("l1", "l2") or _may_act(v)]
         )
@@ -80,7 +82,8 @@ class Composite:
     def check(self, params: PyTree) -> None:
         """Checks the options against the parameters that they apply to."""
         _checks.check_floating(params)
-        # JAX keeps the result's structure, so that must hold no function of the user's.
+        # Only `.net` is returned, because JAX caches the result's structure, and the
+        # penalty would keep the user's functions alive there.
         jax.eval_shape(
             lambda x: self.bind(x, self.weights(jnp.int32(0), x)).net, params
         )
@@ -99,9 +102,9 @@ class Composite:
         radius = _checks.concrete(self.radius)
         if radius is not None and least > radius * (1 + 1e-6):
             raise ValueError(
-                f"The box misses the ball: between `lower` and `upper` the ℓ1 norm is "
-                f"at least {least:g}, but `radius` is {radius:g}. Raise `radius`, "
-                "or widen the box towards 0."
+                "The box misses the ball: every point between `lower` and `upper` has "
+                f"an ℓ1 norm of at least {least:g}, but `radius` is {radius:g}. "
+                "Raise `radius`, or widen the box towards 0."
             )
 
     def layout(self, params: PyTree) -> Layout:
@@ -148,7 +151,7 @@ class _Fitter:
         self.leaves = list(zip(layout.structures, jax.tree.leaves(params), strict=True))
 
     def weights(self, name: str, option: PyTree, now: PyTree = None) -> list[Any]:
-        """Returns one weight for each size. ``now`` is what a schedule stands at."""
+        """Returns each leaf's weights. ``now`` is ``option`` with schedules read."""
         given = spread(option, self.params, name)
         current = given if now is None else spread(now, self.params, name)
         fitted = []
@@ -186,12 +189,12 @@ class _Fitter:
 
 
 def is_off(weight: Any) -> bool:
-    """Whether a weight is a plain 0. An array may be traced, so it never is."""
+    """Whether a weight is the scalar 0. Arrays never count, as they may be traced."""
     return isinstance(weight, numbers.Real | np.bool_) and weight == 0
 
 
 def _may_act(weights: PyTree) -> bool:
-    """Whether a weight is a schedule, or visibly not 0."""
+    """Whether any weight is a schedule, or is known to be non-zero."""
     leaves = jax.tree.leaves(weights)
     return any(callable(leaf) or np.any(_checks.concrete(leaf)) for leaf in leaves)
 

@@ -36,7 +36,7 @@ def widened_copy(tree: PyTree) -> PyTree:
 
 
 def _copy(leaf: Any, dtype: jnp.dtype) -> jax.Array:
-    """A shape stands for zeros, as in the template for restoring a checkpoint."""
+    """Copies a leaf. A shape gives zeros, so ``init`` can make a restore template."""
     if isinstance(leaf, jax.ShapeDtypeStruct):
         return jnp.zeros_like(leaf, dtype)
     return jnp.array(leaf, dtype)
@@ -58,7 +58,7 @@ def largest(leaves: Leaves) -> jax.Array:
 
 
 def inner(left: PyTree, right: PyTree) -> jax.Array:
-    """Returns the inner product, with no matrix unit to round it."""
+    """Returns the inner product, avoiding the reduced precision of a matrix unit."""
     return total(jax.tree.leaves(jax.tree.map(jnp.multiply, left, right)))
 
 
@@ -80,8 +80,8 @@ def entries(option: PyTree) -> dict[tuple[Any, ...], Any]:
 def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
     """Returns, for each leaf of ``params``, the value that a pytree prefix gives it.
 
-    Matching by path lets an option that was written for the whole model serve a
-    group of `optax.partition`, which sees the other groups' leaves masked.
+    Leaves are matched by path. So an option written for the whole model also works
+    inside `optax.partition`, where the leaves of the other partitions are masked.
     """
     given = entries(option)
     values, used = [], set()
@@ -95,8 +95,8 @@ def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
         if prefix is None:
             raise ValueError(
                 f"`{name}` has no value for params{jax.tree_util.keystr(path)}. Give "
-                "it the structure of `params` or a prefix of that, and write values "
-                "for single entries as an array, with `np.asarray`."
+                "it the structure of `params`, or a prefix of that structure. To give "
+                "each entry its own value, pass an array (`np.asarray`), not a list."
             )
         values.append(given[prefix])
         used.add(prefix)

@@ -21,19 +21,25 @@ def two_point_grad(
     samples: int = 1,
     directions: Directions = "rademacher",
 ) -> Callable[[PyTree, jax.Array], PyTree]:
-    """Makes the estimator ``(1/b)·Σ (δ/μ)·(f(x + μ·v) - f(x))·v`` of a gradient.
+    """Makes a function that estimates a gradient from values of ``fun`` alone.
+
+    The estimate is ``(1/b)·Σ (δ/μ)·(f(x + μ·v) - f(x))·v``, where the sum runs over
+    ``b`` random directions ``v``.
 
     Args:
-        fun: The scalar function ``f``. It is called once, under ``jax.vmap``, on
-            ``samples + 1`` points. Wrap other code in ``jax.pure_callback``.
-        smoothing: ``μ``. It must be large enough for the differences of ``f`` to
-            stand out from their rounding.
-        samples: The number ``b`` of directions ``v``.
-        directions: ``"rademacher"`` draws entries of ±1, with ``δ = 1``, and suits the
-            exponentiated optimisers. ``"sphere"`` draws unit vectors, with ``δ = d``.
+        fun: The scalar function ``f``. Each estimate calls it once, under ``jax.vmap``,
+            on ``samples + 1`` points. If it is not written in JAX, wrap it in
+            ``jax.pure_callback``.
+        smoothing: The finite-difference step ``μ``. It must be large enough that the
+            differences of ``f`` exceed their rounding error.
+        samples: The number of directions, ``b``.
+        directions: ``"rademacher"`` draws each entry of ``v`` as ±1, with ``δ = 1``. It
+            suits `exp_md` and `exp_ftrl`. ``"sphere"`` draws unit vectors, and ``δ`` is
+            the number of entries.
 
     Returns:
-        A function from the parameters and a random key to the estimate.
+        A function ``estimate(params, key)``, whose result has the structure of
+        ``params``.
 
     Examples:
         >>> estimate = eg.two_point_grad(lambda x: 3 * x[0], smoothing=0.01, samples=4)
@@ -55,7 +61,7 @@ def two_point_grad(
             )
 
         drawn = draw_directions(key, point, samples, directions)
-        # One batch holds f(x) too, so that both sides of a difference round alike.
+        # f(x) is evaluated in the same batch, so that all values are rounded alike.
         batch = [
             jnp.concatenate([x[None], x[None] + mu * v])
             for x, v in zip(point, drawn, strict=True)

@@ -1,4 +1,4 @@
-"""The base of geometries, structures and penalties."""
+"""The base class that makes geometries, structures and penalties pytrees."""
 
 import copy
 import dataclasses
@@ -9,16 +9,17 @@ import numpy as np
 
 
 class Value:
-    """Every subclass is a pytree of its attributes, so that they may be traced.
+    """Registers each subclass as a pytree, so that its attributes can be traced.
 
-    The attributes named in ``_static`` belong to the tree's structure instead.
+    The attributes named in ``_static`` are not leaves, but part of the tree structure.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        # Under `register_dataclass`, classes with as many fields have equal structures,
-        # and on a hash collision `jit` runs one class in place of another.
+        # `register_dataclass` is not used, because it gives equal tree structures to
+        # classes with the same number of fields. After a hash collision, `jit` would
+        # then run the code of one class for another.
         def flatten(value: Value) -> tuple[Any, Any]:
             traced = {k: v for k, v in vars(value).items() if k not in cls._static}
             static = tuple(getattr(value, name) for name in cls._static)
@@ -50,7 +51,7 @@ class Arguments(Value):
 
     @classmethod
     def of(cls, tree: Any) -> Self:
-        """Splits a tree."""
+        """Splits a tree into the leaves that can be traced and those that cannot."""
         leaves, structure = jax.tree.flatten(tree)
         numeric = float | np.floating | np.ndarray | jax.Array
         return cls(

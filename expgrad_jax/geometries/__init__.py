@@ -1,1 +1,1 @@
-"""The first choice: how a size maps to the dual, and the rule for the step."""
+"""The geometries: each is a mirror map together with a rule for the step size."""

@@ -18,9 +18,10 @@ ADAGRAD_FLOOR = math.sqrt(1e-6)
 
 @dataclasses.dataclass(frozen=True)
 class Euclidean(Geometry):
-    """``m(x) = x``, with AdaGrad's ``α = sqrt(1e-6 + Σ e²)`` for each entry or group.
+    """The Euclidean geometry, ``m(x) = x``, with AdaGrad's step sizes.
 
-    In spectral mode there is one ``α``, from Frobenius norms.
+    Each entry or group has its own inverse step size ``α = sqrt(1e-6 + Σ e²)``. With
+    ``spectral=True`` there is a single ``α``, computed from Frobenius norms.
     """
 
     def to_dual(self, sizes: Leaves) -> Leaves:

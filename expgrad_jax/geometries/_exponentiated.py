@@ -16,12 +16,14 @@ from expgrad_jax.numerics._elementary import as_count, clip, fast_expm1
 
 @dataclasses.dataclass(frozen=True)
 class Exponentiated(Geometry):
-    """A geometry with ``m⁻¹(u) = β·grow(u)``, where ``grow`` is exponential.
+    """The base class of geometries whose inverse mirror map grows exponentially.
 
-    A subclass gives ``grow``, which has slope 1 at 0, and its inverse.
+    The inverse map is ``m⁻¹(u) = β·grow(u)``. A subclass defines ``grow``, which must
+    have slope 1 at 0, and its inverse ``grow_inverse``.
 
     Attributes:
-        beta: The size below which steps are additive. By default ``1/d``.
+        beta: The scale ``β``. Steps are additive on smaller entries, and multiplicative
+            on larger ones. The default is 1 over the number of entries.
     """
 
     beta: Any = None
@@ -52,7 +54,8 @@ class Exponentiated(Geometry):
 
     @jax.jit  # So that leaves of one shape are traced once.
     def shrink(self, size: jax.Array, l2: jax.Array) -> jax.Array:
-        # The paper's Lambert W solution, without its overflow and cancellation.
+        # This equals the paper's solution by Lambert W, but solving for the dual size
+        # directly avoids overflow and cancellation.
         info = jnp.finfo(size.dtype)
         weight = jnp.minimum(l2 * self.beta, info.max**0.75)
         u, steps = self._first_guess(size, jnp.maximum(weight, info.tiny))
@@ -71,8 +74,8 @@ class Exponentiated(Geometry):
         return u
 
     def _first_guess(self, size: jax.Array, weight: jax.Array) -> tuple[jax.Array, int]:
-        """Returns a rough root, and the steps that float32 needs from there."""
-        # The linear term rules below the knee, and the exponential one above it.
+        """Returns a rough root, and how many Halley steps float32 needs after it."""
+        # The linear term dominates below `knee`, and the exponential term above it.
         knee = jnp.maximum(-jnp.log(weight), 0)
         beyond = jnp.maximum(size - knee, jnp.minimum(size, 1))
         return jnp.minimum(size / (1 + weight), self.grow_inverse(beyond / weight)), 2

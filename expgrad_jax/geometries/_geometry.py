@@ -1,4 +1,4 @@
-"""What every geometry is: a pair of mirror maps and a rule for the step size."""
+"""The base class of all geometries."""
 
 import abc
 from typing import Any, ClassVar, Self
@@ -16,55 +16,69 @@ from expgrad_jax.structures._singular import leading_values
 
 
 class Geometry(Value, abc.ABC):
-    """The mirror map ``m`` of a potential ``φ``, and the rule for the weight ``α``.
+    """The base class of geometries: a mirror map and a rule for the step size.
 
-    ``α = sqrt(Σ error_size²) / step_scale``. The maps are odd, so they are stated
-    for sizes, which are non-negative: absolute entries, group norms or singular
-    values. Every subclass is a pytree of its attributes, so that they may be traced.
+    The mirror map ``m`` is the gradient of a potential ``φ``. A subclass defines ``m``
+    in `to_dual`, and its inverse in `to_primal`. Both maps are odd, so they are defined
+    only on non-negative *sizes*: absolute values of entries, norms of groups, or
+    singular values. They take and return a list with one array for each leaf.
+
+    The inverse step size is ``α = sqrt(Σ error_size²) / step_scale``, where the sum
+    runs over the rounds so far.
+
+    Every subclass is registered as a pytree, so its attributes can be traced.
 
     Attributes:
-        separable: Whether the maps act on each size alone.
+        separable: Whether the maps act on each size separately. A box, the simplex and
+            the ℓ2 ball need this.
     """
 
     separable: ClassVar[bool] = True
 
     def check(self) -> None:
-        """Raises if the geometry's own numbers are invalid."""
+        """Raises an error if an attribute of the geometry is invalid."""
 
     def sized(self, dimension: int, dtype: jnp.dtype) -> Self:
-        """Returns the geometry with its defaults filled in for a given problem."""
+        """Returns a copy with the defaults that depend on the dimension filled in."""
         return self
 
     @abc.abstractmethod
     def to_dual(self, sizes: Leaves) -> Leaves:
-        """Applies ``m``."""
+        """Applies the mirror map ``m`` to non-negative sizes."""
 
     @abc.abstractmethod
     def to_primal(self, sizes: Leaves) -> Leaves:
         """Applies the inverse of ``m``."""
 
     def mirror(self, points: Leaves, layout: Layout) -> Leaves:
-        """Applies `to_dual` to the sizes of whole leaves."""
+        """Returns the dual of a point, by applying `to_dual` to its sizes."""
         values, rebuild = layout.split(points)
         sizes = self.to_dual([jnp.abs(value) for value in values])
         return rebuild(list(map(with_sign, sizes, values)))
 
     def primal_norm(self, sizes: Leaves) -> jax.Array:
-        """Returns the sum of `to_primal`."""
+        """Returns the ℓ1 norm of the primal point that has these dual sizes."""
         return total(self.to_primal(sizes))
 
     def shrink(self, size: jax.Array, l2: jax.Array) -> jax.Array:
-        """Returns the dual size ``u`` that solves ``u + l2·m⁻¹(u) = size``."""
-        raise NotImplementedError(f"{type(self).__name__} takes no `l2`; leave it out.")
+        """Applies the ``l2`` penalty: solves ``u + l2·m⁻¹(u) = size`` for ``u``."""
+        raise NotImplementedError(
+            f"{type(self).__name__} takes no `l2`. Leave `l2` out, or define `shrink` "
+            "in the geometry."
+        )
 
     def initial_error_norm(self, leaves: Leaves, spectral: bool) -> Any:
         """Returns ``sqrt(Σ error_size²)`` before the first round."""
         return 0.0
 
     def error_size(self, errors: Leaves, spectral: bool) -> jax.Array | Leaves:
-        """Measures one round's error, as one number or entry by entry."""
+        """Measures the error of one round's hint, by default in the maximum norm.
+
+        Return one number for a shared step size, or a list of arrays to give each entry
+        its own.
+        """
         return max_norm(leading_values(errors, spectral))
 
     def step_scale(self, dimension: int, radius: jax.Array) -> ArrayLike:
-        """Returns the theory's constant for a ball of this radius."""
+        """Returns the constant factor in the step size, for a ball of this radius."""
         return jnp.sqrt(jnp.log1p(radius) + log_count(dimension, radius))

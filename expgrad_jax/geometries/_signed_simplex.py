@@ -30,7 +30,7 @@ class SignedSimplex(Geometry):
         )
 
     def _padding(self, sizes: Leaves) -> jax.Array:
-        """Counts the zeros that only fill up the arrays of traced groups."""
+        """Counts the zeros that pad the arrays when the group labels are traced."""
         return sum(size.size for size in sizes) - self.dimension
 
     def to_dual(self, sizes: Leaves) -> Leaves:

@@ -1,4 +1,7 @@
-"""Pure functions that jit, vmap and differentiate, and the geometries."""
+"""The paper's formulas as pure functions, and the classes of the geometries.
+
+The functions work with ``jax.jit``, ``jax.vmap`` and ``jax.grad``.
+"""
 
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.geometries._exponentiated import Entropic, Exponentiated, Hyperbolic

@@ -53,9 +53,10 @@ def inverse_mirror_map(z: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
 
 
 def bregman_divergence(x: ArrayLike, y: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
-    """The divergence ``φ(x) - φ(y) - m(y)·(x - y)`` of `entropy`.
+    """The Bregman divergence of `entropy`, ``φ(x) - φ(y) - m(y)·(x - y)``.
 
-    It stays accurate, and non-negative, when ``x`` is close to ``y``.
+    It is computed for each entry, and stays accurate and non-negative when ``x`` is
+    close to ``y``.
 
     Examples:
         >>> print(f"{eg.kernels.bregman_divergence(1.0, -1.0):.4f}")

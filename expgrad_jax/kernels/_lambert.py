@@ -11,7 +11,9 @@ from expgrad_jax.numerics._elementary import as_float
 
 
 def lambert_w(x: ArrayLike) -> jax.Array:
-    """The solution ``w ≥ -1`` of ``w·exp(w) = x``, or NaN where ``x < -1/e``.
+    """The principal branch of the Lambert W function.
+
+    Returns the solution ``w ≥ -1`` of ``w·exp(w) = x``, or NaN where ``x < -1/e``.
 
     Examples:
         >>> print(f"{eg.kernels.lambert_w(1.0):.4f}")
@@ -22,7 +24,7 @@ def lambert_w(x: ArrayLike) -> jax.Array:
 
 
 def lambert_w_exp(log_x: ArrayLike) -> jax.Array:
-    """``lambert_w(exp(log_x))``, also where that exponential would overflow.
+    """Returns ``lambert_w(exp(log_x))``, even where ``exp(log_x)`` would overflow.
 
     Examples:
         >>> print(f"{eg.kernels.lambert_w_exp(1000.0):.2f}")

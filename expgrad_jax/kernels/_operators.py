@@ -1,4 +1,4 @@
-"""The prox and the projection as functions of ordinary, primal, points."""
+"""The proximal operator and the projection, as functions of a primal point."""
 
 import jax
 from jax.typing import ArrayLike
@@ -21,10 +21,12 @@ def prox_elastic_net(
     geometry: Geometry | None = None,
     spectral: bool = False,
 ) -> PyTree:
-    """Minimises ``l1·‖x‖₁ + l2/2·‖x‖₂² + B(x, y)`` over the box and the ball.
+    """The Bregman proximal operator of the elastic net.
 
-    ``B`` is the Bregman divergence of ``geometry``, by default ``Entropic(1/d)``.
-    The other arguments are those of `exp_md`.
+    Returns the ``x`` that minimises ``l1·‖x‖₁ + l2/2·‖x‖₂² + B(x, y)`` subject to the
+    box and the ℓ1 ball. ``B`` is the Bregman divergence of ``geometry``. The default
+    geometry is ``Entropic(1/d)``, where ``d`` is the number of entries of ``y``. The
+    other arguments are described in `exp_md`.
 
     Examples:
         >>> y = jnp.array([3.0, -0.5])
@@ -50,9 +52,10 @@ def project_l1_ball(
     geometry: Geometry | None = None,
     spectral: bool = False,
 ) -> PyTree:
-    """Minimises ``B(x, y)`` subject to ``‖x‖₁ ≤ radius``, with no sort.
+    """The Bregman projection onto an ℓ1 ball, computed without sorting.
 
-    See `prox_elastic_net`, of which this is a special case.
+    Returns the ``x`` that minimises ``B(x, y)`` subject to ``‖x‖₁ ≤ radius``. This is
+    `prox_elastic_net` with no penalty, and has the same default geometry.
 
     Examples:
         >>> y = jnp.array([3.0, -2.0, 0.5])

@@ -1,4 +1,7 @@
-"""The Optax transformations that the optimisers chain, in the order of the chain.
+"""The Optax transformations from which the paper's optimisers are built.
+
+Chain them yourself to use a geometry of your own. Their order is `optimism`,
+`adaptive_step`, `composite_prox` and, for acceleration, `accelerated_average`.
 
 Examples:
     This is ``exp_ftrl(l1=0.1, accelerate=True)``:

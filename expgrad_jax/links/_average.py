@@ -14,7 +14,7 @@ from expgrad_jax.penalties._penalty import Penalty
 
 
 class AverageState(NamedTuple):
-    """The learner's own iterate, and the average in at least float32."""
+    """The latest iterate, and the average of the iterates in at least float32."""
 
     count: jax.Array  # type: ignore[assignment]
     iterate: PyTree
@@ -31,11 +31,15 @@ def accelerated_average(
     groups: PyTree = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Moves the parameters by ``2/(t+2)`` of the way to the learner's iterate.
+    """Makes the parameters a weighted average of the iterates, for acceleration.
 
-    This is the last link of a chain that starts with ``optimism(accelerate=True)``.
-    Give it the constraints of `composite_prox`: a start that breaks them is left out
-    of the average, so that the parameters are feasible after the first update.
+    Update ``t`` moves the parameters a fraction ``2/(t+2)`` of the way to the new
+    iterate. Use it as the last link of a chain that starts with
+    ``optimism(accelerate=True)``.
+
+    Pass the same constraints as to `composite_prox`. A starting point that violates
+    them is left out of the average, so the parameters are feasible after the first
+    update.
     """
     constraints = Composite(0.0, 0.0, radius, lower, upper, spectral, groups, penalty)
 
@@ -68,9 +72,10 @@ def accelerated_average(
 
 
 def _arrived(average: jax.Array, param: jax.Array) -> jax.Array:
-    """Returns the average, with its extra digits, unless a later link held it back.
+    """Returns the stored average, or ``param`` where the two differ beyond rounding.
 
-    Gradients from a point that lags behind the average would make the run diverge.
+    The stored average is more precise. But if a later transformation has shortened the
+    updates, the gradients come from ``param``, and using the average would diverge.
     """
     rounding = max(4 * float(jnp.finfo(jnp.result_type(param)).eps), 1e-4)
     param = jnp.asarray(param, average.dtype)

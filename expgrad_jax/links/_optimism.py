@@ -1,4 +1,4 @@
-"""The link that weighs the rounds and guesses the next gradient."""
+"""The link that weights the rounds and predicts the next gradient."""
 
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -24,7 +24,7 @@ class Regression(NamedTuple):
 
 
 class OptimismState(NamedTuple):
-    """The rounds so far, and the last gradient or given guess where one is needed."""
+    """The number of rounds, and what is needed to recompute the last hint."""
 
     count: jax.Array  # type: ignore[assignment]
     guess: PyTree
@@ -34,11 +34,11 @@ class OptimismState(NamedTuple):
 def optimism(
     hint: Hint | None = None, *, accelerate: bool = False
 ) -> optax.GradientTransformationExtraArgs:
-    """Turns gradients into a `Round`: the first link of the chain.
+    """The first link of the chain, which turns a gradient into a `Round`.
 
-    Round ``t`` has the weight ``a_t = t`` if accelerated, and 1 otherwise. The hint
-    ``h_{t+1}`` is ``a_{t+1}`` times a guess at the next gradient, and ``h_1 = 0``.
-    The arguments are those of `exp_md`.
+    Round ``t`` has the weight ``a_t = t`` with ``accelerate=True``, and 1 otherwise.
+    The hint ``h_{t+1}`` is ``a_{t+1}`` times a prediction of the next gradient, and
+    ``h_1 = 0``. The arguments are described in `exp_md`.
     """
     _checks.check_choice("accelerate", accelerate, (False, True))
     kind = ("last" if accelerate else "zero") if hint is None else hint
@@ -85,12 +85,12 @@ def optimism(
 def _given(extra_args: dict[str, Any], gradient: PyTree, dtype: jnp.dtype) -> PyTree:
     if extra_args.get("hint") is None and jax.tree.leaves(gradient):
         raise ValueError(
-            '`hint="given"` needs a guess at the next gradient: call '
+            '`hint="given"` needs a prediction of the next gradient: call '
             "`update(grads, state, params, hint=guess)`."
         )
     guess = like(gradient, spread(extra_args.get("hint"), gradient, "hint"))
     _checks.check_alike("hint", guess, gradient)
-    # A box would clip an infinite guess to a plausible point.
+    # Turn infinity into NaN, or a box would clip the step and hide the bad input.
     return jax.tree.map(
         lambda leaf: jnp.where(jnp.isinf(leaf), jnp.nan, leaf), cast(guess, dtype)
     )

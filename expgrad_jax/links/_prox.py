@@ -32,9 +32,9 @@ from expgrad_jax.penalties._regulariser import Regulariser
 
 
 class Means(NamedTuple):
-    """FTRL's sums as weighted means, in which a constant term gathers no rounding.
+    """FTRL's sums, stored as weighted means so that constant terms stay exact.
 
-    With a concave penalty, ``l1`` is a pair: the option, and the penalty's slopes.
+    With a concave penalty, ``l1`` is a `_Tangent`, which also holds the mean slopes.
     """
 
     gradient: PyTree
@@ -52,9 +52,10 @@ class ProxState(NamedTuple):
 
 
 class PinnedProxState(NamedTuple):
-    """A `ProxState` where ``beta`` is an array, which a caller may change.
+    """The `ProxState` for an array ``beta``, which a caller could change mid-run.
 
-    That would rescale the iterate, so ``dual`` stays in the units of ``initial_beta``.
+    A new ``beta`` would change the point that ``dual`` represents. So the state stores
+    the value from ``init``, and every step uses that value.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -77,16 +78,19 @@ def composite_prox(
     groups: PyTree = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Turns a `Round` into the updates ``x_{t+1} - params``.
+    """The third link of the chain, which takes the proximal step.
 
-    ``x_{t+1}`` minimises ``w·r(x) + α·(φ(x) - ⟨z, x⟩)`` over the box and the ball,
-    where ``r`` is the penalty and ``φ`` the potential of ``geometry``.
+    It turns a `Round` into the updates ``x_{t+1} - params``. The new iterate
+    ``x_{t+1}`` minimises ``w·r(x) + α·(φ(x) - ⟨z, x⟩)`` subject to the constraints.
+    Here ``r`` is the penalty, ``φ`` is the potential of ``geometry``, and ``m`` is its
+    mirror map. The argument ``rule`` chooses ``z`` and ``w``:
 
-    - ``rule="md"``: ``z = m(x_t) - (e_t + h_{t+1})/α`` and ``w = a_{t+1}``.
-    - ``rule="ftrl"``: ``z = m(x_1) - (Σ a_s·g_s + h_{t+1})/α`` and
-      ``w = a_1 + … + a_{t+1}``.
+    - ``"md"`` is mirror descent, with ``z = m(x_t) - (e_t + h_{t+1})/α`` and
+      ``w = a_{t+1}``.
+    - ``"ftrl"`` is follow-the-regularised-leader, with
+      ``z = m(x_1) - (Σ a_s·g_s + h_{t+1})/α`` and ``w = a_1 + … + a_{t+1}``.
 
-    The other arguments are those of `exp_md`.
+    The other arguments are described in `exp_md`.
     """
     _checks.check_choice("rule", rule, get_args(Rule))
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
@@ -140,14 +144,14 @@ def composite_prox(
 
 
 def _initial_beta(state: Any, beta: jax.Array) -> jax.Array:
-    """Returns ``beta`` itself unless it has changed, which keeps its derivative."""
+    """Returns the initial ``beta``, differentiably as long as it is unchanged."""
     if isinstance(state, PinnedProxState):
         return jnp.where(state.initial_beta == beta, beta, state.initial_beta)
     return unless_outdated(beta, state.count)
 
 
 class _Step(NamedTuple):
-    """The problem that a rule poses: ``z = dual - push/α``, and ``w·r``."""
+    """A proximal problem, with ``z = dual - push/α`` and the penalty ``weight·r``."""
 
     push: PyTree
     rate: jax.Array
@@ -177,7 +181,8 @@ def _follow_the_leader(
         )
     rate = news.rate if isinstance(news.rate, MeanRate) else MeanRate(news.rate)
     if news.hint is not None:
-        # The hint and the next round's penalty cancel, so they share a rate.
+        # The hint and the next round's penalty offset each other at the optimum, so
+        # both must be scaled by the same learning rate.
         hint = optax.tree.scale(rate.now, news.hint)
         news = news._replace(hint=hint, next_weight=rate.now * news.next_weight)
     weights = composite.weights(state.count, x)
@@ -198,7 +203,7 @@ def _follow_the_leader(
 
 
 class _Tangent(NamedTuple):
-    """Past tangents are averaged, since the last alone would count ``t`` times."""
+    """The option ``l1``, and the slopes of a concave penalty, which FTRL averages."""
 
     option: PyTree
     slopes: PyTree
@@ -220,7 +225,10 @@ def _observe(
 def _extend(
     means: Means, seen: Means, news: Round, rate: MeanRate, first: jax.Array
 ) -> Means:
-    """Adds ``g_t``, and the penalties of round ``t + 1``. Round 1 has those of 2."""
+    """Adds ``g_t`` and the penalties of round ``t + 1`` to the means.
+
+    Round 1 is given the penalties of round 2.
+    """
 
     def blend(mean: PyTree, value: PyTree, share: jax.Array) -> PyTree:
         pairs = zip(jax.tree.leaves(mean), jax.tree.leaves(value), strict=True)
@@ -249,7 +257,8 @@ def _solve(
         z = [dual - size * leaf for dual, leaf, size in rows]
         if state.ball is None:
             return regulariser.prox(geometry, z)
-        # The ball acts like an ℓ1 penalty, so it is steadiest in that penalty's units.
+        # The ball's multiplier acts like an ℓ1 weight. Divided by the step size it
+        # changes little between rounds, so the warm start is stored in those units.
         solution = regulariser.prox(geometry, z, state.ball.times(unit))
         assert solution.warm_start is not None
         kept = solution.warm_start.times(divide_or_zero(1, unit))

@@ -10,19 +10,20 @@ Rule = Literal["md", "ftrl"]
 
 
 class Round(NamedTuple):
-    """Round ``t``, on its way from `optimism` to `composite_prox`.
+    """The data of round ``t``, which the links pass along in place of the gradient.
 
     Attributes:
-        gradient: ``g_t``.
-        error: ``e_t = a_t·g_t - h_t``.
-        hint: ``h_{t+1}``, or ``None`` where it is zero.
-        weight: ``a_t``.
-        next_weight: ``a_{t+1}``.
+        gradient: The gradient ``g_t``.
+        error: The error of the last hint, ``e_t = a_t·g_t - h_t``.
+        hint: The next hint ``h_{t+1}``, or ``None`` if it is zero.
+        weight: This round's weight ``a_t``.
+        next_weight: The next round's weight ``a_{t+1}``.
         total_weight: ``a_1 + … + a_t``.
-        error_norm: ``sqrt(Σ ‖e_s‖²)``, as one number or a tree like the parameters.
-            `adaptive_step` fills it in.
-        rate: The number for which ``α_{t+1} = error_norm / rate``. `adaptive_step`
-            fills it in. Keeping the two apart lets either be 0.
+        error_norm: ``sqrt(Σ ‖e_s‖²)``, either as one number or as a tree with the
+            structure of the parameters. `adaptive_step` sets it.
+        rate: The factor in the step size ``1/α_{t+1} = rate / error_norm``.
+            `adaptive_step` sets it. The two are passed separately because either one
+            can be 0.
     """
 
     gradient: PyTree
@@ -36,16 +37,16 @@ class Round(NamedTuple):
 
 
 class ScheduledRound(Round):
-    """A round whose ``rate`` follows a schedule, which suits mirror descent alone."""
+    """A round whose ``rate`` follows a schedule. Only mirror descent accepts it."""
 
 
 class MeanRate(NamedTuple):
-    """What FTRL gets as ``rate`` where the learning rate may change.
+    """The ``rate`` of a `Round` for FTRL with a learning rate that can change.
 
     Attributes:
-        value: The rate for the mean of the learning rates so far.
-        now: This round's learning rate, over that mean.
-        before: The last round's mean, over that mean.
+        value: The rate that corresponds to the mean of the learning rates so far.
+        now: This round's learning rate, divided by that mean.
+        before: The previous round's mean, divided by that mean.
     """
 
     value: jax.Array
@@ -54,7 +55,7 @@ class MeanRate(NamedTuple):
 
 
 def check_round(message: Any, link: str, after: str, needs: str) -> None:
-    """Checks that the link which fills the field ``needs`` came earlier."""
+    """Checks that an earlier link, ``after``, has set the field ``needs``."""
     if not isinstance(message, Round) or (
         getattr(message, needs) is None and jax.tree.leaves(message.gradient)
     ):

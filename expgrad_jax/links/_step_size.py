@@ -25,11 +25,12 @@ class StepSizeState(NamedTuple):
 
 
 class MeanRateState(NamedTuple):
-    """A `StepSizeState` for FTRL, where the learning rate may change.
+    """The `StepSizeState` of FTRL with a learning rate that can change.
 
     Attributes:
-        mean_rate: The mean of the learning rates so far, by the rounds' weights.
-        has_mean_rate: Whether that is known. If not, the next rate stands for it.
+        mean_rate: The mean of the learning rates so far, weighted by ``a_t``.
+        has_mean_rate: Whether ``mean_rate`` is known. If it is not, the next learning
+            rate is used in its place.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -48,13 +49,22 @@ def adaptive_step(
     penalty: Penalty | None = None,
     rule: Rule = "md",
 ) -> optax.GradientTransformationExtraArgs:
-    """Adds the weight ``α_{t+1}`` to a `Round`, by the rule of ``geometry``.
+    """The second link of the chain, which sets the step size of a `Round`.
 
-    The other arguments are those of `exp_md`. Here ``radius`` only sets the theory's
-    constant ``D``, which is 1 without it, and ``penalty`` only says whether the
-    entries may have their own steps. ``rule`` is that of `composite_prox`: under FTRL a
-    changing learning rate weighs the rounds, so that a lower one undoes no earlier
-    step.
+    It accumulates the errors of the hints, and computes the inverse step size
+    ``α_{t+1}`` from them by the rule of ``geometry``.
+
+    Args:
+        geometry: The geometry, such as ``eg.kernels.Entropic()``.
+        learning_rate: A factor on the step size. It can be a number or a schedule.
+        radius: The constant ``D`` in the step size, which is 1 by default. This link
+            does not enforce the constraint.
+        spectral: As in `exp_md`.
+        groups: As in `exp_md`.
+        penalty: As in `exp_md`. Here it only decides whether each entry can have its
+            own step size.
+        rule: The same ``rule`` as in `composite_prox`. With ``"ftrl"``, each round is
+            weighted by its learning rate, so lowering the rate undoes no earlier step.
     """
     _checks.check_scalar("learning_rate", learning_rate, schedules=True)
     _checks.check_choice("rule", rule, get_args(Rule))
@@ -105,7 +115,8 @@ def adaptive_step(
             return updates, StepSizeState(count, norm)
 
         mean = _mean_rate(factor, state, updates)
-        # Else `α` would grow, and shrink the iterate, while nothing is learnt.
+        # Scale the error down with the learning rate. Otherwise `α` would keep growing
+        # at a rate of 0, and would shrink the iterate.
         size = optax.tree.scale(jax.lax.stop_gradient(jnp.minimum(mean.now, 1)), size)
         norm = jax.tree.map(_accumulate, state.error_norm, size)
         rate = mean._replace(value=mean.value * scale)
@@ -117,7 +128,7 @@ def adaptive_step(
 
 
 def _mean_rate(now: jax.Array, state: Any, news: Round) -> MeanRate:
-    """Extends the mean of the learning rates, with the rounds' weights."""
+    """Adds this round's learning rate to their weighted mean."""
     if isinstance(state, MeanRateState):
         before = jnp.where(state.has_mean_rate, state.mean_rate, now)
     else:  # The run began with a plain number as its rate.
@@ -128,5 +139,5 @@ def _mean_rate(now: jax.Array, state: Any, news: Round) -> MeanRate:
 
 
 def _accumulate(norm: jax.Array, size: jax.Array) -> jax.Array:
-    """Adds in quadrature. An infinite error gives NaN, not a step of 0."""
+    """Returns ``sqrt(norm² + size²)``, or NaN if the new error is infinite."""
     return jnp.where(jnp.isinf(size), jnp.nan, jnp.hypot(norm, size.astype(norm.dtype)))

@@ -1,1 +1,1 @@
-"""Floating-point tools that know nothing of optimisation."""
+"""Floating-point, sharding and root-finding tools that the other layers share."""

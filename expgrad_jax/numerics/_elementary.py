@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 FIBONACCI = np.uint32(2_654_435_769)  # 2³² over the golden ratio. It mixes bits well.
 LN2_HEAD = 355 / 512  # Few enough bits that its small multiples are exact.
-LARGE_LEAF = 10_000  # Below this, a longer program costs more to compile than it saves.
+# For smaller leaves, a faster but longer program is not worth its compile time.
+LARGE_LEAF = 10_000
 
 
 def as_float(x: ArrayLike) -> jax.Array:
@@ -19,24 +20,24 @@ def as_float(x: ArrayLike) -> jax.Array:
 
 
 def as_count(count: int | jax.Array, dtype: jnp.dtype) -> int | jax.Array:
-    """Readies a count for arithmetic. It is an array where the groups are traced."""
+    """Casts a count to ``dtype`` if it is an array, as it is for traced groups."""
     return count.astype(dtype) if isinstance(count, jax.Array) else count
 
 
 def log_count(count: int | jax.Array, like: jax.Array) -> float | jax.Array:
-    """Returns the logarithm of a count, to go with an array's dtype."""
+    """Returns the logarithm of a count, in a type that is compatible with ``like``."""
     if isinstance(count, jax.Array):
         return jnp.log(count.astype(like.dtype))
     return math.log(count)
 
 
 def nan_unless_finite(x: jax.Array, witness: jax.Array) -> jax.Array:
-    """Returns ``x``, or NaN where ``witness`` shows that the input was bad."""
+    """Returns ``x`` where ``witness`` is finite, and NaN elsewhere."""
     return jnp.where(jnp.isfinite(witness), x, jnp.nan)
 
 
 def with_sign(size: jax.Array, sign: jax.Array) -> jax.Array:
-    """Like ``jnp.sign(sign) * size``, but an odd function keeps its slope at 0."""
+    """Like ``jnp.sign(sign) * size``, but with the right derivative at 0."""
     return jnp.where(sign < 0, -size, size)
 
 
@@ -51,7 +52,7 @@ ramp.defjvps(lambda dx, _, x: jnp.where(x < 0, 0, dx))
 
 
 def clip(x: jax.Array, lower: ArrayLike | None, upper: ArrayLike | None) -> jax.Array:
-    """Like ``jnp.clip``, in fewer instructions. It passes on a NaN in ``x`` alone."""
+    """Like ``jnp.clip`` in fewer instructions, but a NaN bound is ignored."""
     x = x if lower is None else jnp.where(x < lower, lower, x)
     return x if upper is None else jnp.where(x > upper, upper, x)
 
@@ -85,7 +86,7 @@ def fast_expm1(u: jax.Array) -> jax.Array:
         return jnp.expm1(u)
     halvings = jnp.floor(u * math.log2(math.e) + 0.5)
     rest = u - halvings * LN2_HEAD - halvings * (math.log(2) - LN2_HEAD)
-    # Taylor's terms go in pairs, which the processor can compute side by side.
+    # The Taylor terms are grouped in pairs, which the processor computes in parallel.
     square = rest * rest
     pairs = [rest / math.factorial(n + 1) + 1 / math.factorial(n) for n in (2, 4, 6)]
     series = rest + square * (pairs[0] + square * (pairs[1] + square * pairs[2]))
@@ -99,9 +100,10 @@ fast_expm1.defjvps(lambda du, value, _: du * (value + 1))
 
 @jax.jit
 def stored(x: jax.Array) -> jax.Array:
-    """The identity, written so that XLA computes ``x`` once for all its readers.
+    """Returns ``x``, in a way that makes XLA compute it only once.
 
-    XLA repeats cheap work in each reader, which costs a copy of the inputs and may
-    round differently each time. On CPUs a barrier does not stop it; a division does.
+    XLA normally recomputes a cheap expression in each kernel that uses it. That keeps
+    the expression's inputs in memory, and the copies can be rounded differently. On
+    CPUs an optimisation barrier alone does not prevent this, but a division does.
     """
     return jax.lax.optimization_barrier(jnp.abs(x) / with_sign(jnp.ones_like(x), x))

@@ -1,4 +1,4 @@
-"""Turns a target point into an update that rounding cannot take out of bounds."""
+"""Computes updates that keep the parameters feasible despite rounding."""
 
 import functools
 from typing import Any
@@ -14,11 +14,12 @@ from expgrad_jax.numerics._elementary import clip
 def update_towards(
     param: jax.Array, target: jax.Array, lower: Any, upper: Any, in_ball: bool
 ) -> jax.Array:
-    """Returns ``target - param`` in the dtype of ``param``, rounded to the safe side.
+    """Returns ``target - param`` in the dtype of ``param``, rounded to stay feasible.
 
-    ``optax.apply_updates`` rounds once more: in float32, ``-1 + (0.1 - -1)`` is above
-    0.1. Where the sum would cross a bound, or grow in size inside a ball, the update
-    moves by one unit in its last place.
+    ``optax.apply_updates`` rounds again when it adds the update. For example,
+    ``-1 + (0.1 - -1)`` is above 0.1 in float32. If the sum would cross a bound, or
+    exceed ``|target|`` while ``in_ball`` is set, the update is changed by one unit in
+    the last place.
     """
     dtype = jnp.result_type(param)
     param = jnp.asarray(param, target.dtype)
@@ -30,13 +31,14 @@ def update_towards(
     if lower is not None or upper is not None:
         lower = -jnp.inf if lower is None else lower
         upper = jnp.inf if upper is None else upper
-        pinned = lower == upper  # No side is safe, so the nearest float is best.
+        # If the bounds are equal, no rounding direction is safe, so round to nearest.
+        pinned = lower == upper
         intervals.append(
             (jnp.where(pinned, -jnp.inf, lower), jnp.where(pinned, jnp.inf, upper))
         )
 
     def rounded(value: jax.Array) -> jax.Array:
-        # XLA may drop a cast down and up again, but never this.
+        # XLA may remove a cast to a narrow type and back, but it keeps this operation.
         bits = jnp.finfo(value.dtype).nexp, jnp.finfo(dtype).nmant
         return value if value.dtype == dtype else jax.lax.reduce_precision(value, *bits)
 
@@ -55,7 +57,10 @@ def update_towards(
 
 
 def rest_while_idle(x: Leaves, params: PyTree, idle: jax.Array) -> Leaves:
-    """Keeps the rounding of a trip to the dual and back from moving a point at rest."""
+    """While ``idle``, keeps the old entries where the new ones differ only by rounding.
+
+    Mapping a point to the dual and back would otherwise move it slightly.
+    """
     return [
         _rest(new, old, idle)
         for new, old in zip(x, jax.tree.leaves(cast(params, x[0].dtype)), strict=True)

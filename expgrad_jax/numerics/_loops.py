@@ -1,7 +1,7 @@
-"""JAX's control flow, for a carry that may differ between the shards of `shard_map`.
+"""Versions of JAX's control flow that also work inside `shard_map`.
 
-There a constant and a shard's own value have different types. So all leaves of a carry
-get the type of those that vary.
+There, a constant has a different type from a value that varies between shards, and a
+loop's carry must keep its type. These functions mark all leaves as varying if any does.
 """
 
 from collections.abc import Callable

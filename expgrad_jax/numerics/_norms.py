@@ -9,14 +9,15 @@ from expgrad_jax.numerics._elementary import LARGE_LEAF, divide_or_zero
 
 
 def peak(leaf: jax.Array) -> jax.Array:
-    """Stands in for a leaf where only its largest size counts. It may drop a NaN."""
+    """Returns an array with the same largest absolute value. It may drop a NaN."""
     # On CPUs, two plain reductions are up to three times faster than one of `abs`.
     return leaf if leaf.size < LARGE_LEAF else jnp.maximum(leaf.max(), -leaf.min())
 
 
 def max_norm(leaves: Leaves) -> jax.Array:
     """The largest size of an entry, or NaN if one is not finite."""
-    # XLA's fast CPU reduction skips NaN, but its fused `minimum` turns NaN to `huge`.
+    # XLA's fast maximum on CPUs can skip a NaN. In a small leaf, the fused `minimum`
+    # turns NaN into `huge`. In a large leaf, a separate sum detects it.
     huge = jnp.finfo(working_dtype(leaves)).max
     sizes = [jnp.minimum(jnp.abs(peak(leaf)), huge) for leaf in leaves]
     dropped = [jnp.isnan(leaf.sum()) for leaf in leaves if leaf.size >= LARGE_LEAF]

@@ -7,10 +7,10 @@ import jax
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Gives the products traced in it every digit, unless the user has chosen."""
+    """A context for full-precision matrix products, unless the user has set another."""
     return jax.default_matmul_precision(chosen_precision() or "highest")
 
 
 def chosen_precision() -> str | None:
-    """Returns JAX's setting."""
+    """Returns the user's ``jax_default_matmul_precision``, or ``None`` if unset."""
     return jax.config.values["jax_default_matmul_precision"]

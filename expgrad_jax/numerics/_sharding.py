@@ -1,4 +1,4 @@
-"""Moves arrays on an explicit mesh, for operations that need them whole."""
+"""Helpers for arrays that are sharded on an explicit mesh, or by `shard_map`."""
 
 import importlib
 from typing import Any
@@ -8,14 +8,14 @@ from jax.sharding import PartitionSpec
 
 
 def whole(leaf: jax.Array) -> jax.Array:
-    """Gives every device all of the leaf."""
+    """Replicates the leaf on every device."""
     if not _is_split(leaf):
         return leaf
     return _reshard(leaf, jax.typeof(leaf).sharding.update(spec=PartitionSpec()))
 
 
 def placed_like(array: jax.Array, leaf: jax.Array) -> jax.Array:
-    """Splits an array of the leaf's shape as the leaf is split."""
+    """Gives an array the sharding of a leaf of the same shape."""
     return _reshard(array, jax.typeof(leaf).sharding) if _is_split(leaf) else array
 
 
@@ -70,7 +70,7 @@ def _is_split(leaf: jax.Array) -> bool:
 
 
 def _reshard(array: jax.Array, sharding: jax.sharding.Sharding) -> jax.Array:
-    # JAX 0.6 has it among its experiments.
+    # In JAX 0.6, `reshard` is still experimental.
     home = (
         "jax.sharding" if hasattr(jax.sharding, "reshard") else "jax.experimental.shard"
     )

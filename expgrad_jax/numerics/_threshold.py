@@ -16,9 +16,10 @@ MAX_STEPS = 400
 
 
 class Threshold(NamedTuple):
-    """The number ``coarse + fine``, in twice the working precision.
+    """The number ``coarse + fine``, which has twice the working precision.
 
-    One float cannot take entries near 1e8 down to a ball of radius 1.
+    A single float32 is not precise enough to shrink entries near 1e8 into a ball of
+    radius 1.
     """
 
     coarse: jax.Array
@@ -45,7 +46,7 @@ NormAt = Callable[[Leaves, Any, Threshold], jax.Array]
 
 
 class _Search(NamedTuple):
-    """Positions are measured from ``origin``, which follows the search."""
+    """The state of the search. Positions are relative to ``origin``, the last trial."""
 
     z: Leaves
     origin: jax.Array
@@ -70,10 +71,12 @@ def find_threshold(
 ) -> tuple[Threshold, WarmStart, Leaves]:
     """Finds the least threshold in ``limits`` with ``norm_at(z, options, ·) ≤ radius``.
 
-    The norm must fall as the threshold grows, and be least at the upper limit. Each
-    step costs one sum, since secants need no derivative, and only scalars pass
-    between devices. Go on with the returned ``z``: it is the same array, and XLA can
-    then keep it, and what replaces it, in a donated buffer.
+    The norm must not increase with the threshold. The search is a secant method with
+    bisection as a safeguard. Each iteration evaluates one sum and no derivative, so
+    devices exchange only scalars.
+
+    Returns the threshold, a warm start for the next search, and ``z`` unchanged. Use
+    that ``z`` afterwards, so that XLA can keep it in a donated buffer without a copy.
     """
     floor, ceiling = limits
     eps = jnp.finfo(radius.dtype).eps
@@ -89,7 +92,8 @@ def find_threshold(
         stuck = ~(high - low > 8 * eps * eps * jnp.abs(s.origin))
         stuck |= s.steps >= MAX_STEPS
 
-        # The norm is close to exponential across many entries, and linear in a few.
+        # The norm is nearly exponential in the threshold if many entries are non-zero,
+        # and nearly linear if few are. So a secant is tried for each shape.
         run = s.trial - s.previous
         decay = jnp.where(s.steps == 0, s.decay, jnp.log(s.previous_norm / norm) / run)
         exponential = s.trial + jnp.log(norm / radius) / decay
@@ -138,7 +142,7 @@ def find_threshold(
 
 @find_threshold.defjvp
 def _implicit_derivative(norm_at: NormAt, primals: Any, tangents: Any) -> Any:
-    """While the ball binds, the threshold moves so that the norm stays the radius."""
+    """Differentiates the condition that the norm equals the radius, if it holds."""
     threshold, guess, z = find_threshold(norm_at, *primals)
     _, norm_change = jax.jvp(
         lambda z, options: norm_at(z, options, threshold), primals[:2], tangents[:2]
@@ -174,12 +178,13 @@ def find_integer_threshold(
     guess: jax.Array,
     active: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
-    """Finds where a falling count equals ``wanted``, or else first drops below it.
+    """Finds a threshold at which a non-increasing count equals ``wanted``.
 
-    Unlike a norm, a count must be met exactly, and may jump. The threshold lies between
-    -1 and ``ceiling``, and is returned with whether the count is met there. If not
-    ``active``, it is ``ceiling``, at no cost. An array as ``guess`` stands for as many
-    searches, which share their passes.
+    The count can jump past ``wanted``. The result is then the first threshold at which
+    it is lower. Returns the threshold, which is between -1 and ``ceiling``, and whether
+    the count equals ``wanted`` there. If ``active`` is false, it returns ``ceiling``
+    without searching. If ``guess`` is an array, one search runs for each of its
+    elements, and they share the calls of ``count_at``.
     """
 
     def going(s: _Bracket) -> jax.Array:
@@ -190,8 +195,9 @@ def find_integer_threshold(
         low, over = select(excess > 0, (s.trial, excess), (s.low, s.over))
         high, under = select(excess > 0, (s.high, s.under), (s.trial, -excess))
         half = (high >> 1) - (low >> 1)
-        # Strides that grow from the guess find a bracket. Secants narrow it quickly,
-        # unless the count jumps, so in the end it is halved.
+        # First, growing steps away from the guess bracket the threshold. Secant steps
+        # then narrow the bracket. They are slow if the count jumps, so the search
+        # finally switches to bisection.
         near, far = select(excess > 0, (over, under), (under, over))
         share = near.astype("float32") / (near + far).astype("float32")
         secant = (2 * share * half.astype("float32")).astype("int32")

@@ -33,44 +33,56 @@ def exp_md(
 ) -> optax.GradientTransformationExtraArgs:
     """Optimistic mirror descent with the exponentiated update: the paper's Exp-MD.
 
-    Minimises ``loss(x) + l1·‖x‖₁ + l2/2·‖x‖₂²`` over a box, an ℓ1 ball or both.
-    Pass the gradient of ``loss`` alone to ``update``, along with ``params``.
+    Minimises ``loss(x) + l1·‖x‖₁ + l2/2·‖x‖₂²``, optionally subject to a box, an ℓ1
+    ball or both. It suits problems with many features of which few matter, and needs no
+    tuned learning rate. Call ``update(grads, state, params)`` with the gradient of
+    ``loss`` alone, because the optimiser applies the penalty itself.
 
-    With ``m(x) = sgn(x)·ln(1 + |x|/β)``, each round moves ``m(x)`` against the
-    gradient by ``1/α``, then applies the prox. Here
-    ``α = sqrt(Σ ‖e‖∞² / (ln(D + 1) + ln d)) / learning_rate``, where ``e`` is the
-    hint's error, ``d`` counts the entries, and ``D`` is ``radius`` or else 1.
+    Each step maps ``x`` to the dual point ``m(x) = sgn(x)·ln(1 + |x|/β)``, subtracts
+    the gradient divided by ``α``, and applies the proximal operator of the penalty. The
+    inverse step size is ``α = sqrt(Σ ‖e‖∞² / (ln(D + 1) + ln d)) / learning_rate``. The
+    sum runs over all steps so far, ``e`` is the gradient minus its hint, ``d`` is the
+    number of entries, and ``D`` is ``radius``, or 1 if there is no ball.
 
-    The state holds the iterate, so edits to ``params`` are undone unless ``follow`` is
-    set. It goes last in a chain, and after no other optimiser. Clipping may precede it.
+    Put the optimiser last in an ``optax.chain``, and never after another optimiser.
+    Gradient clipping may come before it. The optimiser keeps the iterate in its state,
+    so the next update undoes any edit to ``params``, unless ``follow`` is set.
 
     Args:
-        learning_rate: Multiplies the theory's step. A number or a schedule.
-        l1: The weight of the ℓ1 norm: a number, a schedule, or a pytree prefix of
-            the parameters that holds these or arrays.
-        l2: The weight of half the squared ℓ2 norm, in the forms of ``l1``.
-        radius: The radius of one ℓ1 ball over the whole tree.
-        lower: The lower bound: a number, or a pytree prefix of numbers and arrays.
-            ``None`` is no bound, inside a tree too.
-        upper: The upper bound, in the forms of ``lower``.
-        beta: The size ``β`` below which steps are additive. By default ``1/d``. It is
-            fixed at ``init``, so injecting another has no effect.
-        hint: The guess at the next gradient: ``"zero"``, the ``"last"`` gradient,
-            one ``"given"`` as ``update(..., hint=guess)``, or the last gradient
-            times a factor in [0, 1] that is ``"learned"`` online. By default
-            ``"last"`` if accelerated, and else ``"zero"``.
-        accelerate: Whether the parameters follow a weighted average of the iterates,
-            for the rate ``1/T²`` on smooth problems. That average is dense: read the
-            iterate with `sparse_params`.
-        spectral: Whether to act on singular values, so that the norms are nuclear
-            and Frobenius. A leaf with more than two axes is reshaped to
-            ``(-1, last)``, and one with fewer is a diagonal.
-        groups: Makes the ℓ2 norms of groups take the place of entries, so that ``l1``
-            is the group lasso. A pytree prefix that gives each leaf ``None``, an axis
-            with one group for each index, or an array of integer labels.
-        penalty: A further penalty or constraint, from `expgrad_jax.penalties`.
-        follow: Whether to restart from ``params`` whenever someone else has changed
-            them, as by loading weights. It keeps one more copy of them.
+        learning_rate: A factor on the step size that the optimiser chooses. It can be a
+            number or a schedule.
+        l1: The weight of the ℓ1 penalty. It can be a number or a schedule. To give each
+            leaf its own weight, pass a pytree with the structure of the parameters, or
+            a prefix of that structure. To give each entry its own weight, use arrays.
+        l2: The weight of half the squared ℓ2 norm. It takes the same forms as ``l1``.
+        radius: An upper bound on the ℓ1 norm of all leaves together.
+        lower: A lower bound on the entries: a number, an array, or a pytree prefix of
+            these. ``None`` means no bound, and can also stand for a single leaf.
+        upper: An upper bound on the entries. It takes the same forms as ``lower``.
+        beta: The scale ``β``. Steps are additive on entries smaller than ``β``, and
+            multiplicative on larger ones. The default is ``1/d``. It is fixed by
+            ``init``, so injecting a different value later has no effect.
+        hint: How to predict the next gradient. ``"zero"`` makes no prediction, and
+            ``"last"`` uses the last gradient. ``"learned"`` multiplies the last
+            gradient by a factor in [0, 1] that it fits as it runs. With ``"given"``,
+            pass your own prediction as ``update(..., hint=guess)``. The default is
+            ``"last"`` with ``accelerate=True``, and ``"zero"`` otherwise.
+        accelerate: Whether to use the accelerated method, which converges at the rate
+            ``1/T²`` on smooth convex problems with exact gradients. The parameters are
+            then a weighted average of the iterates, which is not sparse. Read the
+            sparse iterate with `sparse_params`.
+        spectral: Whether to act on singular values instead of entries, which gives
+            low-rank solutions. The ℓ1 norm becomes the nuclear norm, and the ℓ2 norm
+            the Frobenius norm. A leaf with more than two axes is reshaped to
+            ``(-1, shape[-1])``, and a vector is treated as a diagonal matrix.
+        groups: Groups of entries that become zero together. ``l1`` and ``radius`` then
+            apply to the sum of the groups' ℓ2 norms, as in the group lasso. For each
+            leaf, give an axis, which makes one group for each index along that axis, or
+            an array of integer labels, or ``None`` for no groups.
+        penalty: An additional penalty or constraint from `expgrad_jax.penalties`.
+        follow: Whether to restart from ``params`` whenever they differ from the result
+            of the last update, for example after you load weights. This stores one more
+            copy of the parameters.
 
     Returns:
         An Optax optimiser.
@@ -107,11 +119,12 @@ def exp_ftrl(
 ) -> optax.GradientTransformationExtraArgs:
     """Follow-the-regularised-leader with the exponentiated update: Exp-FTRL.
 
-    It has the geometry, step rule and arguments of `exp_md`, but steps from the
-    starting point along the sum of all gradients. Noise averages out before the
-    threshold acts, so its iterates are sparser on a noisy stream.
+    It has the same mirror map, step size and arguments as `exp_md`. The difference is
+    that each iterate is computed from the starting point and the sum of all gradients
+    so far. The noise in that sum averages out before the penalty is applied, so with
+    noisy gradients the iterates have more exact zeros than those of `exp_md`.
 
-    It goes last in a chain, and after no other optimiser.
+    Put it last in an ``optax.chain``, and never after another optimiser.
 
     Examples:
         >>> optimizer, x = eg.exp_ftrl(l1=0.5), jnp.zeros(3)
@@ -142,13 +155,15 @@ def ada_md(
     penalty: Penalty | None = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """Composite AdaGrad (Duchi, Hazan and Singer, 2011), with hints.
+    """Composite AdaGrad (Duchi, Hazan and Singer, 2011), with optional hints.
 
-    It has the arguments of `exp_md`, with ``m(x) = x`` and, for each entry or group,
-    ``α = sqrt(1e-6 + Σ e²) / learning_rate``. In spectral mode, and with a user's
-    prox, there is one ``α``, from the ℓ2 norm of the whole error.
+    This is mirror descent in the Euclidean geometry, ``m(x) = x``. Each entry or group
+    has its own inverse step size ``α = sqrt(1e-6 + Σ e²) / learning_rate``, where ``e``
+    is the gradient minus its hint. With ``spectral=True`` or your own prox, all entries
+    share one ``α``, computed from the ℓ2 norm of ``e``. The arguments are described in
+    `exp_md`.
 
-    It goes last in a chain, and after no other optimiser.
+    Put it last in an ``optax.chain``, and never after another optimiser.
 
     Examples:
         >>> optimizer, x = eg.ada_md(l1=0.5), jnp.zeros(3)
@@ -179,9 +194,12 @@ def ada_ftrl(
     penalty: Penalty | None = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaFTRL: the update of `exp_ftrl` in the geometry of `ada_md`.
+    """AdaFTRL: follow-the-regularised-leader with AdaGrad's step sizes.
 
-    It goes last in a chain, and after no other optimiser.
+    It steps along the sum of all gradients like `exp_ftrl`, in the Euclidean geometry
+    of `ada_md`. The arguments are described in `exp_md`.
+
+    Put it last in an ``optax.chain``, and never after another optimiser.
 
     Examples:
         >>> optimizer, x = eg.ada_ftrl(l1=0.5), jnp.zeros(3)
@@ -215,9 +233,10 @@ def hu(
 ) -> optax.GradientTransformationExtraArgs:
     """The hyperbolic update of Ghai, Hazan and Singer (2020).
 
-    This is `exp_md`, arguments and step rule included, with ``m(x) = asinh(x/β)``.
+    This is `exp_md` with the mirror map ``m(x) = asinh(x/β)``. The step size and the
+    arguments are the same.
 
-    It goes last in a chain, and after no other optimiser.
+    Put it last in an ``optax.chain``, and never after another optimiser.
 
     Examples:
         >>> optimizer, x = eg.hu(l1=0.5), jnp.zeros(3)
@@ -245,13 +264,15 @@ def pnorm(
     penalty: Penalty | None = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """The adaptive p-norm algorithm (Gentile, 2003).
+    """The p-norm algorithm (Gentile, 2003), with an adaptive step size.
 
-    Mirror descent on ``½‖x‖ₚ²``, with the dual exponent ``q = max(2·ln d, 2)`` and
-    ``α = sqrt((q - 1)·Σ ‖e‖_q²) / (D·learning_rate)``. The arguments are those of
-    `exp_md`. The norm couples the entries, so there is no ``l2`` and no box.
+    This is mirror descent with the potential ``½‖x‖ₚ²``. The dual exponent is
+    ``q = max(2·ln d, 2)``, and the inverse step size is
+    ``α = sqrt((q - 1)·Σ ‖e‖_q²) / (D·learning_rate)``. The symbols and arguments are
+    described in `exp_md`. The mirror map couples the entries, so ``l2`` and a box are
+    not supported.
 
-    It goes last in a chain, and after no other optimiser.
+    Put it last in an ``optax.chain``, and never after another optimiser.
 
     Examples:
         >>> optimizer, x = eg.pnorm(l1=0.5), jnp.zeros(3)
@@ -277,14 +298,15 @@ def eg_pm(
     penalty: Penalty | None = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """EG± (Kivinen and Warmuth, 1997), with an adaptive step.
+    """Exponentiated gradient with signs, EG± (Kivinen and Warmuth, 1997).
 
-    The iterate is the difference of two positive vectors whose entries sum to
-    ``radius``, and ``α = sqrt(Σ ‖e‖∞² / ln(2d)) / learning_rate``. The arguments are
-    those of `exp_md`. The sum couples the entries, so there is no ``l2`` and no box.
-    A start on or outside the ball is scaled to just inside it.
+    The iterate is the difference of two positive vectors, whose entries together sum to
+    ``radius``. A starting point on or outside that ℓ1 ball is scaled to lie just inside
+    it. The inverse step size is ``α = sqrt(Σ ‖e‖∞² / ln(2d)) / learning_rate``. The
+    symbols and arguments are described in `exp_md`. The sum couples the entries, so
+    ``l2`` and a box are not supported.
 
-    It goes last in a chain, and after no other optimiser.
+    Put it last in an ``optax.chain``, and never after another optimiser.
 
     Examples:
         >>> optimizer, x = eg.eg_pm(radius=2.0), jnp.zeros(3)

@@ -39,9 +39,10 @@ def assemble(
         )
 
     def restart(old: Any, fresh: Any) -> Any:
-        """Begins at round 1, with the step size and the penalties so far."""
+        """Restarts at round 1, and keeps the step size and the schedules' position."""
         optimism, step_size, prox, *_ = old
-        if accelerate:  # The errors were weighted by up to this much.
+        # The errors had weights of up to `count`, which restart at 1.
+        if accelerate:
             step_size = step_size._replace(
                 error_norm=jax.tree.map(
                     lambda x: x / optimism.count.clip(1).astype(x.dtype),

@@ -34,16 +34,16 @@ SUFFICIENT_DECREASE = 1e-4
 
 
 class FistaState(NamedTuple):
-    """The best point so far, and what the next line search starts from.
+    """The best point so far, and the step size for the next line search.
 
     Attributes:
-        count: The updates so far.
-        iterate: The last accepted prox point, ``x``.
-        objective: The loss and the penalty at ``x``.
+        count: The number of updates so far.
+        iterate: ``x``, the result of the last proximal step that was accepted.
+        objective: The loss plus the penalty at ``x``.
         step: The next step size, in units that do not depend on ``beta``.
         beta: The entropy's ``β``, or ``None`` in the Euclidean geometry.
-        at_iterate: Whether the parameters are ``x``, with no momentum added.
-        evaluations: The calls of ``value_fn`` so far.
+        at_iterate: Whether the parameters equal ``x``, with no momentum added.
+        evaluations: The number of trials that the line searches have made so far.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -67,19 +67,22 @@ def exp_fista(
     penalty: Penalty | None = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """Accelerated proximal gradient in the exponentiated geometry, for exact losses.
+    """Accelerated proximal gradient descent in the exponentiated geometry.
 
-    Each update takes the prox step of `exp_md` from ``params``, with a step size
-    found by backtracking, then adds momentum in the dual. ``β`` follows the size of
-    the iterate, so the scale of the solution does not matter. Momentum that fails to
-    lower the objective is dropped, so it converges on every smooth convex problem.
+    Use it when the loss and its gradient have no noise. Each update takes the proximal
+    step of `exp_md` from ``params``, with a step size that a backtracking line search
+    finds, and then adds momentum to the dual point. ``β`` adapts to the size of the
+    iterate, so the scale of the solution does not matter. The momentum is reset
+    whenever the objective fails to decrease, so the method converges on smooth convex
+    problems.
 
-    Call ``update(grads, state, params, value=loss, value_fn=loss_fn)``, with no
-    penalty in either. Further keywords that ``loss_fn`` accepts are passed on to it.
-    The parameters are an extrapolation: read the solution with `sparse_params`.
-    The arguments are those of `exp_md`.
+    Call ``update(grads, state, params, value=loss, value_fn=loss_fn)``. Leave the
+    penalty out of both ``value`` and ``value_fn``. Any other keyword argument of
+    ``update`` that ``loss_fn`` accepts is passed on to it. The parameters include
+    momentum, so read the solution with `sparse_params`. The arguments are described in
+    `exp_md`.
 
-    It goes last in a chain, and after no other optimiser.
+    Put it last in an ``optax.chain``, and never after another optimiser.
 
     Examples:
         >>> def loss(x):
@@ -114,12 +117,13 @@ def fista(
     penalty: Penalty | None = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """FISTA (Beck and Teboulle, 2009) with a step that may grow, and restarts.
+    """FISTA (Beck and Teboulle, 2009), with restarts and a step size that can grow.
 
-    This is the Euclidean twin of `exp_fista`, and is used in the same way. Between
-    restarts its momentum is 1, as in Liang, Luo and Schönlieb (2022).
+    This is `exp_fista` in the Euclidean geometry, and you call it in the same way.
+    Between restarts the momentum coefficient is 1, as in Liang, Luo and Schönlieb
+    (2022).
 
-    It goes last in a chain, and after no other optimiser.
+    Put it last in an ``optax.chain``, and never after another optimiser.
 
     Examples:
         >>> optimizer, x = eg.fista(lower=0.0), jnp.ones(2)
@@ -182,7 +186,7 @@ def _fista(
         step = trial.step * pace.unit * verdict.growth
         return regulariser.updates(params, ahead), FistaState(
             count=jnp.asarray(optax.safe_increment(state.count)),
-            # An update from 0 is the point itself, rounded to the feasible side.
+            # The update from 0 equals the point, rounded so that it stays feasible.
             iterate=regulariser.updates(optax.tree.zeros_like(params), iterate),
             objective=verdict.objective,
             step=jnp.minimum(step, jnp.finfo(step.dtype).max ** 0.9),
@@ -203,7 +207,7 @@ def _restart(old: FistaState, fresh: FistaState) -> FistaState:
 
 
 class _Verdict(NamedTuple):
-    """The better point, whether to drop the momentum, and the next step's factor."""
+    """The point to keep, whether to reset momentum, and the step size's growth."""
 
     iterate: Leaves
     objective: jax.Array
@@ -225,7 +229,8 @@ def _judge(
     objective = trial.loss + penalty
     gain = state.objective - objective
 
-    # Where values are unknown or lost in rounding, the step's direction still tells.
+    # If the change in the objective is unknown or within rounding error, decide by the
+    # direction of the step instead.
     unclear = jnp.abs(gain) <= loss.noise + 4 * loss.eps * penalty
     unclear |= not regulariser.has_value
     overshot = inner(minus(new.dual, dual), minus(new.primal, old)) < 0
@@ -243,7 +248,7 @@ def _judge(
 def _extrapolate(
     regulariser: Regulariser, pace: Pace, new: Leaves, old: Leaves, count: jax.Array
 ) -> Leaves:
-    """Goes on from ``old`` through ``new`` in the dual, and stays feasible."""
+    """Adds momentum from ``old`` to ``new`` in the dual, and projects the result."""
     now, before = (pace.geometry.mirror(x, regulariser.layout) for x in (new, old))
     momentum = pace.momentum(count.astype(new[0].dtype))
     ahead = [a + momentum * (a - b) for a, b in zip(now, before, strict=True)]

@@ -1,4 +1,4 @@
-"""Lets a learner follow edits that others make to the parameters."""
+"""Restarts an optimiser when the caller has edited the parameters."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 class FollowState(NamedTuple):
-    """``expected`` is where the last update sent the parameters."""
+    """The inner state, and the parameters that the last update should have given."""
 
     count: jax.Array  # type: ignore[assignment]
     inner_state: Any
@@ -24,11 +24,12 @@ class FollowState(NamedTuple):
 def following(
     build: Callable[[jax.Array], Optimizer], restart: Callable[[Any, Any], Any]
 ) -> Optimizer:
-    """Restarts an optimiser wherever it finds the parameters moved.
+    """Wraps an optimiser, to restart it when ``params`` are not as it left them.
 
     Args:
-        build: Returns the optimiser for the update of a given number, from 0.
-        restart: Merges the old state with one that is fresh from ``init``.
+        build: Returns the optimiser to use at a given step count, which starts at 0.
+        restart: Takes the old state and a new one from ``init``, and returns the state
+            to continue from.
     """
 
     def init(params: PyTree) -> FollowState:
@@ -54,7 +55,7 @@ def following(
 
 
 def _is_edited(leaf: jax.Array, expected: jax.Array) -> jax.Array:
-    """The caller's own sum may round a little differently."""
+    """Ignores differences that rounding in the caller's addition can explain."""
     rounding = (
         2 * float(jnp.finfo(expected.dtype).eps) * jnp.abs(expected).max(initial=0)
     )

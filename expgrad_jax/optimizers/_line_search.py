@@ -1,4 +1,4 @@
-"""Backtracking for a Bregman prox step, in any geometry."""
+"""A backtracking line search for a proximal step in any geometry."""
 
 import inspect
 from collections.abc import Callable
@@ -26,22 +26,26 @@ from expgrad_jax.penalties._elastic_net import Solution
 from expgrad_jax.penalties._regulariser import Regulariser
 
 MAX_HALVINGS = 80
-LARGEST_CORRECTION = 8  # Of a rounded slope, in errors of the rounded value.
-LARGE_TREE = 2**20  # From here on, memory matters more than one more prox.
+# The limit on a slope's correction, as a multiple of the error in the caller's value.
+LARGEST_CORRECTION = 8
+# With this many entries, recomputing the last prox is better than storing its result.
+LARGE_TREE = 2**20
 
 
 class Loss(NamedTuple):
-    """The smooth part ``f`` at the point ``v`` where a search starts.
+    """The smooth loss ``f`` at the point ``v`` where a line search starts.
 
     Attributes:
-        function: ``f``, of leaves in the working dtype.
+        function: ``f``, as a function of a list of leaves in the working dtype.
         point: ``v``.
         value: ``f(v)``.
         grads: ``g``, the gradient at ``v``.
-        eps: The relative rounding of ``value``.
-        noise: How far rounding can move ``value``. It is NaN on bad input.
-        coarseness: How far the caller's value was from ``f(v)``, where that is more
-            than ``noise``. Then ``g`` is coarse too. It is ``None`` if that cannot be.
+        eps: The machine epsilon of the caller's value.
+        noise: A bound on the rounding error of ``value``. It is NaN if the value or the
+            gradient is not finite.
+        coarseness: The error of the caller's value if that exceeds ``noise``, and 0
+            otherwise. Such an error shows that the caller used reduced precision, so
+            ``g`` is inexact too. It is ``None`` when this check does not apply.
     """
 
     function: Callable[[Leaves], jax.Array]
@@ -76,10 +80,11 @@ def backtrack(
 ) -> tuple[Trial, jax.Array]:
     """Halves the step until ``f(x⁺) ≤ f(v) + ⟨g, x⁺ - v⟩ + allowance``.
 
-    Differences below ``noise`` prove nothing, so they pass: this ends the search in
-    any precision. Returns the last trial, and the number of trials.
+    A violation within the rounding error ``loss.noise`` is accepted, so that the search
+    ends in any precision. Returns the last trial and the number of trials.
     """
-    # To keep a trial takes up to three copies of the weights.
+    # Storing a trial takes up to three copies of the weights, so a large tree
+    # recomputes the last prox instead.
     repeats = convex.is_cheap and sum(map(np.size, loss.point)) >= LARGE_TREE
 
     def prox_step(step: jax.Array) -> tuple[Solution, Leaves]:
@@ -121,9 +126,10 @@ def backtrack(
 def _slope(loss: Loss, end: Leaves, value: jax.Array) -> jax.Array:
     """Returns ``⟨g, x⁺ - v⟩``, given ``x⁺`` and ``f(x⁺)``.
 
-    The error of a rounded ``g`` would fail every short step. A parabola through three
-    values has none, but it may miss the shape of ``f`` along a long step. So it
-    corrects no more than rounding can explain.
+    If ``g`` was computed in reduced precision, its error would make the line search
+    reject every short step. The slope is then estimated from a parabola through three
+    values of ``f``. A parabola can fit ``f`` badly along a long step, so the estimate
+    may exceed the inner product only by as much as rounding can explain.
     """
     slope = inner(loss.grads, minus(end, loss.point))
     if loss.coarseness is None:
@@ -143,7 +149,7 @@ def minus(left: Leaves, right: Leaves) -> Leaves:
 
 
 def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss:
-    """Collects what ``update`` was told about the loss."""
+    """Builds a `Loss` from the arguments of ``update``."""
     value, value_fn = extra_args.get("value"), extra_args.get("value_fn")
     if value is None or not callable(value_fn) or jnp.ndim(value):
         raise ValueError(
@@ -172,7 +178,7 @@ def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss
     noise = 4 * eps * jnp.abs(value) + _jitter(params, point, grads)
     noise, coarseness = nan_unless_finite(noise, value), None
     if dtype == jnp.float32 and chosen_precision() is None:
-        # The caller's products were rounded if a GPU or TPU computed them.
+        # On a GPU or TPU, the caller's matrix products may have had reduced precision.
         exact = loss_fn(point)
         is_rounded = jnp.abs(exact - value) > noise
         coarseness = jnp.where(is_rounded, jnp.abs(exact - value), 0)
@@ -183,7 +189,10 @@ def read_loss(params: PyTree, grads: PyTree, extra_args: dict[str, Any]) -> Loss
 def _keywords(
     value_fn: Callable[..., Any], extra_args: dict[str, Any]
 ) -> dict[str, Any]:
-    """Returns the arguments that it names, and with ``**`` all but the links' own."""
+    """Returns the extra arguments of ``update`` that ``value_fn`` accepts.
+
+    A function with ``**kwargs`` gets all of them, except those meant for optimisers.
+    """
     parameters = list(inspect.signature(value_fn).parameters.values())[1:]
     names = {parameter.name for parameter in parameters}
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):

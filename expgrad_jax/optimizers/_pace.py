@@ -1,4 +1,4 @@
-"""What differs between the two line searches: the geometry, and the momentum."""
+"""What differs between `fista` and `exp_fista`: the geometry and the momentum."""
 
 import dataclasses
 from typing import Any, Self
@@ -15,12 +15,13 @@ from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.penalties._elastic_net import Solution
 from expgrad_jax.structures._layout import Layout
 
-FIRST_REACH = 2.0**10  # The first trial goes this far, relative to the start or to 1.
+# The length of the first trial step, as a multiple of max(largest starting size, 1).
+FIRST_REACH = 2.0**10
 
 
 @dataclasses.dataclass(frozen=True)
 class Pace:
-    """The Euclidean pace, which has no ``β``."""
+    """The geometry and momentum of `fista`, which has no ``β``."""
 
     beta: Any
 
@@ -36,11 +37,11 @@ class Pace:
 
     @property
     def unit(self) -> Any:
-        """The length of a unit dual step near 0."""
+        """How far a point near 0 moves when its dual point moves by 1."""
         return 1.0
 
     def momentum(self, count: jax.Array) -> Any:
-        """Returns the share of the last move to repeat."""
+        """Returns the momentum coefficient."""
         return 1.0
 
     def following(self, layout: Layout, solution: Solution) -> Self:
@@ -49,11 +50,12 @@ class Pace:
 
 
 class EntropicPace(Pace):
-    """The exponentiated pace, whose ``β`` follows the iterate."""
+    """The geometry and momentum of `exp_fista`, whose ``β`` adapts to the iterate."""
 
     @classmethod
     def first(cls, layout: Layout, start: Leaves) -> Self:
-        # So large a β makes the first step Euclidean, and that reveals the scale.
+        # With so large a β the first step is Euclidean. Its result shows the scale of
+        # the solution, from which the next β is set.
         return cls(FIRST_REACH**2 * _reach(layout, start))
 
     @property
@@ -69,7 +71,7 @@ class EntropicPace(Pace):
         return 1 - 3 / (count + 7)
 
     def following(self, layout: Layout, solution: Solution) -> Self:
-        # About the size of a non-zero value, and more for a dense iterate.
+        # β is about the mean size of the non-zero values, and larger if few are zero.
         dtype = self.beta.dtype
         norm = total([jnp.abs(leaf) for leaf in solution.values])
         nonzeros = total([(leaf != 0).astype(dtype) for leaf in solution.values])
@@ -80,7 +82,7 @@ class EntropicPace(Pace):
 
 
 def first_step(layout: Layout, start: Leaves, steepness: jax.Array) -> jax.Array:
-    """Returns a step that is surely long enough, for backtracking to shorten."""
+    """Returns a generous first step size, which backtracking then reduces."""
     return FIRST_REACH * _reach(layout, start) / jnp.where(steepness > 0, steepness, 1)
 
 

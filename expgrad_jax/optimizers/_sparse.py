@@ -18,16 +18,17 @@ _OUR_STATES = (
 
 
 def sparse_params(state: PyTree, params: PyTree) -> PyTree:
-    """Returns the learner's own iterate, which has exact zeros or low rank.
+    """Returns the optimiser's iterate, which has exact zeros or low rank.
 
-    With ``accelerate=True`` the parameters are a dense average, and for `fista` and
-    `exp_fista` an extrapolation. Otherwise they are the iterate already.
+    The parameters are not always sparse themselves. With ``accelerate=True`` they are
+    an average of the iterates, and with `fista` and `exp_fista` they include momentum.
+    In all other cases this function returns the values of ``params``.
 
     Args:
-        state: The optimiser's state, also from inside ``optax.chain``, ``partition``,
-            ``MultiSteps`` or ``inject_hyperparams``.
+        state: The optimiser's state. It can be nested in the state of ``optax.chain``,
+            ``partition``, ``MultiSteps`` or ``inject_hyperparams``.
         params: The current parameters. Leaves that another optimiser trains are
-            returned as they are.
+            returned unchanged.
 
     Examples:
         >>> optimizer, x = eg.exp_md(l1=10.0, accelerate=True), jnp.array([0.3])
@@ -71,8 +72,8 @@ def _unflattened(vector: jax.Array, params: PyTree) -> PyTree:
     ends = np.cumsum(list(map(np.size, leaves)))
     if vector.shape != tuple(ends[-1:]):
         raise ValueError(
-            f"The iterate in `state` has shape {vector.shape}, which `params` does not "
-            "fill. Pass the tree that the optimiser trains."
+            f"The iterate in `state` has shape {vector.shape}, which does not match "
+            "the size of `params`. Pass the tree that the optimiser trains."
         )
     rows = zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
     return like(

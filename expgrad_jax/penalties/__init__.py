@@ -1,4 +1,4 @@
-"""Values for the option ``penalty``, which adds to ``l1``, ``l2`` and the box."""
+"""Penalties and constraints to pass to an optimiser or `minimize` as ``penalty``."""
 
 from expgrad_jax.penalties._concave import Concave, mcp, scad
 from expgrad_jax.penalties._custom import from_projection, from_prox

@@ -1,4 +1,4 @@
-"""Penalties that shrink large sizes less than the ℓ1 norm does."""
+"""Concave penalties, which shrink large weights less than the ℓ1 norm does."""
 
 import abc
 import dataclasses
@@ -15,16 +15,23 @@ from expgrad_jax.penalties._penalty import Penalty, Spread
 
 
 class Concave(Penalty, abc.ABC):
-    """The sum over all sizes of a function that is concave, rising and 0 at 0.
+    """The base class for a concave penalty of your own. Override `value`.
 
-    Each step replaces the function by its tangent at the parameters. That is a weighted
-    ℓ1 norm which lies above it, so it works in every geometry and structure.
-    Attributes take the forms of ``l1``, but not schedules: `value` sees one leaf's.
+    The penalty is the sum of `value` over all sizes. A size is the absolute value of an
+    entry, the norm of a group with ``groups``, or a singular value with
+    ``spectral=True``. The function must be concave, non-decreasing, and 0 at 0.
+
+    Each step replaces the function by its tangent at the current parameters. The
+    tangent is a weighted ℓ1 norm, so the penalty works with every optimiser.
+
+    Like ``l1``, each attribute of a subclass can be a number, an array or a pytree
+    prefix of the parameters, but it cannot be a schedule. `value` is called once for
+    each leaf, with the attributes set to that leaf's values.
     """
 
     @abc.abstractmethod
     def value(self, size: jax.Array) -> jax.Array:
-        """Returns the penalty on each size."""
+        """Returns the penalty for each element of an array of non-negative sizes."""
 
     def _bind(
         self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
@@ -75,14 +82,18 @@ class _Clipped(Concave):
 
 
 def mcp(weight: PyTree, gamma: PyTree = 3.0) -> Penalty:
-    """The minimax concave penalty (Zhang, 2010), ``w·s - s²/(2γ)`` up to ``s = γ·w``.
+    """The minimax concave penalty, MCP (Zhang, 2010).
 
-    It is constant beyond, so large sizes ``s`` are not shrunk at all. The problem is
-    not convex: the optimisers find a stationary point.
+    The penalty on an entry of absolute value ``s`` is ``w·s - s²/(2γ)`` up to
+    ``s = γ·w``, and constant beyond. So small entries become zero as with ``l1``, and
+    large entries are not shrunk at all. The problem is not convex, so the optimisers
+    find a stationary point.
 
     Args:
-        weight: ``w``, the slope at 0: a number, or a pytree prefix as for ``l1``.
-        gamma: ``γ``. The penalty nears ``l1=weight`` as it grows.
+        weight: ``w``, the slope at 0. Like ``l1``, it can be a number, an array or a
+            pytree prefix of the parameters.
+        gamma: ``γ``, which must be positive. The larger it is, the closer the penalty
+            is to ``l1=weight``.
 
     Examples:
         >>> def loss(x):
@@ -96,10 +107,11 @@ def mcp(weight: PyTree, gamma: PyTree = 3.0) -> Penalty:
 
 
 def scad(weight: PyTree, gamma: PyTree = 3.7) -> Penalty:
-    """The smoothly clipped absolute deviation (Fan and Li, 2001).
+    """The smoothly clipped absolute deviation, SCAD (Fan and Li, 2001).
 
-    Its slope is ``weight`` up to a size of ``weight``, and falls evenly to 0 at
-    ``gamma·weight``. The arguments are those of `mcp`.
+    The penalty's slope is ``weight`` for entries of absolute value up to ``weight``. It
+    then falls linearly, and is 0 from ``gamma·weight`` on. The arguments are as in
+    `mcp`, except that ``gamma`` must be above 1.
 
     Examples:
         >>> def loss(x):

@@ -26,17 +26,19 @@ def from_prox(
     *,
     value: Callable[..., ArrayLike] | None = None,
 ) -> Penalty:
-    """Makes a penalty ``h`` from its Euclidean prox, in JAXopt's convention.
+    """Makes a penalty ``h`` from its Euclidean proximal operator, as JAXopt writes it.
 
-    It works with `fista`, `minimize`, `ada_md` and `ada_ftrl`, and stands alone: the
-    prox of a sum is not the composition of the proxes.
+    The penalty works with `fista`, `minimize`, `ada_md` and `ada_ftrl`. It cannot be
+    combined with ``l1``, ``l2``, a constraint, ``groups`` or ``spectral``, because the
+    prox of a sum is not the composition of the two proxes.
 
     Args:
-        prox: ``prox(x, hyperparams, scaling)`` returns the tree ``y`` that minimises
-            ``scaling·h(y) + ½‖y - x‖₂²``.
-        hyperparams: Any pytree. Its floats and arrays may be traced.
-        value: ``h``, as ``value(x, hyperparams)`` or ``value(x)``. Without it, the
-            objective that is reported is the loss alone.
+        prox: A function ``prox(x, hyperparams, scaling)`` that returns the pytree ``y``
+            which minimises ``scaling·h(y) + ½‖y - x‖₂²``.
+        hyperparams: Any pytree, which is passed to ``prox``. Its floats and arrays can
+            be traced.
+        value: The function ``h``, called as ``value(x, hyperparams)`` or ``value(x)``.
+            If you leave it out, the reported objective does not include the penalty.
 
     Examples:
         >>> def shrink(x, weight, scaling):
@@ -57,8 +59,9 @@ def from_projection(
 ) -> Penalty:
     """Makes a constraint from the Euclidean projection onto a convex set.
 
-    It is called as ``projection(x, hyperparams)``, or as ``projection(x)`` if those are
-    ``None``. The limits of `from_prox` apply.
+    The function is called as ``projection(x, hyperparams)``, or as ``projection(x)`` if
+    ``hyperparams`` is ``None``. The constraint has the same restrictions as a penalty
+    from `from_prox`.
 
     Examples:
         >>> cube = eg.penalties.from_projection(optax.projections.projection_linf_ball)
@@ -141,13 +144,14 @@ class _Prox(Penalty):
         guess: WarmStart | None,
     ) -> Solution:
         dtype, point = z[0].dtype, net.layout.tree.unflatten(z)
-        # At a scaling of exactly 0, many a prox divides 0 by 0.
+        # Many proximal operators divide 0 by 0 if the scaling is exactly 0.
         scaling = jnp.maximum(jnp.asarray(step, dtype), jnp.finfo(dtype).tiny ** 0.75)
         result = self._call(point, scaling)
         _checks.check_alike("penalty", result, point)
-        # A projection may turn a NaN into a plausible point.
+        # A projection could turn NaN into a finite point, and so hide bad input.
         failed = jnp.isnan(max_norm(z))
-        # A weight beside it could not be refused while it was traced.
+        # A non-zero `l1` or `l2` is not supported here. If it was traced, the argument
+        # checks could not see it, so return NaN.
         for weight in jax.tree.leaves(net.terms):
             failed |= jnp.any(weight != 0)
         x = [
@@ -160,7 +164,8 @@ class _Prox(Penalty):
         try:
             return self.operator(point, hyperparams, scaling)
         except ValueError as error:
-            # JAXopt spreads a weight over a tree only while it is a Python float.
+            # JAXopt broadcasts a weight over a pytree only if the weight is a Python
+            # float. Ours may be traced, so try again with one copy for each leaf.
             trees = jax.tree.map(
                 lambda h: jax.tree.map(lambda _: h, point), hyperparams
             )
@@ -184,7 +189,7 @@ class _Projection(_Prox):
 
 @dataclasses.dataclass(frozen=True)
 class _TracedProx(_Prox):
-    """Its functions are pytrees, which hold the hyperparameters too."""
+    """A `_Prox` whose functions are traced pytrees that hold the hyperparameters."""
 
     _static: ClassVar[tuple[str, ...]] = ("is_valued",)
     is_valued: bool

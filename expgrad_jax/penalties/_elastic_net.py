@@ -18,9 +18,9 @@ from expgrad_jax.structures._layout import Layout
 
 
 class Terms(NamedTuple):
-    """The weights and bounds for the values of one leaf. ``None`` costs nothing.
+    """The penalty weights and the bounds of one leaf. ``None`` skips that term.
 
-    ``metric`` weighs each value's potential, where the values have their own steps.
+    ``metric`` holds each value's inverse step size, if the step sizes differ.
     """
 
     l1: Any = None
@@ -53,9 +53,9 @@ class Terms(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A prox's result in both spaces, and where the next search should start.
+    """The result of a prox, as a primal and a dual point, and the next warm start.
 
-    ``values`` are those into which the layout splits ``primal``.
+    ``values`` are the entries, group norms or singular values of ``primal``.
     """
 
     primal: Leaves
@@ -91,15 +91,18 @@ class ElasticNet(Value):
     def prox(self, geometry: Geometry, z: Leaves, guess: WarmStart | None) -> Solution:
         """Minimises the penalty plus ``φ(x) - ⟨z, x⟩``.
 
-        Each value has the sign of that of ``z``, and its size solves
-        ``m(s) + l2·s = max(|z| - l1 - λ, 0)``. Then it is clipped to the box.
-        ``λ ≥ 0`` is the least number that puts the result in the ball.
+        Each value of the result has the sign of the corresponding value of ``z``. Its
+        size ``s`` solves ``m(s) + l2·s = max(|z| - l1 - λ, 0)``, and the value is then
+        clipped to the box. ``λ ≥ 0`` is the smallest multiplier that puts the result in
+        the ball.
         """
-        # Leaves stay apart. Joined, they need copies, and no two slices share a kernel.
+        # The leaves are not concatenated. That would copy them, and XLA would compile a
+        # separate kernel for each slice of the result.
         z, rebuild = self.layout.split(z)
         threshold = None
         if self.radius is not None and z:
-            # The search and the result must see one rounding of `z`, not two fusions'.
+            # The search and the result must use the same rounding of `z`. If XLA
+            # recomputed `z` in two fused kernels, they could differ.
             z = list(map(stored, z))
             ceiling = largest(list(map(_largest_excess, z, self.terms)))
             threshold, guess, z = find_threshold(
@@ -117,7 +120,7 @@ class ElasticNet(Value):
 
 
 def at_most(norm: jax.Array, limit: jax.Array) -> jax.Array:
-    """Compares a norm with its limit, and forgives its rounding."""
+    """Returns whether a norm is within its limit, up to rounding error."""
     return norm <= limit * (1 + 32 * jnp.finfo(limit.dtype).eps)
 
 
@@ -145,7 +148,7 @@ def shrunk(
 def clipped(
     geometry: Geometry, sizes: Leaves, signs: Leaves, terms: list[Terms]
 ) -> Leaves:
-    """Returns the primal sizes inside the box: a short `into_box` for searches."""
+    """Returns the primal sizes after clipping. This is a cheaper `into_box`."""
     rows = zip(geometry.to_primal(sizes), signs, terms, strict=True)
     return [jnp.abs(jnp.clip(with_sign(x, z), t.lower, t.upper)) for x, z, t in rows]
 
@@ -153,7 +156,10 @@ def clipped(
 def into_box(
     geometry: Geometry, sizes: Leaves, signs: Leaves, terms: list[Terms], store: bool
 ) -> tuple[Leaves, Leaves]:
-    """Returns the primal and dual values. ``store`` computes ``sizes`` only once."""
+    """Clips to the box, and returns the primal and the dual values.
+
+    With ``store``, XLA computes ``sizes`` once, instead of once for each use.
+    """
     dual = [
         clip(with_sign(size, sign), *_dual_box(geometry, term))
         for size, sign, term in zip(sizes, signs, terms, strict=True)
@@ -178,7 +184,7 @@ def _excess(z: jax.Array, term: Terms) -> jax.Array:
 
 @jax.custom_jvp
 def _less(size: jax.Array, l1: jax.Array) -> jax.Array:
-    """Subtracts. A size of 0 stays 0 when ``l1`` rises, also from 0."""
+    """Returns ``size - l1``, with a zero derivative in ``l1`` where ``size`` is 0."""
     return size - l1
 
 
@@ -212,7 +218,7 @@ def _dual_box(geometry: Geometry, term: Terms) -> list[jax.Array | None]:
 def _onto_box(
     geometry: Geometry, x: jax.Array, dual: jax.Array, term: Terms
 ) -> jax.Array:
-    """Puts an entry that the box stopped exactly on its bound."""
+    """Sets each clipped entry exactly to its bound, which rounding could miss."""
     lower, upper = _dual_box(geometry, term)
     x = x if lower is None else jnp.where(dual <= lower, term.lower, x)
     x = x if upper is None else jnp.where(dual >= upper, term.upper, x)

@@ -1,4 +1,4 @@
-"""The ℓ2 ball, whose multiplier is a further weight ``l2``."""
+"""The ℓ2 ball, whose Lagrange multiplier ``ν`` acts as an addition to ``l2``."""
 
 import dataclasses
 from collections.abc import Callable
@@ -28,9 +28,10 @@ from expgrad_jax.penalties._penalty import Box, Penalty, separable
 
 
 def l2_ball(radius: ArrayLike) -> Penalty:
-    """The constraint ``‖x‖₂ ≤ radius``, over the whole tree.
+    """The constraint ``‖x‖₂ ≤ radius``, on all leaves together.
 
-    It combines with ``l1``, ``l2``, a box, ``groups`` and ``spectral``.
+    It can be combined with ``l1``, ``l2``, a box, ``groups`` and ``spectral``, but not
+    with the optimiser's own ``radius``, which is an ℓ1 ball.
 
     Examples:
         >>> def loss(x):
@@ -59,8 +60,9 @@ class _L2Ball(Penalty):
         )
         if radius is not None and least > radius * (1 + 1e-6):
             raise ValueError(
-                f"The box misses the ball of `penalty`: between `lower` and `upper` "
-                f"the ℓ2 norm is at least {least:g}. Raise the ball's `radius`."
+                "The box misses the ball of `penalty`: every point between `lower` and "
+                f"`upper` has an ℓ2 norm of at least {least:g}. Raise the ball's "
+                "`radius`, or widen the box towards 0."
             )
 
     def _adapt(self, geometry: Geometry) -> Geometry:
@@ -84,7 +86,8 @@ class _L2Ball(Penalty):
             leaf if term.metric is None else leaf * term.metric
             for leaf, term in zip(z, net.terms, strict=True)
         ]
-        # No size is above `|z|/ν`. A box that excludes 0 may leave little room.
+        # Every size is at most `|z|/ν`, which gives an upper limit for `ν`. The limit
+        # is generous, because a box that excludes 0 can take up most of the radius.
         enough = divide_or_zero(power_norm(pulls, 2), self.radius * info.eps**0.5)
         ceiling = jnp.log1p(jnp.minimum(enough, info.max**0.9))
         threshold, guess, z = find_threshold(
@@ -106,7 +109,8 @@ class _L2Ball(Penalty):
 def _sizes(
     geometry: Geometry, z: Leaves, terms: list[Terms], threshold: Threshold
 ) -> Leaves:
-    # The search runs over `ln(1 + ν)`, in which a Euclidean `ln(norm)` is linear.
+    # The search variable is `ln(1 + ν)`. In the Euclidean geometry, the logarithm of
+    # the norm is linear in it.
     coarse = jnp.expm1(threshold.coarse)
     weight = coarse + (1 + coarse) * jnp.expm1(threshold.fine)
     terms = [
@@ -121,5 +125,5 @@ def _norm_at(
     geometry, terms = options
     sizes = clipped(geometry, _sizes(geometry, z, terms, threshold), z, terms)
     norm = power_norm(sizes, 2)
-    # A NaN here is an overflow, unless `z` has one too. It lies outside the ball.
+    # Unless `z` contains NaN, a NaN here is an overflow, so the point is outside.
     return jnp.where(jnp.isnan(norm), jnp.inf + power_norm(z, 2), norm)

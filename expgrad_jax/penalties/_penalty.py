@@ -1,4 +1,4 @@
-"""What every penalty is."""
+"""The base class of all penalties and constraints."""
 
 from collections.abc import Callable, Collection
 from typing import Any, ClassVar
@@ -13,20 +13,21 @@ from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.penalties._elastic_net import ElasticNet, Solution
 
-# From an option's name and value to the weights of each leaf's sizes.
+# Takes an option's name and value, and returns its weights for each leaf.
 Spread = Callable[[str, PyTree], list[Any]]
-# The least and the greatest value of every entry, as far as they are visible.
+# The lower and upper bounds of all entries. A traced bound counts as infinite.
 Box = tuple[np.ndarray, np.ndarray]
 
 
 class Penalty(Value):
-    """The type of the option ``penalty``. On its own it adds nothing.
+    """The base class of the values that the option ``penalty`` accepts.
 
-    A penalty is a pytree, so its weights can be traced, mapped and differentiated.
-    Make one with the functions of this module, or by subclassing `Concave`.
+    Create a penalty with one of the functions in this module, or by subclassing
+    `Concave`. An instance of this class itself adds nothing to the objective. Every
+    penalty is a pytree, so its weights work with ``jit``, ``vmap`` and ``grad``.
     """
 
-    # The options that cannot stand beside it, and what to do instead.
+    # The options that this penalty cannot be combined with, and the advice to give.
     _refuses: ClassVar[tuple[str, ...]] = ()
     _remedy: ClassVar[str] = ""
     # Whether its prox searches for a multiplier, which the next search can start from.
@@ -63,7 +64,7 @@ class Penalty(Value):
     def _bind(
         self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
     ) -> tuple[ElasticNet, "Penalty"]:
-        """Fits it to a tree. The methods below are called on the result."""
+        """Fits the penalty to a parameter tree. The methods below need that result."""
         return net, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
 
     def _value(self, net: ElasticNet, x: Leaves, sizes: Leaves) -> Any:
@@ -95,6 +96,6 @@ def separable(geometry: Geometry, name: str) -> Geometry:
     if not geometry.separable:
         raise ValueError(
             f"`penalty={name}(...)` needs a geometry that acts on each entry alone, "
-            "which `pnorm` and `eg_pm` lack. Use `exp_md`, or any other optimiser."
+            "unlike those of `pnorm` and `eg_pm`. Use `exp_md`, or any other optimiser."
         )
     return geometry

@@ -1,4 +1,4 @@
-"""All that is not smooth in a problem, as the solvers see it."""
+"""All of a problem's penalties and constraints, behind one interface."""
 
 import dataclasses
 from typing import Any, Self
@@ -19,9 +19,9 @@ from expgrad_jax.structures._layout import Layout, layout_of
 
 @dataclasses.dataclass(frozen=True)
 class Regulariser(Value):
-    """The function ``r = net + scale·penalty``, fitted to one tree.
+    """The function ``r = net + scale·penalty``, for one parameter tree.
 
-    A step calls `linearised`, `times` and `prox` in turn, whatever ``r`` is.
+    For every kind of penalty, a step calls `linearised`, `times` and then `prox`.
     """
 
     net: ElasticNet
@@ -35,7 +35,7 @@ class Regulariser(Value):
 
     @property
     def searches(self) -> bool:
-        """Whether one multiplier couples all sizes."""
+        """Whether `prox` searches for a multiplier that couples all sizes."""
         return self.net.radius is not None or self.penalty._searches
 
     @property
@@ -50,12 +50,12 @@ class Regulariser(Value):
 
     @property
     def has_value(self) -> bool:
-        """Whether `value` leaves nothing out."""
+        """Whether `value` is complete. A user's prox may come without a value."""
         return self.penalty._has_value
 
     @property
     def zeroes_entries(self) -> bool:
-        """Whether it may hold single entries at 0, whichever the others are."""
+        """Whether ``r`` can hold an entry at exactly 0, independently of the others."""
         if self.penalty._isotropic:
             return False
         kinked = any(term.boxed or term.l1 is not None for term in self.net.terms)
@@ -83,7 +83,7 @@ class Regulariser(Value):
         return self._with_terms([term.plus(l1=slope) for term, slope in rows])
 
     def bend(self, x: Leaves, slopes: Leaves | None) -> Any:
-        """Returns what `linearised` leaves out of the value, up to a constant."""
+        """Returns the concave part minus its tangent, up to a constant."""
         if slopes is None:
             return 0.0
         sizes = self.layout.sizes(x)
@@ -118,7 +118,7 @@ class Regulariser(Value):
         return self._with_terms(terms)
 
     def in_steps(self, steps: Leaves) -> Self:
-        """Returns ``r`` times a step for each size. No multiplier may couple them."""
+        """Returns ``r`` times a step size for each size. `searches` must be false."""
         return self._with_terms(list(map(Terms.times, self.net.terms, steps)))
 
     def constraints(self) -> Self:
@@ -133,7 +133,7 @@ class Regulariser(Value):
         return self.penalty._prox(self.net, geometry, z, self.scale, guess)
 
     def pool(self, metric: Leaves) -> Leaves:
-        """Gives entries that share a weight in `weighted_prox` their largest."""
+        """Gives entries that must share a weight in `weighted_prox` the largest one."""
         if self.penalty._isotropic:
             return [jnp.full_like(leaf, largest(metric)) for leaf in metric]
         rows = zip(self.layout.structures, metric, strict=True)
@@ -148,7 +148,7 @@ class Regulariser(Value):
         return weighted.prox(Euclidean(), z).primal
 
     def stop_at_kinks(self, ahead: Leaves, now: Leaves) -> Leaves:
-        """Cuts momentum across a kink at 0, which the next prox would mostly undo."""
+        """Stops momentum at 0, since the next prox would mostly undo a sign change."""
         stopped = []
         rows = zip(self.layout.structures, self.net.terms, ahead, now, strict=True)
         for structure, term, leaf, before in rows:

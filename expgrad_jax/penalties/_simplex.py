@@ -27,9 +27,10 @@ from expgrad_jax.penalties._penalty import Box, Penalty, Spread, separable
 
 
 def simplex(total: ArrayLike = 1.0) -> Penalty:
-    """The constraint ``x ≥ 0`` and ``Σ x = total``, over the whole tree.
+    """The constraint ``x ≥ 0`` and ``Σ x = total``, on all leaves together.
 
-    It combines with ``l1``, ``l2`` and a box, so ``upper`` caps each share.
+    It can be combined with ``l1``, ``l2`` and a box. For example, ``upper`` limits how
+    much of the total any one entry can take.
 
     Examples:
         >>> def loss(x):
@@ -45,7 +46,9 @@ def simplex(total: ArrayLike = 1.0) -> Penalty:
 @dataclasses.dataclass(frozen=True)
 class _Simplex(Penalty):
     _refuses: ClassVar[tuple[str, ...]] = ("radius", "groups", "spectral")
-    _remedy: ClassVar[str] = "The simplex fixes the sum of the entries; leave it out."
+    _remedy: ClassVar[str] = (
+        "The simplex fixes the sum of the entries, so leave that option out."
+    )
     _searches: ClassVar[bool] = True
     total: Any
 
@@ -87,7 +90,7 @@ class _Simplex(Penalty):
         step: Any,
         guess: WarmStart | None,
     ) -> Solution:
-        """As in the ball, but ``z`` keeps its sign and ``λ`` may have either."""
+        """Like the ℓ1 ball's prox, but with a signed ``z`` and a signed ``λ``."""
         terms = _tamed(net.terms, self.total.dtype)
         excess = [
             stored(_weighed(leaf - term.l1, term))
@@ -122,7 +125,10 @@ class _Simplex(Penalty):
 
 
 def _tamed(terms: list[Terms], dtype: jnp.dtype) -> list[Terms]:
-    """Makes the weights finite, and drops the part of ``l1`` that is constant here."""
+    """Makes the weights finite, and subtracts the smallest ``l1`` from all of them.
+
+    On the simplex, the subtraction changes the objective only by a constant.
+    """
     huge, zero = jnp.finfo(dtype).max ** 0.5, jnp.zeros((), dtype)
     l1 = [_weighed(zero if t.l1 is None else jnp.minimum(t.l1, huge), t) for t in terms]
     least = -_trees.largest([-weight for weight in l1])

@@ -1,1 +1,5 @@
-"""The second choice: what a size is, and how a leaf is rebuilt from new sizes."""
+"""The three kinds of size: absolute entries, norms of groups and singular values.
+
+Geometries and penalties act on sizes. A structure computes the sizes of a leaf, and
+rebuilds the leaf from new sizes.
+"""

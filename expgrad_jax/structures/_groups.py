@@ -16,7 +16,7 @@ from expgrad_jax.structures._structure import Entries, Rebuild
 
 
 class Groups(Entries, abc.ABC):
-    """A subclass says which entries belong together, by its sums and `scatter`."""
+    """Groups of entries. A subclass defines them by `sum`, `max` and `scatter`."""
 
     entrywise: ClassVar[bool] = False
 
@@ -62,7 +62,7 @@ class Groups(Entries, abc.ABC):
         return jnp.where(self.scatter(crossed, ahead), 0, ahead)
 
     def _norms(self, leaf: jax.Array) -> jax.Array:
-        """Squares plainly, unless that has overflowed or underflowed."""
+        """Returns the groups' norms, and rescales if squares overflow or underflow."""
 
         def rescaled() -> jax.Array:
             unit = jax.lax.stop_gradient(self.max(jnp.abs(leaf)))
@@ -102,9 +102,10 @@ class Labels(Groups):
     """One group for each label.
 
     Attributes:
-        index: For each entry, or broadcast to them, the group from 0 up.
+        index: Each entry's group, numbered from 0. It broadcasts to the leaf.
         groups: The number of groups.
-        slots: The length of the values. Where ``groups`` is traced, zeros fill it up.
+        slots: The length of the array of norms. If the labels are traced, this is an
+            upper bound on ``groups``, and the array is padded with zeros.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("slots",)
@@ -123,7 +124,7 @@ class Labels(Groups):
         return jnp.where(jnp.isneginf(largest), 0, largest)
 
     def gather(self, array: jax.Array) -> jax.Array:
-        # A step size is gathered and then divided by, so an unused slot needs one too.
+        # The caller divides by the result, so the padding must not be 0.
         used = jnp.arange(self.slots, dtype="int32") < self.groups
         return jnp.where(used, self.max(array), 1)
 
@@ -132,7 +133,7 @@ class Labels(Groups):
         return jnp.zeros_like(leaf, values.dtype) + repeated
 
     def _segments(self, array: jax.Array, reduce: Any) -> tuple[jax.Array, jax.Array]:
-        """Axes along which the labels repeat need no scatter, which copies arrays."""
+        """Reduces the axes along which the labels repeat, to avoid large copies."""
         lengths = (1,) * (array.ndim - self.index.ndim) + self.index.shape
         array = reduce(array, tuple(k for k, n in enumerate(lengths) if n == 1))
         return whole(array).ravel(), self.index.ravel()
@@ -168,7 +169,7 @@ def _without_repeats(labels: np.ndarray) -> np.ndarray:
 
 
 def _traced_axis(axis: jax.Array, shape: tuple[int, ...]) -> Labels:
-    """`optax.inject_hyperparams` traces every integer, an axis too."""
+    """Turns a traced axis, as `optax.inject_hyperparams` passes it, into labels."""
     axis = axis.astype("int32") % len(shape)
     indices = [jax.lax.broadcasted_iota("int32", shape, k) for k in range(len(shape))]
     count = jnp.asarray(shape, "int32")[axis]
@@ -182,7 +183,7 @@ def _check_groups(groups: Any, shape: tuple[int, ...]) -> None:
         got = f"dtype {groups.dtype}" if is_array else repr(groups)
         raise TypeError(
             f"`groups` must hold `None`, an axis or an integer array, but got {got}. "
-            "`np.unique(labels, return_inverse=True)[1]` numbers any labels."
+            "Convert other labels with `np.unique(labels, return_inverse=True)[1]`."
         )
     if np.ndim(groups):
         _checks.check_broadcasts("groups", groups, shape)

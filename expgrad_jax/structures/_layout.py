@@ -32,7 +32,7 @@ class Layout(Value):
 
     @property
     def is_spectral(self) -> bool:
-        """Whether any leaf is decomposed."""
+        """Whether any leaf is split into singular values."""
         return any(isinstance(structure, Singular) for structure in self.structures)
 
     def dimension(self, leaves: Leaves) -> Any:
@@ -54,7 +54,7 @@ class Layout(Value):
         return [jnp.abs(values) for values in self.split(leaves)[0]]
 
     def leading(self, leaves: Leaves) -> Leaves:
-        """A cheap `split` for norms in which only the large values count."""
+        """Returns the values, with only the large ones accurate, for use in norms."""
         return [structure.leading(leaf) for structure, leaf in self._pairs(leaves)]
 
     def scatter(self, values: Leaves, leaves: Leaves) -> Leaves:
@@ -67,7 +67,7 @@ class Layout(Value):
         return [structure.gather(array) for structure, array in self._pairs(arrays)]
 
     def measure(self, rule: Measure, leaves: Leaves) -> Any:
-        """Applies a step rule, which gives one number or one for each value."""
+        """Measures the leaves by a geometry's rule, as one number or for each entry."""
         size = rule(self.leading(leaves), False)
         return self.scatter(size, leaves) if isinstance(size, list) else size
 
@@ -76,7 +76,7 @@ class Layout(Value):
 
 
 class SpectralLayout(Layout):
-    """Singular vectors turn from round to round, so no value has a step of its own."""
+    """Uses a single step size, because the singular vectors change in every round."""
 
     def measure(self, rule: Measure, leaves: Leaves) -> Any:
         return rule(leaves, True)

@@ -19,7 +19,7 @@ from expgrad_jax.structures._structure import Entries, Rebuild
 
 
 class Diagonal(Entries):
-    """A vector or a number in a tree of matrices, under the matrices' rules."""
+    """A vector or scalar with ``spectral=True``, treated as a diagonal matrix."""
 
     monotone: ClassVar[bool] = False
 
@@ -72,7 +72,7 @@ def spectral_structure(leaf: jax.Array) -> Diagonal:
 
 
 def leading_values(leaves: Leaves, spectral: bool) -> Leaves:
-    """Reads the arguments of `Geometry.error_size` as values."""
+    """Returns the leaves' singular values if ``spectral``, and otherwise the leaves."""
     return [spectral_structure(x).leading(x) for x in leaves] if spectral else leaves
 
 

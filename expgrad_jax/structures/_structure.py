@@ -1,4 +1,4 @@
-"""What every structure is, and the plainest one."""
+"""The base class of all structures, which treats each entry separately."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -13,13 +13,14 @@ Rebuild = Callable[[jax.Array], jax.Array]
 
 
 class Entries(Value):
-    """Every entry of a leaf stands alone. Other structures override these methods.
+    """The structure in which each entry is a size. Other structures subclass it.
 
-    A structure splits a leaf into *values*, whose absolute values are the sizes.
+    A structure splits a leaf into *values*: its entries, group norms or singular
+    values. The sizes are the absolute values of these.
 
     Attributes:
         entrywise: Whether the values are the entries themselves.
-        monotone: Whether no size grows when an entry moves towards 0.
+        monotone: Whether moving an entry towards 0 can never increase a size.
     """
 
     entrywise: ClassVar[bool] = True
@@ -34,7 +35,7 @@ class Entries(Value):
         return leaf, lambda new: new
 
     def leading(self, leaf: jax.Array) -> jax.Array:
-        """Returns the values, of which only the large ones need be accurate."""
+        """Returns the values, possibly faster, with only the large ones accurate."""
         return self.split(leaf)[0]
 
     def scatter(self, values: jax.Array, leaf: jax.Array) -> jax.Array:
@@ -50,7 +51,7 @@ class Entries(Value):
         return array
 
     def pool(self, array: jax.Array) -> jax.Array:
-        """Returns the largest of the entries that a change of one value moves."""
+        """Returns, for each value, the maximum over the entries that depend on it."""
         return self.gather(array)
 
     def repeat(self, weight: jax.Array, leaf: jax.Array) -> jax.Array:
