@@ -67,7 +67,7 @@ class Goal(NamedTuple):
 class Oracle:
     """Scores candidates for a chunk of inputs, each within its own budget."""
 
-    def __init__(self, model: Model, task: Any, goal: Goal, budget: int) -> None:
+    def __init__(self, model: Model, task: Any, goal: Any, budget: Any) -> None:
         self.model, self.task, self.goal = model, task, goal
         self.remaining = np.full(len(goal.sign), budget)
 

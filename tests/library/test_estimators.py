@@ -185,7 +185,81 @@ def test_narrow_floats_keep_their_decimals_and_numpy_booleans_have_an_order():
     assert result.changes == [{"b": (False, True)}]
 
 
-@pytest.mark.parametrize("width", [300, pytest.param(10_000, marks=exhaustive)])
+def typed_in(rows, changes):
+    """Returns the rows in float64, with the new values as `changes` shows them."""
+    table = np.array(rows, np.float64)
+    for row, change in zip(table, changes, strict=True):
+        for name, (_, new) in change.items():
+            row[int(name)] = new
+    return table
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16"])
+@pytest.mark.parametrize("library", ["numpy", "pandas", "polars"])
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.cases(4)
+def test_the_shown_values_work_as_float64_at_a_threshold(dtype, library, direction):
+    values = (direction * np.random.default_rng(0).random((40, 2))).astype(dtype)
+    data = {
+        "numpy": values,
+        "pandas": pd.DataFrame(values),
+        "polars": pl.DataFrame({"0": values[:, 0], "1": values[:, 1]}),
+    }[library]
+    rows, sizes = data[np.abs(values).sum(1).argmin() :][:1], []
+    for threshold in np.float64(values[np.abs(values).min(1) > 0.5]):
+
+        def predict(table, threshold=threshold):
+            sizes.append(len(table))
+            return 1.0 * np.all(direction * (np.array(table) - threshold) >= 0, axis=1)
+
+        def as_stored(table):
+            assert np.asarray(table).dtype == dtype
+            return predict(table)
+
+        sizes.clear()
+        result = counterfactual(as_stored, rows, data=data)
+        assert result.queries == sum(sizes)
+        assert len(result.changes[0]) == 2
+        assert predict(typed_in(rows, result.changes)) == 1
+        assert predict(typed_in(rows, result.changes).astype(dtype)) == 1
+
+
+def test_the_shown_values_alter_the_class_of_boosted_trees():
+    rng = np.random.default_rng(0)
+    data = rng.random((400, 3), "float32")
+    labels = data[:, 0] + data[:, 1] * data[:, 2] + rng.normal(0, 0.1, 400) > 0.8
+    model = ensemble.HistGradientBoostingClassifier(max_iter=10).fit(data, labels)
+    result = counterfactual(model, data[:40], data=data)
+    assert result.found.all()
+    assert np.all(model.predict(typed_in(data[:40], result.changes)) != result.label)
+
+
+def test_a_float32_category_is_shown_exactly():
+    data = np.float32([[0.1], [0.3], [0.7]])
+    result = counterfactual(
+        lambda x: 1.0 * (x[:, 0] == data[1, 0]), data[:1], data=data, categorical=[0]
+    )
+    assert result.changes == [{0: (0.1, float(data[1, 0]))}]
+
+
+@pytest.mark.parametrize("kind", ["classifier", "scores", "range"])
+@pytest.mark.cases(3)
+def test_a_row_that_already_meets_the_target_is_unchanged_and_not_found(kind):
+    data = np.arange(10.0)[:, None]
+    model = tree.DecisionTreeClassifier().fit(data, np.where(data[:, 0] > 4, "b", "a"))
+    predict, target, label = {
+        "classifier": (model, "b", "b"),
+        "scores": (model.predict_proba, 1, 1),
+        "range": (lambda x: x[:, 0], (5.0, None), 8.0),
+    }[kind]
+    result = counterfactual(predict, data[[8, 2]], data=data, target=target)
+    assert result.found.tolist() == [False, True]
+    assert result.changes == [{}, {0: (2, 5)}]
+    assert result.label[0] == result.new_label[0] == label
+    assert result.input[0] == 8
+
+
+@pytest.mark.parametrize("width", [1000, pytest.param(10_000, marks=exhaustive)])
 def test_a_wide_row_stays_within_its_queries_and_its_batches(width):
     rng, sizes = np.random.default_rng(0), []
     data, w = pd.DataFrame(rng.normal(size=(50, width))), rng.normal(size=width)

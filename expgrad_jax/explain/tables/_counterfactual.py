@@ -8,8 +8,10 @@ import numpy as np
 
 from expgrad_jax import _checks
 from expgrad_jax.explain._model import Model, Outputs, labels
+from expgrad_jax.explain._oracle import Oracle
 from expgrad_jax.explain._pipeline import Pipeline
 from expgrad_jax.explain.tables._columns import read_columns
+from expgrad_jax.explain.tables._digits import adjacent_columns, with_short_digits
 from expgrad_jax.explain.tables._frames import as_frame
 from expgrad_jax.explain.tables._one_hot import find_groups
 from expgrad_jax.explain.tables._questions import TIE, NumberInRange, question
@@ -136,17 +138,22 @@ def counterfactual(
     asked = question(
         predict, target, outputs, len(rows), lambda: predict(table.frame(unchanged[:1]))
     )
-    model = Model(
-        lambda inputs: asked.predict(table.frame(inputs)),
-        outputs=asked.outputs,
-        black_box=True,
-        largest_call=chunk_size or max(CALL_CELLS // width, 1),
-        any_size=True,
-        tie_break=TIE,
-    )
+
+    def model_for(table: Table) -> Model:
+        return Model(
+            lambda inputs: asked.predict(table.frame(inputs)),
+            outputs=asked.outputs,
+            black_box=True,
+            largest_call=chunk_size or max(CALL_CELLS // width, 1),
+            any_size=True,
+            tie_break=TIE,
+        )
+
+    model = model_for(table)
     output = model.first(unchanged, "rows")
+    goal = asked.goal(output)
     method = RowSearch(narrow=isinstance(asked, NumberInRange))
-    verdict = pipeline.run(model, table, asked.goal(output), method)
+    verdict = pipeline.run(model, table, goal, method)
 
     counts, label = np.sum(verdict.candidates >= 0, axis=1), labels(output)
     found = (verdict.margin > 0) & (verdict.new_label != label) & (counts > 0)
@@ -157,13 +164,21 @@ def counterfactual(
         (table.frame(shown[start:][: model.largest_call]) for start in starts),
         np.append(label[found], verdict.new_label[found]),
     )
+    queries, confirmed = verdict.queries, set()
+    adjacent, to_check = adjacent_columns(table, verdict.candidates, changes)
+    if to_check:
+        nearby = Table.of(data, rows, adjacent, groups)
+        oracle = Oracle(model_for(nearby), nearby, goal, max_queries - queries)
+        scores = oracle({row: verdict.candidates[row, None] for row in to_check})
+        confirmed = {row for row, (score,) in scores.items() if score > 0}
+        queries = max_queries - oracle.remaining
     return Counterfactual(
         input=table.changed_rows(changes),
-        changes=table.as_written(changes),
+        changes=with_short_digits(table, changes, confirmed),
         found=found,
         minimal=found & (counts <= [method.swept[row] + 1 for row in table.numbers]),
         label=asked.reported(label),
         new_label=asked.reported(np.where(found, verdict.new_label, label)),
         margin=asked.margin(verdict.margin),
-        queries=verdict.queries,
+        queries=queries,
     )

@@ -146,19 +146,6 @@ class Table:
             columns[name] = self.rows.make(name, values)
         return self.rows.replaced(columns)
 
-    def as_written(self, changes: Changes) -> Changes:
-        """Gives a narrow float its shortest digits: 16.2, and not 16.200000763."""
-
-        def short(name: Hashable, value: Any) -> Any:
-            dtype = self.rows.storage(name)
-            is_narrow = isinstance(value, float) and dtype.kind == "f"
-            return float(str(dtype.type(value))) if is_narrow else value
-
-        return [
-            {name: (short(name, a), short(name, b)) for name, (a, b) in change.items()}
-            for change in changes
-        ]
-
     def _by_column(self, candidates: np.ndarray) -> np.ndarray:
         """Returns a place for each column, with the groups spelt out."""
         places = candidates[:, : len(self.columns)]
