@@ -11,7 +11,8 @@ from scipy.special import expit
 from expgrad_jax.explain import counterfactual
 from tests.support import exhaustive
 
-RNG, N = np.random.default_rng(0), 200
+N = 200
+INCOMES = np.random.default_rng(0).uniform(10, 90, N - 4).round(2)
 DAY = datetime.date(2020, 1, 1)
 VALUES = {
     "id": list(range(N)),
@@ -22,7 +23,7 @@ VALUES = {
     "grade": ["low", "mid", "low", "high"] * (N // 4),
     "owner": [False, False, False, True] * (N // 4),
     "children": [0, 1, None, 5] * (N // 4),
-    "income": [20.5, 30.25, None, 90.0, *RNG.uniform(10, 90, N - 4).round(2).tolist()],
+    "income": [20.5, 30.25, None, 90.0, *INCOMES.tolist()],
 }
 GRADES = ["low", "mid", "high"]
 PANDAS = pd.DataFrame(VALUES, index=np.arange(N)[::-1] // 2).astype(
@@ -158,7 +159,7 @@ def test_five_of_two_hundred_columns_must_change(flat):
 @exhaustive
 def test_memory_does_not_grow_with_the_rows():
     data, peaks = np.random.default_rng(1).random((1000, 30)), []
-    for count in (100, 300):
+    for count in (100, 1000):
         tracemalloc.start()
         counterfactual(
             lambda x: expit(x[:, 0] - 2), data[:count], data=data, max_queries=9000

@@ -15,9 +15,13 @@ import expgrad_jax as eg
 from expgrad_jax.explain import pertinent_negative, pertinent_positive
 from tests.support import exhaustive
 
-RNG = np.random.default_rng(0)
-X = np.float32(RNG.random((6, 20)))
-HIDDEN, HEAD = (np.float32(RNG.normal(size=shape)) for shape in [(20, 16), (16, 3)])
+
+def draw_inputs_and_weights():
+    rng = np.random.default_rng(0)
+    return rng.random((6, 20)), rng.normal(size=(20, 16)), rng.normal(size=(16, 3))
+
+
+X, HIDDEN, HEAD = map(np.float32, draw_inputs_and_weights())
 WEIGHTS = np.float32([5, -4, 3] + [0.2] * 17)
 access = pytest.mark.parametrize("black_box", [False, True])
 
@@ -290,9 +294,20 @@ def test_with_every_feature_frozen_nothing_is_searched():
     assert result.queries.max() == 2
 
 
+@access
+def test_an_input_that_already_has_the_target_is_unchanged_and_not_found(black_box):
+    x = np.float32([[0.9] + [0.5] * 19, [0.1] + [0.5] * 19])
+    result = pertinent_negative(
+        logit, x, lower=0, upper=1, target=1, black_box=black_box
+    )
+    assert result.found.tolist() == [False, True]
+    assert result.label.tolist() == [1, 0]
+    np.testing.assert_array_equal(result.input[0], x[0])
+
+
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_bounds_that_were_normalised_apart_are_no_violation(dtype):
-    mean, spread = RNG.random((2, 20)) + 0.1
+    mean, spread = np.random.default_rng(1).random((2, 20)) + 0.1
     x = ((X.round() - np.float32(mean)) / np.float32(spread)).astype(dtype)
     bounds = {"lower": -mean / spread, "upper": (1 - mean) / spread}
     assert np.any(x < bounds["lower"])

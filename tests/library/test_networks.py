@@ -13,8 +13,7 @@ import expgrad_jax as eg
 from expgrad_jax.pruning._pattern import Pattern
 from tests.support import exhaustive, follow, quick_jit
 
-RNG = np.random.default_rng(0)
-ORDER = RNG.permutation(1797)
+ORDER = np.random.default_rng(0).permutation(1797)
 PIXELS, DIGITS = (x[ORDER] for x in load_digits(return_X_y=True))
 PIXELS, DIGITS = np.float32(PIXELS / 16), np.int32(DIGITS)
 SGD = optax.sgd(0.1)
@@ -27,8 +26,9 @@ def standard_promotion(strict_promotion):
 
 
 def normal(shapes, *leading):
+    rng = np.random.default_rng(1)
     return jax.tree.map(
-        lambda x: np.float32(RNG.normal(size=(*leading, *x.shape))), shapes
+        lambda x: np.float32(rng.normal(size=(*leading, *x.shape))), shapes
     )
 
 
@@ -99,7 +99,8 @@ def test_equinox_tells_a_kernel_by_its_class():
 @pytest.mark.parametrize("stacked", [True, False])
 @pytest.mark.parametrize("scale", [1e-6, 1e4])
 def test_rescaling_a_layer_changes_no_zero(stacked, scale):
-    layers = np.float32(RNG.normal(size=(3, 20, 30)))
+    rng = np.random.default_rng(1)
+    layers = np.float32(rng.normal(size=(3, 20, 30)))
     results = []
     for x in (layers, layers * np.float32([1, scale, 1])[:, None, None]):
         params = {"kernel": x, "bias": x[:, 0]} if stacked else list(x)
@@ -111,16 +112,18 @@ def test_rescaling_a_layer_changes_no_zero(stacked, scale):
 
 @pytest.mark.parametrize("groups", [None, -1])
 def test_a_layer_of_even_sizes_keeps_its_floor_beside_one_with_a_long_tail(groups):
-    even = RNG.uniform(0.9, 1, (10, 400))
-    uneven = RNG.lognormal(size=(10, 400)) * RNG.lognormal(size=400)
+    rng = np.random.default_rng(1)
+    even = rng.uniform(0.9, 1, (10, 400))
+    uneven = rng.lognormal(size=(10, 400)) * rng.lognormal(size=400)
     end = pruned([np.float32(even), np.float32(uneven)], 0.96, groups=groups)
     np.testing.assert_allclose(list(zeros(end).values()), [0.99, 0.93], atol=0.003)
     assert np.mean(np.array(end) == 0) == 0.96
 
 
 def test_each_part_has_its_own_sparsity_and_axis():
+    rng = np.random.default_rng(1)
     shapes = {"embedding": (8, 8), "head": (8, 8), "old": (8, 8), "free": (8, 8)}
-    params = {name: np.float32(RNG.normal(size=s)) for name, s in shapes.items()}
+    params = {name: np.float32(rng.normal(size=s)) for name, s in shapes.items()}
     params["old"][0] = 0
     params["encoder"] = {"kernel": params["head"], "bias": params["head"][0]}
     sparsity = {
@@ -137,15 +140,20 @@ def test_each_part_has_its_own_sparsity_and_axis():
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_keep_is_the_inner_optimiser_on_the_other_weights(dtype):
-    kept = RNG.random((6, 5)) < 0.3
-    start = jnp.asarray(kept * RNG.normal(size=kept.shape), dtype)
-    grads = jnp.asarray(RNG.normal(size=(40, 6, 5)), dtype)
+    rng = np.random.default_rng(1)
+    kept = rng.random((6, 5)) < 0.3
+    start = jnp.asarray(kept * rng.normal(size=kept.shape), dtype)
+    grads = jnp.asarray(rng.normal(size=(40, 6, 5)), dtype)
     inner = optax.chain(optax.clip_by_global_norm(1.0), SGD)
     ours, _ = follow(eg.sparsify(inner, "keep", steps=9), start, grads, jit=quick_jit)
     np.testing.assert_array_equal(ours != 0, np.broadcast_to(kept, ours.shape))
-    plain, _ = follow(
-        eg.sparsify(inner, 0, steps=9), start, grads * kept, jit=quick_jit
-    )
+
+    def step(carry, grads):
+        updates, state = inner.update(grads, carry[1])
+        params = optax.apply_updates(carry[0], updates)
+        return (params, state), params
+
+    _, plain = jax.lax.scan(step, (start, inner.init(start)), grads * kept)
     np.testing.assert_allclose(
         np.float32(ours), np.float32(plain), atol=30 * float(jnp.finfo(dtype).eps)
     )
@@ -153,8 +161,9 @@ def test_keep_is_the_inner_optimiser_on_the_other_weights(dtype):
 
 @pytest.mark.parametrize("target", [(0.5, -1), (0.8, None), ("2:4", None)])
 def test_for_any_steps_the_zeros_stay_through_the_last_quarter(target):
-    start = np.float32(RNG.normal(size=(8, 10)))
-    grads = np.float32(RNG.normal(size=(1200, 8, 10)))
+    rng = np.random.default_rng(1)
+    start = np.float32(rng.normal(size=(8, 10)))
+    grads = np.float32(rng.normal(size=(1200, 8, 10)))
 
     @quick_jit
     def run(steps):
@@ -173,7 +182,8 @@ def test_for_any_steps_the_zeros_stay_through_the_last_quarter(target):
 
 
 def test_a_sparsity_that_is_raised_later_is_met():
-    start, grads = np.float32(RNG.normal(size=(8, 10))), np.zeros((70, 8, 10), "f4")
+    rng = np.random.default_rng(1)
+    start, grads = np.float32(rng.normal(size=(8, 10))), np.zeros((70, 8, 10), "f4")
     make = optax.inject_hyperparams(eg.sparsify)
     optimizer = make(SGD, lambda count: jnp.where(count < 20, 0.5, 0.9), steps=4)
     run, _ = follow(optimizer, start, grads, jit=quick_jit)
@@ -182,7 +192,8 @@ def test_a_sparsity_that_is_raised_later_is_met():
 
 @pytest.mark.parametrize(("n", "m", "axis"), [(2, 4, 0), (3, 8, 1)])
 def test_the_tpus_way_to_rank_a_run_is_the_cpus(n, m, axis):
-    z, pattern = np.float32(RNG.normal(size=(8, 16)).round(1)), Pattern(n, m, [axis])
+    rng = np.random.default_rng(1)
+    z, pattern = np.float32(rng.normal(size=(8, 16)).round(1)), Pattern(n, m, [axis])
     for progress in jnp.float32([0.6, 1]):
         runs, shifts = (
             f(z, progress, axis) for f in (pattern.by_runs, pattern.by_shifts)

@@ -4,8 +4,7 @@ import pytest
 
 from expgrad_jax.explain import region
 
-RNG = np.random.default_rng(0)
-IMAGES = np.float32(RNG.random((2, 60, 90, 2)) / 5)
+IMAGES = np.float32(np.random.default_rng(0).random((2, 60, 90, 2)) / 5)
 SPOTS = [np.s_[8:22, 60:80], np.s_[36:50, 10:30]]
 for image, spot in zip(IMAGES, SPOTS, strict=True):
     image[spot] = 1

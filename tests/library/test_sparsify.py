@@ -14,16 +14,23 @@ from flax.training.train_state import TrainState
 import expgrad_jax as eg
 from tests.support import assert_close, bowl, fit, follow, loop, quick_jit
 
-RNG = np.random.default_rng(0)
 SHAPES = {"conv": (3, 3, 8, 5), "dense": (40, 16), "bias": (16,)}
-PARAMS = {name: np.float32(RNG.normal(size=shape)) for name, shape in SHAPES.items()}
-INPUTS = np.float32(RNG.normal(size=(64, 8)))
+
+
+def draw_params_and_inputs():
+    rng = np.random.default_rng(0)
+    params = {name: np.float32(rng.normal(size=s)) for name, s in SHAPES.items()}
+    return params, np.float32(rng.normal(size=(64, 8)))
+
+
+PARAMS, INPUTS = draw_params_and_inputs()
 INNER = optax.rmsprop(1e-2)  # Optax's Adam breaks strict dtype promotion.
 
 
 def noise(steps, scale=1.0, dtype="f4"):
+    rng = np.random.default_rng(1)
     return {
-        n: (scale * RNG.normal(size=(steps, *s))).astype(dtype)
+        n: (scale * rng.normal(size=(steps, *s))).astype(dtype)
         for n, s in SHAPES.items()
     }
 
