@@ -1,6 +1,7 @@
-"""Contrastive explanations of any classifier: by features, regions or table cells.
+"""Explains a model's predictions by small changes to its inputs.
 
-Each goes one way: it describes a task, and `_pipeline` searches, prunes and verifies.
+Use `region` for images, `counterfactual` for the rows of a table, and
+`pertinent_negative` or `pertinent_positive` for continuous features.
 """
 
 from expgrad_jax.explain.features._pertinent import (

@@ -1,16 +1,24 @@
-"""When the sparsity rises, and when the zeros settle."""
+"""The pruning schedule: when the sparsity rises, and when the zeros become fixed."""
 
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-RAMP = 0.25  # The share of `steps` over which the sparsity rises.
-SETTLE = 0.5  # The share after which the zeros stay where they are.
+# The sparsity rises over this fraction of `steps`.
+RAMP = 0.25
+# After this fraction of `steps`, the positions of the zeros are fixed.
+SETTLE = 0.5
 
 
 class Clock(NamedTuple):
-    """The number of this update, of the ramp's last, and of the last that may swap."""
+    """The position of an update in the pruning schedule.
+
+    Attributes:
+        count: The number of this update, counted from 1.
+        ramp_end: The update at which the sparsity reaches its target.
+        last_swap: The last update that may change the positions of the zeros.
+    """
 
     count: jax.Array  # type: ignore[assignment]
     ramp_end: jax.Array
@@ -18,17 +26,17 @@ class Clock(NamedTuple):
 
     @classmethod
     def at(cls, count: jax.Array, steps: Any) -> Self:
-        """Returns the clock of a run of ``steps`` updates."""
+        """Returns the position of update ``count`` in a run of ``steps`` updates."""
         ends = (jnp.maximum(jnp.float32(steps) * share, 1) for share in (RAMP, SETTLE))
         return cls(count, *(end.astype(jnp.int32) for end in ends))
 
     @property
     def progress(self) -> jax.Array:
-        """The cubic ramp of Zhu and Gupta (2017), from 0 to 1."""
+        """The fraction of the target sparsity, by Zhu and Gupta's (2017) cubic ramp."""
         left = jnp.maximum(self.ramp_end - self.count, 0).astype(jnp.float32)
         return 1 - (left / self.ramp_end.astype(jnp.float32)) ** 3
 
     @property
     def settled(self) -> jax.Array:
-        """Whether the zeros are final before this update."""
+        """Whether the positions of the zeros were fixed before this update."""
         return self.count > self.last_swap

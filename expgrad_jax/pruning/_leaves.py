@@ -1,7 +1,8 @@
-"""Tells kernels from the other leaves of a network, and reads their axes.
+"""Classifies the leaves of a network as kernels, embeddings or vectors.
 
-Shapes alone cannot: a stack of biases is a matrix too. So this goes by the names that
-Flax, Haiku and Equinox give, and by the shapes of a leaf's neighbours.
+Shapes are not enough for this, because the biases of stacked layers also form a matrix.
+So the classification uses the names that Flax, Haiku and Equinox give to leaves, and
+the shapes of the other leaves in the same layer.
 """
 
 import re
@@ -14,20 +15,23 @@ from expgrad_jax._trees import PyTree
 
 VECTOR = re.compile(r"b|bias(es)?|scales?|gamma|beta|offsets?|(layer|rms)?norm|ln|bn")
 EMBEDDING = re.compile(r"emb|embed\w*|wte|wpe|pos|pos(ition|embed)\w*|cls|tokens?")
-UNTELLING = ("w", "weight", "weights")  # Then the name of the layer tells.
+# A leaf with one of these names is classified by the name of its layer.
+GENERIC_NAMES = ("w", "weight", "weights")
 PROJECTIONS = ("query", "key", "value")
 
 Names = tuple[str, ...]
 
 
 class Leaf(NamedTuple):
-    """One leaf of the parameters.
+    """A description of one leaf of the parameters.
 
     Attributes:
-        name: Its path, for messages.
+        name: The leaf's path, for error messages.
+        shape: The leaf's shape.
         role: ``"kernel"``, ``"embedding"``, or ``"vector"`` for biases and scales.
-        has_heads: Whether its outputs take two axes, for heads and their features.
-        is_stack: Whether its first axis runs over layers.
+        has_heads: Whether the output has two axes, for attention heads and their
+            features.
+        is_stack: Whether the first axis indexes layers.
     """
 
     name: str
@@ -53,14 +57,17 @@ def describe(params: PyTree) -> list[Leaf]:
 
 
 def _names(path: tuple[Any, ...]) -> Names:
-    """An NNX variable adds the attribute ``value`` to its path."""
+    """Returns the names in a path, without the ``value`` that an NNX variable adds."""
     if path[-1:] == (jax.tree_util.GetAttrKey("value"),):
         path = path[:-1]
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
 def _owners(params: PyTree) -> list[str]:
-    """Names the class that holds each leaf: in Equinox, only that tells what it is."""
+    """Returns the name of the class that holds each leaf.
+
+    Equinox calls nearly every array ``weight``, so only the class reveals its role.
+    """
 
     def walk(tree: Any, owner: str) -> list[str]:
         if (node := tree.node_data()) is None:
@@ -73,14 +80,14 @@ def _owners(params: PyTree) -> list[str]:
 
 
 def _role(names: Names, owner: str) -> str:
-    telling = names[-1:]
-    if telling and telling[0] in UNTELLING:
-        telling = (
+    informative = names[-1:]
+    if informative and informative[0] in GENERIC_NAMES:
+        informative = (
             (owner,)
             if owner.endswith(("Norm", "Embedding", "Linear"))
             else names[-2:-1]
         )
-    words = [word.lower() for word in re.findall("[A-Z]*[a-z]+", " ".join(telling))]
+    words = [word.lower() for word in re.findall("[A-Z]*[a-z]+", " ".join(informative))]
     if "kernel" in words or {"w", "weight", "lora"} & {*words}:
         return "kernel"
     if any(map(VECTOR.fullmatch, words)):
@@ -96,7 +103,8 @@ def _has_heads(
     out = shapes.get((*names[:-2], "out", "kernel"), ())
     if len(names) > 1 and names[-2] in PROJECTIONS and out[-3:-1] == shape[-2:]:
         return True
-    # If the two axes before the last are equal, a stack of plain layers looks the same.
+    # If the two axes before the last have equal lengths, the leaf could also be a stack
+    # of dense layers, and is treated as one.
     return bias is not None and bias[-2:] == shape[-2:] and shape[-3] != shape[-2]
 
 

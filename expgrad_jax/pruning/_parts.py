@@ -1,4 +1,4 @@
-"""Reads the options of `sparsify` into parts of the model, each with its rule."""
+"""Splits the parameters into parts, one for each value of ``sparsity``."""
 
 from typing import Any, NamedTuple
 
@@ -18,9 +18,14 @@ WANTED = 'one number in [0, 1), such as 0.9, a pattern such as "2:4", or "keep"'
 
 
 class Part(NamedTuple):
-    """The places of the leaves under one value of ``sparsity``. No rule: all stay."""
+    """The leaves that one value of ``sparsity`` applies to.
 
-    places: list[int]
+    Attributes:
+        indices: The positions of the leaves in the flattened parameters.
+        rule: How their zeros are chosen, or ``None`` if nothing is pruned.
+    """
+
+    indices: list[int]
     rule: Rule | None
 
 
@@ -33,7 +38,7 @@ class Options(NamedTuple):
     axis: PyTree
 
     def check(self) -> None:
-        """Raises for what is wrong with any parameters."""
+        """Raises for the mistakes that can be detected without the parameters."""
         if self.sparsity is None:
             raise ValueError(f"`sparsity` must be {WANTED}, but got None.")
         for value in jax.tree.leaves(self.sparsity):
@@ -58,29 +63,29 @@ class Options(NamedTuple):
         groups = spread(self.groups, params, "groups")
         axes = spread(self.axis, params, "axis")
 
-        def rule(value: Any, places: list[int]) -> Rule | None:
-            chosen = [leaves[k] for k in places]
-            if not places or is_off(value):
+        def rule(value: Any, indices: list[int]) -> Rule | None:
+            chosen = [leaves[k] for k in indices]
+            if not indices or is_off(value):
                 return None
             if not isinstance(value, str):
-                structures = [group_structure(groups[k], arrays[k]) for k in places]
+                structures = [group_structure(groups[k], arrays[k]) for k in indices]
                 return Share.of(value, chosen, structures)
             if value == "keep":
                 return Keep()
-            _check_no_groups([groups[k] for k in places])
-            return Pattern.of(value, chosen, [axes[k] for k in places])
+            _check_no_groups([groups[k] for k in indices])
+            return Pattern.of(value, chosen, [axes[k] for k in indices])
 
-        places = [
+        indices = [
             [k for k, flag in enumerate(flags) if flag and numbers[k] == number]
             for number in range(len(values))
         ]
-        if leaves and not any(places):
+        if leaves and not any(indices):
             raise ValueError(
-                "`mask` selects nothing. By default it takes the kernels, which have "
-                "two or more axes: pass `mask=True` to prune every leaf."
+                "`mask` selects nothing. By default only kernels are pruned, which "
+                "have two or more axes. Pass `mask=True` to prune every leaf."
             )
         return [
-            Part(p, rule(value, p)) for value, p in zip(values, places, strict=True)
+            Part(p, rule(value, p)) for value, p in zip(values, indices, strict=True)
         ]
 
     def _flags(
@@ -89,7 +94,8 @@ class Options(NamedTuple):
         if self.mask is None:
             flags = _kernels(leaves, numbers)
         else:
-            # A mask in the shape of an Equinox model is callable too.
+            # A mask with the structure of an Equinox model is callable too, but its
+            # leaves are not.
             mask = self.mask
             is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
             flags = spread(mask(params) if is_function else mask, params, "mask")
@@ -102,7 +108,7 @@ class Options(NamedTuple):
 
 
 def _numbered(sparsity: PyTree, params: PyTree) -> list[Any]:
-    """Returns, for each leaf, which value of ``sparsity`` is its own."""
+    """Returns, for each leaf, the index of the value of ``sparsity`` that applies."""
     count = len(jax.tree.leaves(sparsity))
     numbers = spread(like(sparsity, range(count)), params, "sparsity")
     if any(map(np.ndim, numbers)):
@@ -111,7 +117,11 @@ def _numbered(sparsity: PyTree, params: PyTree) -> list[Any]:
 
 
 def _kernels(leaves: list[Leaf], numbers: list[Any]) -> list[bool]:
-    """Flags the kernels, and the embeddings of a part that has nothing else to give."""
+    """Returns the default mask, which selects the kernels.
+
+    In a part without kernels, it selects the embeddings. If that leaves nothing
+    selected in the whole model, it selects every leaf with two or more axes.
+    """
     rows = list(zip(leaves, numbers, strict=True))
     with_kernel = {number for leaf, number in rows if leaf.role == "kernel"}
     flags = [
@@ -124,6 +134,6 @@ def _kernels(leaves: list[Leaf], numbers: list[Any]) -> list[bool]:
 def _check_no_groups(groups: list[Any]) -> None:
     if jax.tree.leaves(groups):
         raise ValueError(
-            "`groups` does not combine with a pattern. Give its leaves `None` in "
-            "`groups`."
+            "`groups` does not combine with a pattern such as 2:4. Set `groups` to "
+            "`None` for the leaves that have a pattern."
         )

@@ -1,7 +1,12 @@
-"""Finds an exact number of the best sizes among layers, with no sort.
+"""Selects an exact number of the highest scores across layers, without sorting.
 
-A size's score is its ratio to the mean size of its layer, so that rescaling a layer
-changes nothing. The best of each layer are safe whatever their scores.
+A *size* is the magnitude of an entry, or the norm of a group. Its *score* is its ratio
+to the mean size in its layer, weighted to favour small layers, so rescaling a layer
+changes nothing. The largest sizes of each layer are kept whatever their scores, so that
+no layer is emptied.
+
+Non-negative floats have the same order as their bit patterns, so thresholds are found
+by searching over integers.
 """
 
 import math
@@ -15,14 +20,19 @@ from expgrad_jax._trees import Leaves, select
 from expgrad_jax.numerics._sharding import whole
 from expgrad_jax.numerics._threshold import find_integer_threshold
 
-FLOOR = 0.25  # Each layer keeps at least this part of what an even split would give it.
-SMALL_LAYERS = 0.125  # Scores fall with this power of a layer's number of entries.
-LARGEST = 0x7F7FFFFF  # The bits of the largest finite size.
-TOP = 2**31 - 2  # Above the bits of every size.
+# Each layer keeps at least this fraction of what it would keep if all layers had the
+# same sparsity.
+FLOOR = 0.25
+# Scores are divided by the number of sizes in their layer, raised to this power.
+LAYER_SIZE_EXPONENT = 0.125
+# The bit pattern of the largest finite float32.
+LARGEST = 0x7F7FFFFF
+# An integer above the bit pattern of every size.
+TOP = 2**31 - 2
 
 
 class Sizes(NamedTuple):
-    """The signed sizes of a leaf, of which the first ``used`` count."""
+    """The signed sizes of one leaf. Entries after the first ``used`` are padding."""
 
     values: jax.Array
     used: Any
@@ -34,30 +44,32 @@ class Sizes(NamedTuple):
         return self.values.shape[0] if self.is_stack else 1
 
     def in_use(self) -> Any:
-        """Flags the slots that hold a size."""
+        """Returns a mask of the entries that are not padding."""
         is_traced = isinstance(self.used, jax.Array)
-        return _places([self.values])[0] < self.used if is_traced else True
+        return _indices([self.values])[0] < self.used if is_traced else True
 
     def sum_by_layer(self, array: jax.Array) -> jax.Array:
-        """Returns a vector, with a sum for each layer."""
+        """Returns a vector with the sum of ``array`` in each layer."""
         axes = tuple(range(self.is_stack, array.ndim))
         dtype = "int32" if array.dtype == bool else array.dtype
         return whole(array.sum(axes, dtype)).reshape(self.layers)
 
     def bits(self, factors: jax.Array | None = None) -> jax.Array:
-        """Returns integers in the order of the sizes. An unused slot is below all."""
+        """Returns integers ordered like the sizes, with padding below all of them."""
         sizes = jnp.abs(self.values if factors is None else self.values * factors)
         return jnp.where(self.in_use(), sizes.view(jnp.int32), -2)
 
 
 class Cut(NamedTuple):
-    """Where the sizes are parted.
+    """The thresholds that separate the kept sizes from the pruned ones.
 
     Attributes:
-        factors: For each layer, the score of a size of 1.
-        floors: For each layer, the bits of the size above which all are safe.
-        level: The bits of the score above which all are kept.
-        start: The place after which those on that level are kept too.
+        factors: For each layer, the factor that turns a size into a score.
+        floors: For each layer, the bit pattern of the size above which everything is
+            kept, whatever its score.
+        level: The bit pattern of the score above which everything is kept.
+        start: The tie-breaker. A score equal to ``level`` is kept if its index is above
+            this one.
     """
 
     factors: jax.Array
@@ -67,17 +79,17 @@ class Cut(NamedTuple):
 
     @classmethod
     def none(cls, sizes: list[Sizes]) -> Self:
-        """Returns a cut of the right types, for a step that makes none."""
+        """Returns a placeholder of the right shapes, for a step with no search."""
         layers, zero = sum(s.layers for s in sizes), jnp.int32(0)
         return cls(jnp.ones(layers, "float32"), jnp.zeros(layers, "int32"), zero, zero)
 
     @property
     def threshold(self) -> jax.Array:
-        """The level, as a score."""
+        """``level`` as a floating-point score."""
         return jnp.clip(self.level, 0, LARGEST).view(jnp.float32)
 
     def keys(self, sizes: list[Sizes]) -> Leaves:
-        """Returns integers in the order of merit."""
+        """Returns integers ordered like the scores, with protected sizes on top."""
         factors, floors = _by_leaf(self.factors, sizes), _by_leaf(self.floors, sizes)
         return [
             jnp.where(s.bits() > floor, TOP, s.bits(factor))
@@ -85,11 +97,11 @@ class Cut(NamedTuple):
         ]
 
     def kept(self, sizes: list[Sizes]) -> Leaves:
-        """Flags the sizes that stay."""
+        """Returns a mask of the sizes that are kept."""
         keys = self.keys(sizes)
         return [
-            key > jnp.where(place > self.start, self.level - 1, self.level)
-            for key, place in zip(keys, _places(keys), strict=True)
+            key > jnp.where(position > self.start, self.level - 1, self.level)
+            for key, position in zip(keys, _indices(keys), strict=True)
         ]
 
 
@@ -98,22 +110,27 @@ def find_cut(
 ) -> Cut:
     """Returns the cut that keeps ``wanted`` of the ``total`` sizes.
 
-    ``guess`` is the last threshold. Under `jax.vmap` a search that is not ``due`` runs
-    too, and then ends at once.
+    ``guess`` is the previous threshold, from which the search starts. Under `jax.vmap`,
+    this function runs even on steps where no search is ``due``, and then its loops end
+    immediately.
     """
     lengths = jnp.concatenate(
         [jnp.full(s.layers, s.used // s.layers, "float32") for s in sizes]
     )
-    safe = jnp.ceil(FLOOR * lengths * (wanted.astype("float32") / jnp.float32(total)))
-    safe, top = safe.astype("int32"), jnp.int32(TOP)
+    min_kept = jnp.ceil(
+        FLOOR * lengths * (wanted.astype("float32") / jnp.float32(total))
+    )
+    min_kept, top = min_kept.astype("int32"), jnp.int32(TOP)
     end = jnp.int32(sum(s.values.size for s in sizes))
-    cut = Cut(_factors(sizes, lengths), jnp.full_like(safe, TOP), guess.view("i4"), end)
+    cut = Cut(
+        _factors(sizes, lengths), jnp.full_like(min_kept, TOP), guess.view("i4"), end
+    )
 
     def above(arrays: Leaves, levels: Leaves) -> jax.Array:
         rows = zip(sizes, arrays, levels, strict=True)
         return jnp.concatenate([s.sum_by_layer(x > level) for s, x, level in rows])
 
-    def levelled(cut: Cut, active: jax.Array) -> tuple[Cut, jax.Array]:
+    def with_level(cut: Cut, active: jax.Array) -> tuple[Cut, jax.Array]:
         level, met = find_integer_threshold(
             lambda level: count([key > level for key in cut.keys(sizes)]),
             wanted,
@@ -123,17 +140,20 @@ def find_cut(
         )
         return cut._replace(level=level), met
 
-    # Most often every layer has its floor anyway, and two searches are saved.
-    cut, met = levelled(cut, due)
-    is_short = due & jnp.any(above(cut.keys(sizes), [cut.level] * len(sizes)) < safe)
+    # Usually the global threshold already leaves every layer its minimum, and the next
+    # two searches end immediately.
+    cut, met = with_level(cut, due)
+    is_short = due & jnp.any(
+        above(cut.keys(sizes), [cut.level] * len(sizes)) < min_kept
+    )
     floors, _ = find_integer_threshold(
         lambda levels: above([s.bits() for s in sizes], _by_leaf(levels, sizes)),
-        safe,
+        min_kept,
         top,
         jnp.minimum((cut.threshold / cut.factors).view(jnp.int32), TOP),
         is_short,
     )
-    floored = levelled(cut._replace(floors=floors), is_short)
+    floored = with_level(cut._replace(floors=floors), is_short)
     cut, met = select(is_short, floored, (cut, met))
     start, _ = find_integer_threshold(
         lambda start: count(cut._replace(start=start).kept(sizes)),
@@ -146,22 +166,24 @@ def find_cut(
 
 
 def count(flags: Leaves) -> jax.Array:
-    """Counts the flags that are set."""
+    """Returns the number of true entries in all the arrays."""
     return jnp.stack([flag.sum(dtype=jnp.int32) for flag in flags]).sum(dtype=jnp.int32)
 
 
 def _factors(sizes: list[Sizes], lengths: jax.Array) -> jax.Array:
-    """A size in a small layer carries more of its work, and so counts for more.
+    """Returns the factor that turns each layer's sizes into scores.
 
-    The mean includes the groups that are gone. So a layer that has lost many defends
-    the rest, even if its sizes are spread more widely than another's.
+    A weight in a small layer matters more to that layer's output, so it scores higher.
+    The mean includes the groups that are already pruned. So the more groups a layer has
+    lost, the higher its remaining groups score, even if its sizes vary more than those
+    of other layers.
     """
     means = jnp.concatenate([s.sum_by_layer(abs(s.values)) for s in sizes]) / lengths
-    return 1 / (lengths**SMALL_LAYERS * jnp.where(means > 1e-30, means, 1))
+    return 1 / (lengths**LAYER_SIZE_EXPONENT * jnp.where(means > 1e-30, means, 1))
 
 
 def _by_leaf(by_layer: jax.Array, sizes: list[Sizes]) -> Leaves:
-    """Splits a value for each layer into arrays that broadcast to the leaves."""
+    """Splits a vector with one value per layer into arrays that broadcast to leaves."""
     parts = jnp.split(by_layer, np.cumsum([s.layers for s in sizes])[:-1])
     return [
         part.reshape((s.layers, *[1] * (s.values.ndim - 1)) if s.is_stack else ())
@@ -169,14 +191,14 @@ def _by_leaf(by_layer: jax.Array, sizes: list[Sizes]) -> Leaves:
     ]
 
 
-def _places(arrays: Leaves) -> Leaves:
-    """Numbers all entries, without a reshape that would gather a sharded leaf."""
-    places, start = [], 0
+def _indices(arrays: Leaves) -> Leaves:
+    """Numbers all entries consecutively. A reshape would gather a sharded leaf."""
+    indices, start = [], 0
     for array in arrays:
-        place = jnp.full_like(array, start, jnp.int32)
+        position = jnp.full_like(array, start, jnp.int32)
         for axis in range(array.ndim):
             index = jax.lax.broadcasted_iota(jnp.int32, array.shape, axis)
-            place += index * math.prod(array.shape[axis + 1 :])
-        places.append(place)
+            position += index * math.prod(array.shape[axis + 1 :])
+        indices.append(position)
         start += array.size
-    return places
+    return indices

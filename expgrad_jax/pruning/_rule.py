@@ -1,4 +1,4 @@
-"""What every way to choose zeros offers, and the one that keeps those it finds."""
+"""The interface of a pruning rule, and the rule that preserves existing zeros."""
 
 from typing import NamedTuple, Protocol
 
@@ -10,12 +10,13 @@ from expgrad_jax.pruning._clock import Clock
 
 
 class Choice(NamedTuple):
-    """The zeros after an update.
+    """The zeros that a rule chose in one update.
 
     Attributes:
-        is_new: Whether they were chosen in this update. If not, those of before stay.
-        kept: For each leaf, the entries that a new choice keeps.
-        threshold: Where the next search starts.
+        is_new: Whether the rule chose zeros in this update. If it did not, the previous
+            zeros stay and ``kept`` is ignored.
+        kept: For each leaf, a mask of the entries to keep.
+        threshold: The threshold from which the next search starts.
     """
 
     is_new: jax.Array
@@ -24,26 +25,26 @@ class Choice(NamedTuple):
 
 
 class Rule(Protocol):
-    """Chooses the zeros of some leaves."""
+    """Chooses which entries of some leaves are zero."""
 
     def revives(self, clock: Clock) -> jax.Array:
-        """Whether what is pruned still learns, and so may come back."""
+        """Returns whether pruned entries still receive updates, and so may return."""
 
     def choose(
         self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
-        """Chooses by the sizes in ``dual``. ``params`` has the zeros so far."""
+        """Chooses by the magnitudes in ``dual``. ``params`` has the current zeros."""
 
 
 class Keep:
-    """The zeros stay as they are."""
+    """The rule for ``sparsity="keep"``, which preserves the existing zeros."""
 
     def revives(self, clock: Clock) -> jax.Array:
-        """Nothing comes back."""
+        """A pruned entry never returns."""
         return jnp.array(False)
 
     def choose(
         self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
-        """Makes no choice."""
+        """Leaves the zeros as they are."""
         return Choice(jnp.array(False), [x != 0 for x in params], threshold)

@@ -1,4 +1,4 @@
-"""Keeps a share of the sizes. Layers compete for it, each on its own scale."""
+"""Prunes a given fraction of the entries or groups, across several layers."""
 
 import dataclasses
 import math
@@ -17,14 +17,17 @@ from expgrad_jax.pruning._rule import Choice
 from expgrad_jax.structures._layout import Layout
 from expgrad_jax.structures._structure import Entries
 
-# An exact count takes many passes, so the zeros are chosen anew only this often.
-LONGEST_WAIT = 64
-RAMP_SEARCHES = 50  # At least this many, in a ramp that has as many steps.
+# Finding an exact number of zeros takes many passes over the weights, so it is not done
+# at every step. This is the longest interval between two searches.
+MAX_INTERVAL = 64
+# The rising phase has at least this many searches, or one at every step if it is
+# shorter.
+RAMP_SEARCHES = 50
 
 
 @dataclasses.dataclass(frozen=True)
 class Share:
-    """A share of the sizes is 0. ``stacks`` flags leaves of several layers."""
+    """The rule for a numeric ``sparsity``. ``stacks`` marks the stacked leaves."""
 
     sparsity: Any
     layout: Layout
@@ -32,7 +35,7 @@ class Share:
 
     @classmethod
     def of(cls, sparsity: Any, leaves: list[Leaf], structures: list[Entries]) -> Self:
-        """Returns the rule for these leaves, if their sizes can be counted."""
+        """Returns the rule for these leaves, and raises if int32 cannot count them."""
         if sum(math.prod(leaf.shape) for leaf in leaves) >= 2**31:
             raise ValueError(
                 "`mask` selects 2³¹ entries or more. Give parts of the model their own "
@@ -43,24 +46,25 @@ class Share:
         return cls(sparsity, Layout(structures, None), stacks)
 
     def revives(self, clock: Clock) -> jax.Array:
-        """A pruned entry may return until the zeros settle, but a group never does.
+        """A pruned entry may return until the zeros are fixed, but a group never does.
 
-        A norm layer divides a pruned channel's output by nearly zero, so its gradient
-        is huge and keeps its sign, while that of a channel in use is mostly noise. It
-        would outgrow any of them, and so would the one that it replaces.
+        A normalisation layer divides a pruned channel's output by nearly zero. The
+        channel's gradient is then very large and of constant sign, while the gradient
+        of an active channel is mostly noise. So the pruned channel would soon displace
+        an active one, which would then do the same in turn.
         """
         return ~clock.settled & self.layout.entrywise
 
     def choose(
         self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
-        """Chooses anew when that is due."""
+        """Chooses new zeros on the steps at which a search is due."""
         check_not_mapped(dual)
         total = self.layout.dimension(dual)
         wanted = total - self._zeros(total, clock.progress)
-        wait = jnp.clip(clock.ramp_end // RAMP_SEARCHES, 1, LONGEST_WAIT)
-        wait = jnp.where(clock.settled, LONGEST_WAIT, wait)
-        due = (clock.ramp_end - clock.count) % wait == 0
+        interval = jnp.clip(clock.ramp_end // RAMP_SEARCHES, 1, MAX_INTERVAL)
+        interval = jnp.where(clock.settled, MAX_INTERVAL, interval)
+        due = (clock.ramp_end - clock.count) % interval == 0
 
         def count_is_off() -> jax.Array:
             flags = self.layout.gather([(x != 0).astype("float32") for x in params])
@@ -70,26 +74,29 @@ class Share:
         def search() -> Cut:
             return find_cut(self._sizes(dual), wanted, total, threshold, due)
 
-        def small_flags() -> tuple[Leaves, jax.Array]:
+        def search_groups() -> tuple[Leaves, jax.Array]:
             cut = search()
             return cut.kept(self._sizes(dual)), cut.threshold
 
-        # Settled zeros move only for a `sparsity` that has changed since.
+        # Once the zeros are fixed, they are chosen again only if their number is wrong,
+        # as it is after `sparsity` has changed.
         due = jax.lax.cond(due & clock.settled, count_is_off, lambda: due)
         sizes = self._sizes(dual)
-        # What leaves a branch is stored. So entries are flagged outside it, at little
-        # cost, and groups inside, which spares the other steps their norms.
+        # The outputs of `lax.cond` are written to memory. A mask of entries is large
+        # but cheap to compute, so it is computed outside the branch. A mask of groups
+        # is small but needs their norms, so it is computed inside.
         if self.layout.entrywise:
             cut = jax.lax.cond(due, search, lambda: Cut.none(sizes))
             kept, level = cut.kept(sizes), cut.threshold
         else:
             unused = [jnp.zeros_like(size.values, bool) for size in sizes], threshold
-            kept, level = jax.lax.cond(due, small_flags, lambda: unused)
+            kept, level = jax.lax.cond(due, search_groups, lambda: unused)
         return Choice(
             due, self.layout.scatter(kept, dual), jnp.where(due, level, threshold)
         )
 
     def _zeros(self, total: Any, progress: jax.Array) -> jax.Array:
+        """Returns the number of zeros that the schedule requires at this point."""
         share = _checks.concrete(self.sparsity)
         if share is None or isinstance(total, jax.Array):
             final = jnp.round(jnp.float32(self.sparsity) * jnp.float32(total))
@@ -99,7 +106,8 @@ class Share:
         return final - (final.astype(jnp.float32) * (1 - progress)).astype(jnp.int32)
 
     def _sizes(self, dual: Leaves) -> list[Sizes]:
-        # XLA may skip the rounding of a narrow leaf for one reader, and not another.
+        # XLA may skip the rounding to a 16-bit dtype in one use of an array and not in
+        # another. Rounding explicitly makes all uses agree.
         wide = [
             jax.lax.reduce_precision(z.astype("float32"), 8, jnp.finfo(z.dtype).nmant)
             if z.dtype.itemsize < 4

@@ -1,1 +1,1 @@
-"""Pertinent negatives and positives: a search over single features."""
+"""Pertinent negatives and positives, which change individual features."""

@@ -1,66 +1,71 @@
-"""Searches for a valid change of features along the model's gradient."""
+"""Searches for a valid change by following the model's gradient."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax.explain._model import Model, margins
-from expgrad_jax.explain._oracle import Found, Goal, Oracle
-from expgrad_jax.explain._pipeline import padded
-from expgrad_jax.explain.features._learner import Learner, Progress
+from expgrad_jax.explain._oracle import CandidatesByRow, Goal, Oracle
+from expgrad_jax.explain._pipeline import pad_rows
+from expgrad_jax.explain.features._descent import DescentState, SparseDescent
 from expgrad_jax.explain.features._task import Features
 
 
 class GradientSearch:
-    """Holds the compiled step, which every chunk of inputs reuses."""
+    """Runs the optimiser on exact gradients. All chunks reuse its compiled step."""
 
-    def __init__(self, model: Model, learner: Learner) -> None:
-        self.model, self.learner = model, learner
-        self._start = jax.jit(jax.vmap(learner.start))
+    def __init__(self, model: Model, descent: SparseDescent) -> None:
+        self.model, self.descent = model, descent
+        self._start = jax.jit(jax.vmap(descent.start))
         self._descend = jax.jit(self._descend_once)
 
-    def __call__(self, oracle: Oracle, rows: list[int], steps: int) -> Found:
-        """Returns the best valid iterate of each of these inputs that had one."""
-        filled = padded(rows, self.model.compiled_rows)
+    def __call__(self, oracle: Oracle, rows: list[int], steps: int) -> CandidatesByRow:
+        """Returns the smallest valid iterate of each row that had a valid iterate."""
+        padded_rows = pad_rows(rows, self.model.compiled_batch_size)
         task, goal = jax.tree.map(
-            jnp.asarray, (oracle.task.take(filled), oracle.goal.take(filled))
+            jnp.asarray, (oracle.task.take(padded_rows), oracle.goal.take(padded_rows))
         )
-        progress = self._start(task)
-        # Inside a compiled loop, XLA's CPU convolution gradients are nine times slower.
+        carry = self._start(task)
+        # This is a Python loop because, on the CPU, XLA computes the gradient of a
+        # convolution nine times more slowly inside a compiled loop.
         for _ in range(steps):
-            progress = self._descend(task, goal, progress)
-        end = jax.device_get(progress)
+            carry = self._descend(task, goal, carry)
+        final = jax.device_get(carry)
         oracle.remaining[rows] -= steps
         return {
-            row: end.best[k] for k, row in enumerate(rows) if end.best_size[k] < np.inf
+            row: final.best[k]
+            for k, row in enumerate(rows)
+            if final.best_size[k] < np.inf
         }
 
-    def _descend_once(self, task: Features, goal: Goal, progress: Progress) -> Progress:
+    def _descend_once(
+        self, task: Features, goal: Goal, carry: DescentState
+    ) -> DescentState:
         def margin(task: Features, goal: Goal, w: jax.Array) -> jax.Array:
             logits = self.model.logits(task.base + task.scale * w)
             return margins(logits, goal.label, goal.sign.astype(w.dtype), jnp)
 
         def total_loss(w: jax.Array) -> tuple[jax.Array, jax.Array]:
-            reached = margin(task, goal, w)
-            return self.learner.loss(reached).sum(), reached
+            current_margin = margin(task, goal, w)
+            return self.descent.loss(current_margin).sum(), current_margin
 
         def step_one(
-            progress: Progress,
+            carry: DescentState,
             task: Features,
             goal: Goal,
             grads: jax.Array,
-            reached: jax.Array,
-        ) -> Progress:
-            return self.learner.step(
-                progress,
+            current_margin: jax.Array,
+        ) -> DescentState:
+            return self.descent.step(
+                carry,
                 task,
                 grads,
-                reached > goal.safety.astype(reached.dtype),
-                value=self.learner.loss(reached),
-                value_fn=lambda w: self.learner.loss(
+                current_margin > goal.min_margin.astype(current_margin.dtype),
+                value=self.descent.loss(current_margin),
+                value_fn=lambda w: self.descent.loss(
                     margin(task.take(None), goal.take(None), w[None])[0]
                 ),
             )
 
-        grads, reached = jax.grad(total_loss, has_aux=True)(progress.w)
-        return jax.vmap(step_one)(progress, task, goal, grads, reached)
+        grads, current_margin = jax.grad(total_loss, has_aux=True)(carry.w)
+        return jax.vmap(step_one)(carry, task, goal, grads, current_margin)

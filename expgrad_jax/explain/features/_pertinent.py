@@ -8,10 +8,10 @@ import numpy as np
 import optax
 
 from expgrad_jax.explain._inputs import (
-    FOR_TABLES,
+    TABLE_HINT,
     as_background,
     as_batch,
-    check_reads_floats,
+    check_integers_equal_floats,
     in_dtype,
     is_frame,
     model_dtype,
@@ -22,27 +22,31 @@ from expgrad_jax.explain._pipeline import Pipeline
 from expgrad_jax.explain.features._search import FeatureSearch
 from expgrad_jax.explain.features._task import Features, negative_task, positive_task
 
-# The options that both functions pass on as they are.
-_SHARED = {
+# The arguments that both public functions pass on unchanged.
+_SHARED_OPTIONS = {
     *("outputs", "black_box", "max_queries", "key", "chunk_size", "progress"),
     *("l1", "l2", "kappa", "optimizer", "steps", "samples", "prune"),
 }
 
 
 class Explanation(NamedTuple):
-    """NumPy arrays with one row for each input.
+    """The result of `pertinent_negative` or `pertinent_positive`.
+
+    Each field is a NumPy array with one entry for each input.
 
     Attributes:
-        input: What the model was shown.
-        delta: ``input`` minus ``x`` for a negative, and minus the background for a
-            positive.
-        found: Whether the model, run on ``input``, confirmed the explanation.
-        label: The class of ``x``.
-        new_label: The class of ``input``.
-        margin: By how much ``input`` succeeds, in logits or log-probabilities, or ±1
-            for hard labels. It is positive where ``found``.
-        queries: The points at which the model, or its gradient, was evaluated. The
-            trials of a swapped-in line search are not among them.
+        input: The changed input.
+        delta: ``input`` minus ``x`` for a pertinent negative, and ``input`` minus the
+            background for a pertinent positive.
+        found: Whether the model was run on ``input`` and confirmed the explanation. It
+            is false for an input that already has the ``target`` class.
+        label: The predicted class of ``x``.
+        new_label: The predicted class of ``input``.
+        margin: By how much the model's output on ``input`` meets the goal, as a
+            difference of logits or log-probabilities. It is positive where ``found`` is
+            true. For hard labels it is 1 or -1.
+        queries: The number of points at which the model or its gradient was evaluated.
+            If ``optimizer`` has a line search, its trial points are not counted.
     """
 
     input: np.ndarray
@@ -77,46 +81,57 @@ def pertinent_negative(
     chunk_size: int = 32,
     progress: bool | Callable[[int, int], None] = False,
 ) -> Explanation:
-    """Finds a change to few features that alters the label.
+    """Finds a change to a few features that alters the predicted class.
 
-    It first sweeps single features, where that fits the budget and neither ``l1`` nor
-    ``optimizer`` is given. Then it minimises
-    ``max(-margin, -kappa) + l1·‖delta‖₁ + l2/2·‖delta‖₂²``, keeps the best valid
-    iterate, and prunes it. Where it finds none, ``found`` is false and ``input`` is
-    ``x``. Every feature counts as continuous: for a table, use `counterfactual`.
+    The search first varies each feature alone on a grid, if that fits the budget of
+    queries and neither ``l1`` nor ``optimizer`` is given. If no single feature is
+    enough, it minimises ``max(-margin, -kappa) + l1·‖delta‖₁ + l2/2·‖delta‖₂²``, keeps
+    the smallest iterate that alters the class, and removes the features that are not
+    needed. If the search fails, ``found`` is false and ``input`` equals ``x``.
+
+    Every feature is treated as continuous. For the rows of a table, use
+    `counterfactual`.
 
     Args:
-        predict: Maps a batch of ``n`` inputs to shape ``(n, classes)``, or for two
-            classes to the score of class 1, with shape ``(n,)`` or ``(n, 1)``.
-        x: The batch of inputs. ``predict`` gets their dtype, except that integers
-            become floats where it is differentiated.
-        lower: The least value of a changed input: a number, or an array that
+        predict: Maps a batch of ``n`` inputs to scores of shape ``(n, classes)``. A
+            binary classifier may instead return the score of class 1, with shape
+            ``(n,)`` or ``(n, 1)``.
+        x: The batch of inputs. ``predict`` receives arrays of the same dtype, except
+            that integers are converted to floats unless ``black_box`` is true.
+        lower: The lower bound on the changed input, as a number or an array that
             broadcasts to ``x``.
-        upper: The greatest value, in the same form.
-        target: The class to reach, for all inputs or for each. By default any other.
-            An input that has this class already is not ``found``.
-        scale: The change in each feature that counts as large. By default
-            ``upper - lower``, and without bounds a guess from the batch.
-        frozen: A boolean mask of the features that keep their value in ``x``.
-        outputs: What ``predict`` returns: ``"logits"``, ``"probabilities"`` or, in a
-            black box, ``"labels"``. Integer and string labels are recognised as such.
-        black_box: Whether to use two-point estimates in place of gradients. Then
-            ``predict`` gets NumPy arrays, and JAX need not be able to trace it.
-        max_queries: A hard limit on ``queries``, for each input. By default 1,500,
-            or 10,000 in a black box.
-        key: Seeds the probes. By default a fixed key.
-        l1: The ℓ1 weight. By default it is searched for, input by input.
+        upper: The upper bound, in the same form.
+        target: The class to reach, either one for all inputs or one for each. By
+            default any other class will do. An input that already has the target class
+            is returned unchanged, with ``found`` false and ``label`` equal to the
+            target.
+        scale: The size of a large change in each feature. The default is ``upper -
+            lower``, or without bounds an estimate from the batch.
+        frozen: A boolean mask of the features that must keep their value in ``x``.
+        outputs: What ``predict`` returns: ``"logits"``, ``"probabilities"`` or, for a
+            black box, ``"labels"``. Integer and string outputs are always read as
+            labels.
+        black_box: Whether to estimate gradients from the model's outputs. ``predict``
+            then receives NumPy arrays, and need not be written in JAX.
+        max_queries: A hard limit on ``queries`` for each input. The default is 1,500,
+            or 10,000 for a black box.
+        key: The random key for the gradient estimates. The default is a fixed key.
+        l1: The weight of the ℓ1 penalty. By default it is adapted for each input.
         l2: The weight of half the squared ℓ2 norm.
-        kappa: The margin beyond which the loss is flat.
-        optimizer: Builds the optimiser from ``l1``, ``l2``, ``lower`` and ``upper``.
-            By default `exp_md`, at a learning rate of 3, or 1 in a black box.
-        steps: The most updates. By default 300, or in a black box what fits.
-        samples: The directions of each two-point estimate.
-        prune: Whether to drop and shrink features while the result stays valid.
-        chunk_size: The inputs that are worked on at once, and the largest batch that
-            ``predict`` gets. Raise it for a black box whose calls are costly.
-        progress: ``True`` prints a counter to standard error. A function is called
-            with the number of inputs done, and their total.
+        kappa: The margin beyond which the loss stops decreasing.
+        optimizer: A function that takes the keywords ``l1``, ``l2``, ``lower`` and
+            ``upper``, and returns an optimiser. The default is `exp_md` with a learning
+            rate of 3, or of 1 for a black box.
+        steps: The maximum number of optimiser steps. The default is 300 with exact
+            gradients, and as many as ``max_queries`` allows with estimated ones.
+        samples: The number of random directions in each gradient estimate.
+        prune: Whether to remove and shrink features for as long as the result still
+            alters the class.
+        chunk_size: The number of inputs that are explained together, which is also the
+            largest batch that ``predict`` receives. Raise it for a black box with a
+            high cost per call.
+        progress: ``True`` prints a counter to standard error. A function is called with
+            the number of inputs finished and the total number.
 
     Returns:
         An `Explanation`.
@@ -129,12 +144,16 @@ def pertinent_negative(
         >>> print(result.found, result.new_label, result.delta.round(1))
         [ True] [1] [[0.5 0.  0. ]]
     """
-    options = {name: value for name, value in locals().items() if name in _SHARED}
+    options = {
+        name: value for name, value in locals().items() if name in _SHARED_OPTIONS
+    }
     batch = as_batch(x)
     task = negative_task(
         batch, lower, upper, scale, frozen, model_dtype(x, batch, black_box)
     )
-    result = _explain(predict, x, batch, task, keeps=False, target=target, **options)
+    result = _explain(
+        predict, x, batch, task, keep_label=False, target=target, **options
+    )
     return result._replace(found=result.found & (result.new_label != result.label))
 
 
@@ -158,14 +177,17 @@ def pertinent_positive(
     chunk_size: int = 32,
     progress: bool | Callable[[int, int], None] = False,
 ) -> Explanation:
-    """Finds few features that alone, on a background, keep the label.
+    """Finds a few features that are enough to keep the predicted class.
 
-    Each entry of the result lies between ``background`` and ``x``. Where the
-    background alone has the label, the explanation is empty: ``found`` is true and
-    ``delta`` is 0. At worst it is all of ``x``.
+    All other features are replaced by ``background``, a number or an array that
+    broadcasts to ``x``. Each entry of the result lies between the background and ``x``.
+    If the background alone has the class of ``x``, the explanation is empty: ``found``
+    is true and ``delta`` is 0. In the worst case the explanation is all of ``x``.
 
-    ``background`` is a number, or an array that broadcasts to ``x``, that stands for
-    an absent feature. The other arguments are those of `pertinent_negative`.
+    The other arguments are the same as in `pertinent_negative`.
+
+    Returns:
+        An `Explanation`.
 
     Examples:
         >>> def predict(x):
@@ -175,13 +197,15 @@ def pertinent_positive(
         >>> print(result.found, result.input.round(1))
         [ True] [[0.8 0.  0. ]]
     """
-    options = {name: value for name, value in locals().items() if name in _SHARED}
+    options = {
+        name: value for name, value in locals().items() if name in _SHARED_OPTIONS
+    }
     batch = as_batch(x)
     background = in_dtype(
         as_background(background, batch), model_dtype(x, batch, black_box)
     ).astype(batch.dtype)
     task = positive_task(batch, background, frozen)
-    result = _explain(predict, x, batch, task, keeps=True, target=None, **options)
+    result = _explain(predict, x, batch, task, keep_label=True, target=None, **options)
     return result._replace(
         delta=result.input.astype(batch.dtype) - background.reshape(batch.shape)
     )
@@ -193,7 +217,7 @@ def _explain(
     x: np.ndarray,
     task: Features,
     *,
-    keeps: bool,
+    keep_label: bool,
     target: Any,
     outputs: Outputs,
     black_box: bool,
@@ -218,22 +242,22 @@ def _explain(
         lambda flat: predict(in_dtype(flat.reshape(len(flat), *x.shape[1:]), dtype)),
         outputs=outputs,
         black_box=black_box,
-        compiled_rows=min(chunk_size, len(x)),
-        largest_call=chunk_size,
+        compiled_batch_size=min(chunk_size, len(x)),
+        max_batch_size=chunk_size,
     )
-    method = FeatureSearch(model, keeps=keeps, **search_options)
+    method = FeatureSearch(model, keep_label=keep_label, **search_options)
     try:
-        output = model.first(x.reshape(len(x), -1), "x")
+        output = model.call_on_originals(x.reshape(len(x), -1), "x")
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         if not is_frame(given):
             raise
         raise TypeError(
-            f"`predict` gets arrays here, and not a frame like `x`. {FOR_TABLES} "
-            f"({error})"
+            "`x` is a data frame, but this function calls `predict` with arrays, and "
+            f"that call failed. {TABLE_HINT} ({error})"
         ) from error
     if not black_box:
-        check_reads_floats(predict, given, x[: model.compiled_rows])
-    goal = Goal.of(output, target, keeps or target is not None, "target")
+        check_integers_equal_floats(predict, given, x[: model.compiled_batch_size])
+    goal = Goal.of(output, target, keep_label or target is not None, "target")
     _, inputs, new_label, margin, queries = pipeline.run(model, task, goal, method)
     inputs = in_dtype(inputs.reshape(x.shape), dtype)
     delta = inputs.astype(x.dtype) - x

@@ -1,79 +1,90 @@
-"""Makes a valid change sparse, then small, by asking the model."""
+"""Removes features from a valid change, and then shrinks the remaining ones."""
 
 import numpy as np
 
 from expgrad_jax.explain._oracle import Stage
 
-GROUPS = 32  # Beyond this many features, they are tried out in groups.
-RUNGS = 8
-FEW = 10
+# A change to more features than this is pruned in this many groups of features.
+MAX_GROUPS = 32
+# How many different numbers of groups are tried for removal at once.
+REMOVAL_TRIALS = 8
+# Greedy selection and the shrinking of single features handle at most this many
+# features.
+MAX_SINGLE_FEATURES = 10
 
 
 def prune_change(w: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Stage:
-    """Drops features from a valid change, and then scales back those that are left."""
-    # A feature may grow to one unit of its scale, where that frees others.
-    reach = np.maximum(np.abs(w), 1)
-    lower, upper = np.maximum(lower, -reach), np.minimum(upper, reach)
-    promising = np.argsort(-np.abs(w), kind="stable")[:GROUPS]
+    """Returns a valid change that is as sparse and as small as could be found."""
+    # A feature may grow to one unit of its scale, if that lets others be removed.
+    max_change = np.maximum(np.abs(w), 1)
+    lower, upper = np.maximum(lower, -max_change), np.minimum(upper, max_change)
+    largest = np.argsort(-np.abs(w), kind="stable")[:MAX_GROUPS]
     w = yield from _keep_largest(w)
     while (before := np.count_nonzero(w)) > 1:
-        w = yield from _amplify(w, lower, upper)
+        w = yield from _scale_up(w, lower, upper)
         w = yield from _drop_least_useful(w)
         if np.count_nonzero(w) == before:
             break
-    if np.count_nonzero(w) <= FEW:
-        w = yield from _regrow(w, promising, lower, upper)
+    if np.count_nonzero(w) <= MAX_SINGLE_FEATURES:
+        w = yield from _select_greedily(w, largest, lower, upper)
     return (yield from _shrink(w))
 
 
 def _keep_largest(w: np.ndarray) -> Stage:
+    """Removes as many of the smallest changes as possible."""
     order = _by_size(w)
     return (yield from _drop_first(w, np.split(order, len(order)), len(order)))
 
 
 def _drop_least_useful(w: np.ndarray) -> Stage:
+    """Removes the groups of features whose removal lowers the score least."""
     order = _by_size(w)
-    groups = np.array_split(order, min(len(order), GROUPS))
+    groups = np.array_split(order, min(len(order), MAX_GROUPS))
     scores = yield np.stack([_without(w, [group]) for group in groups])
     if scores.max() <= 0:
         return w
     ranked = [groups[index] for index in np.argsort(-scores, kind="stable")]
-    # Usefulness changes as others go, so measure again after a third have gone.
+    # Removing a group changes the effect of the others, so at most a third are removed
+    # before the effects are measured again.
     fewer = yield from _drop_first(w, ranked, max(len(groups) // 3, 1))
     return _without(fewer, ranked[:1]) if fewer is w else fewer
 
 
-def _drop_first(w: np.ndarray, groups: list[np.ndarray], most: int) -> Stage:
-    """Drops as many of the first groups as a geometric ladder finds possible."""
-    kept = np.geomspace(len(groups) - most + 1, len(groups), RUNGS).round().astype(int)
+def _drop_first(w: np.ndarray, groups: list[np.ndarray], limit: int) -> Stage:
+    """Removes up to ``limit`` leading groups, trying geometrically spaced counts."""
+    kept = (
+        np.geomspace(len(groups) - limit + 1, len(groups), REMOVAL_TRIALS)
+        .round()
+        .astype(int)
+    )
     counts = len(groups) + 1 - np.unique(kept)
     candidates = np.stack([_without(w, groups[:count]) for count in counts])
     scores = yield candidates
     return candidates[np.argmax(scores > 0)] if scores.max() > 0 else w
 
 
-def _amplify(w: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Stage:
-    """Buys margin with size, to spend it on dropping features."""
+def _scale_up(w: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Stage:
+    """Scales the change up to raise its margin, so that more features can go."""
     candidates = np.stack([np.clip(f * w, lower, upper) for f in (1, 1.5, 3, 10, 1000)])
     scores = yield candidates
     return candidates[scores.argmax()] if scores.max() > 0 else w
 
 
-def _regrow(
+def _select_greedily(
     w: np.ndarray, features: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> Stage:
-    """Tries to do with fewer, by adding the most useful whole move each time."""
+    """Looks for a sparser change by greedily moving features to their bounds."""
     grown = np.zeros_like(w)
     for _ in range(np.count_nonzero(w) - 1):
         moves = [
-            (feature, end)
+            (feature, bound)
             for feature in features[grown[features] == 0]
-            for end in (lower[feature], upper[feature])
-            if end
+            for bound in (lower[feature], upper[feature])
+            if bound
         ]
         candidates = np.tile(grown, (len(moves), 1))
-        for candidate, (feature, end) in zip(candidates, moves, strict=True):
-            candidate[feature] = end
+        for candidate, (feature, bound) in zip(candidates, moves, strict=True):
+            candidate[feature] = bound
         scores = yield candidates
         grown = candidates[scores.argmax()]
         if scores.max() > 0:
@@ -82,11 +93,11 @@ def _regrow(
 
 
 def _shrink(w: np.ndarray) -> Stage:
-    """Scales back all features together, then the few largest one by one."""
-    everything = np.flatnonzero(w)
-    for features in [everything, *_by_size(w)[::-1][:FEW, None]]:
+    """Bisects on a scale factor for all features, and then for each of the largest."""
+    all_changed = np.flatnonzero(w)
+    for features in [all_changed, *_by_size(w)[::-1][:MAX_SINGLE_FEATURES, None]]:
         low, high = 0.0, 1.0
-        for _ in range(8 if features is everything else 4):
+        for _ in range(8 if features is all_changed else 4):
             trial = w.copy()
             trial[features] *= (middle := (low + high) / 2)
             (score,) = yield trial[None]

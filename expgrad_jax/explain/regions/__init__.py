@@ -1,1 +1,1 @@
-"""The search for a region of a picture."""
+"""Explanations of an image by one of its regions."""

@@ -1,41 +1,49 @@
-"""States the search for a region: a coarse grid of cells, and its mask."""
+"""Turns a coarse grid of weights into a mask, and applies the mask to an image."""
 
 import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-BLUR = 20 / 224  # The background's standard deviation, as a share of the image's side.
-RIM = 1 / 45  # Half the width of a mask's rim, in the same unit.
-KERNEL = 0.55  # The standard deviation of a cell's bump, in cells.
+# The standard deviation of the background's blur, as a fraction of the image's side.
+BLUR_STD = 20 / 224
+# Half the width of the mask's soft edge, as a fraction of the image's side.
+EDGE_HALF_WIDTH = 1 / 45
+# The standard deviation of the Gaussian that interpolates the grid, in cells.
+INTERPOLATION_STD = 0.55
 
 
 class Regions(NamedTuple):
-    """A candidate holds each cell's weight, and then the share of the area to take.
+    """The problem of finding a region in each image.
+
+    A candidate holds the weight of each grid cell, followed by the fraction of the
+    image that the mask covers.
 
     Attributes:
-        outside: What the model sees where the mask is 0, for each input.
-        inside: What it sees where the mask is 1.
-        down: Spreads the rows of cells over the rows of pixels.
-        across: Spreads the columns.
+        outside: The images that are shown where the mask is 0.
+        inside: The images that are shown where the mask is 1.
+        row_basis: The matrix that interpolates from grid rows to pixel rows.
+        column_basis: The matrix that interpolates from grid columns to pixel columns.
     """
 
     outside: Any
     inside: Any
-    down: Any
-    across: Any
+    row_basis: Any
+    column_basis: Any
 
     @classmethod
     def of(cls, outside: np.ndarray, inside: np.ndarray, cells: int) -> Self:
-        """Lays about ``cells``² square cells over the images."""
+        """Returns the problem for a grid of about ``cells``² square cells."""
         height, width = inside.shape[1:3]
         side = math.sqrt(height * width) / cells
-        return cls(outside, inside, *(_spread(n, side) for n in (height, width)))
+        return cls(
+            outside, inside, *(_interpolation_matrix(n, side) for n in (height, width))
+        )
 
     @property
     def grid(self) -> tuple[int, int]:
-        """The rows and columns of cells."""
-        return self.down.shape[1], self.across.shape[1]
+        """The number of rows and columns in the grid."""
+        return self.row_basis.shape[1], self.column_basis.shape[1]
 
     def take(self, rows: Any) -> Self:
         return self._replace(outside=self.outside[rows], inside=self.inside[rows])
@@ -48,36 +56,47 @@ class Regions(NamedTuple):
         return masks * self.inside[row] + (1 - masks) * self.outside[row]
 
     def mask(self, candidate: np.ndarray) -> np.ndarray:
-        """Takes the pixels of the highest weight, and softens their rim."""
+        """Selects the pixels with the highest weights, and softens the edge."""
         weights = candidate[:-1].reshape(self.grid).astype(np.float64)
-        # Where weights tie, a faint pull to the centre keeps the region in one piece.
-        y, x = (np.linspace(-1, 1, len(axis)) ** 2 for axis in (self.down, self.across))
-        field = self.down @ weights @ self.across.T - 1e-4 * (y[:, None] + x)
-        mask, count = np.zeros(field.size), int(candidate[-1] * field.size)
+        # A slight preference for the centre breaks ties, so that equal weights give a
+        # connected region.
+        y, x = (
+            np.linspace(-1, 1, len(axis)) ** 2
+            for axis in (self.row_basis, self.column_basis)
+        )
+        heatmap = self.row_basis @ weights @ self.column_basis.T - 1e-4 * (
+            y[:, None] + x
+        )
+        mask, count = np.zeros(heatmap.size), int(candidate[-1] * heatmap.size)
         if count:
-            mask[np.argpartition(-field, count - 1, axis=None)[:count]] = 1
-        rim = 2 * int(RIM * math.sqrt(field.size) + 0.5) + 1
-        mask = _box_filter(mask.reshape(field.shape), [rim, rim])
-        # Rounding down keeps the mean within the area, and restores exact 0 and 1.
+            mask[np.argpartition(-heatmap, count - 1, axis=None)[:count]] = 1
+        edge_width = 2 * int(EDGE_HALF_WIDTH * math.sqrt(heatmap.size) + 0.5) + 1
+        mask = _box_filter(mask.reshape(heatmap.shape), [edge_width, edge_width])
+        # Rounding down keeps the mean within the requested area, and removes the
+        # filter's rounding errors at 0 and 1.
         return (np.floor(mask * 256 + 1e-6) / 256).astype(self.inside.dtype)
 
 
 def blurred(images: np.ndarray) -> np.ndarray:
-    """Returns the default background. Three box filters are close to a Gaussian."""
-    width = 2 * round(BLUR * math.sqrt(math.prod(images.shape[1:3]))) + 1
+    """Returns the default background. Three box filters approximate a Gaussian blur."""
+    width = 2 * round(BLUR_STD * math.sqrt(math.prod(images.shape[1:3]))) + 1
     for _ in range(3):
         images = _box_filter(images, [1, width, width, 1])
     return images
 
 
 def _box_filter(array: np.ndarray, widths: list[int]) -> np.ndarray:
-    from scipy import ndimage  # Here, to keep it out of the package's import time.
+    # Importing SciPy here keeps the import of the package fast.
+    from scipy import ndimage
 
     return ndimage.uniform_filter(array, widths, mode="reflect")
 
 
-def _spread(pixels: int, side: float) -> np.ndarray:
+def _interpolation_matrix(pixels: int, side: float) -> np.ndarray:
+    """Returns Gaussian interpolation weights of shape ``(pixels, cells)``."""
     cells = min(max(round(pixels / side), 1), pixels)
-    places = (np.arange(pixels) + 0.5) * cells / pixels
-    bumps = np.exp(-((places[:, None] - np.arange(cells) - 0.5) ** 2) / (2 * KERNEL**2))
-    return (bumps / bumps.sum(axis=1, keepdims=True)).astype(np.float32)
+    centres = (np.arange(pixels) + 0.5) * cells / pixels
+    weights = np.exp(
+        -((centres[:, None] - np.arange(cells) - 0.5) ** 2) / (2 * INTERPOLATION_STD**2)
+    )
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Explains the label of a picture by one of its regions."""
+"""Explains the predicted class of an image by one of its regions."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from expgrad_jax import _checks
 from expgrad_jax.explain._inputs import (
     as_background,
     as_batch,
-    check_reads_floats,
+    check_integers_equal_floats,
     in_dtype,
     model_dtype,
 )
@@ -22,20 +22,22 @@ from expgrad_jax.explain.regions._search import RegionSearch
 
 
 class Region(NamedTuple):
-    """NumPy arrays with one row for each image.
+    """The result of `region`.
+
+    Each field is a NumPy array with one entry for each image.
 
     Attributes:
-        mask: Of shape ``(n, height, width)``: 1 in the region, 0 outside, and between
-            at its rim.
-        input: What the model was shown: the region on the background, or with
-            ``remove`` the image with the background in the region.
-        area: The mask's mean.
-        found: Whether the model, run on ``input``, kept the label, or with ``remove``
-            lost it.
+        mask: An array of shape ``(n, height, width)`` that is 1 inside the region, 0
+            outside it, and in between at its edge.
+        input: The masked image. It shows the background outside the region, or with
+            ``remove`` inside the region.
+        area: The fraction of the image that the region covers, as the mean of ``mask``.
+        found: Whether the model was run on ``input`` and predicted ``label``, or with
+            ``remove`` predicted another class.
         label: The class that is explained.
-        new_label: The class of ``input``.
-        margin: As in `Explanation`.
-        queries: As in `Explanation`.
+        new_label: The predicted class of ``input``.
+        margin: By how much the model's output meets the goal, as in `Explanation`.
+        queries: The number of evaluations of the model, as in `Explanation`.
     """
 
     mask: np.ndarray
@@ -65,31 +67,40 @@ def region(
     cells: int = 9,
     chunk_size: int = 4,
 ) -> Region:
-    """Finds the region that alone keeps the label, or whose removal alters it.
+    """Finds a region that is enough to keep the class, or whose removal alters it.
 
-    Where the background alone has the label, the region to keep is empty, and found.
-    Where no region of the given area works, ``found`` is false and ``mask`` is the best
-    attempt, or empty if the model never responded.
+    If the background alone has the class, the region to keep is empty and ``found`` is
+    true. If no region of the given area works, ``found`` is false and ``mask`` is the
+    best attempt. That mask is empty if the model's output never changed during the
+    search.
 
     Args:
         predict: Maps a batch of images to scores, as in `pertinent_negative`.
-        images: Of shape ``(n, height, width, channels)``. ``predict`` gets their
-            dtype, except that integers become floats where it is differentiated.
-        area: The most that the mask's mean may be. By default the least that works.
-        remove: Whether to find a region whose loss alters the label.
-        background: What stands for an absent pixel: a number, or an array that
-            broadcasts to ``images``. By default the image, blurred.
-        label: The class to explain, for all images or each. By default the model's.
-        outputs: As in `pertinent_negative`.
-        black_box: As in `pertinent_negative`. A step then takes 11 queries.
-        key: Seeds the search. By default a fixed key.
-        progress: As in `pertinent_negative`.
-        max_queries: A hard limit on ``queries``, for each image.
-        steps: The most updates.
-        cells: The mask's cells along the side of a square image. More give finer
-            regions, which exploit the model more and say less.
-        chunk_size: The images that are worked on at once, and the largest batch that
-            ``predict`` gets.
+        images: An array of shape ``(n, height, width, channels)``. ``predict`` receives
+            arrays of the same dtype, except that integers are converted to floats
+            unless ``black_box`` is true.
+        area: The largest fraction of the image that the region may cover. By default
+            the search looks for the smallest region that works.
+        remove: Whether to find a region whose removal alters the class, instead of one
+            that keeps the class.
+        background: What replaces the hidden pixels, as a number or an array that
+            broadcasts to ``images``. The default is a blurred copy of the image.
+        label: The class to explain, either one for all images or one for each. The
+            default is the predicted class.
+        outputs: What ``predict`` returns, as in `pertinent_negative`.
+        black_box: Whether to estimate gradients from the model's outputs, as in
+            `pertinent_negative`. Each step then takes 11 queries.
+        key: The random key for the search. The default is a fixed key.
+        progress: Whether or how to report progress, as in `pertinent_negative`.
+        max_queries: A hard limit on ``queries`` for each image.
+        steps: The maximum number of optimiser steps.
+        cells: The number of grid cells along the side of a square image. More cells
+            give finer regions, which are more likely to be adversarial patterns.
+        chunk_size: The number of images that are explained together, which is also the
+            largest batch that ``predict`` receives.
+
+    Returns:
+        A `Region`.
 
     Examples:
         >>> def predict(images):
@@ -119,29 +130,31 @@ def region(
     background = as_background(background, images).reshape(images.shape)
 
     model = Model(
-        lambda shown: predict(in_dtype(shown, dtype)),
+        lambda batch: predict(in_dtype(batch, dtype)),
         outputs=outputs,
         black_box=black_box,
-        compiled_rows=min(chunk_size, len(images)),
-        largest_call=chunk_size,
+        compiled_batch_size=min(chunk_size, len(images)),
+        max_batch_size=chunk_size,
     )
-    goal = Goal.of(model.first(images, "images"), label, not remove, "label")
+    goal = Goal.of(
+        model.call_on_originals(images, "images"), label, not remove, "label"
+    )
     if not black_box:
-        check_reads_floats(predict, given, images[: model.compiled_rows])
-    layers = (images, background) if remove else (background, images)
-    task = Regions.of(*layers, cells)
+        check_integers_equal_floats(predict, given, images[: model.compiled_batch_size])
+    outside_and_inside = (images, background) if remove else (background, images)
+    task = Regions.of(*outside_and_inside, cells)
     method = RegionSearch(model, area and float(area), steps, not remove)
-    verdict = pipeline.run(model, task, goal, method)
-    mask = np.stack(list(map(task.mask, verdict.candidates)))
+    verified = pipeline.run(model, task, goal, method)
+    mask = np.stack(list(map(task.mask, verified.candidates)))
     return Region(
         mask=mask,
-        input=in_dtype(verdict.inputs, dtype),
+        input=in_dtype(verified.inputs, dtype),
         area=mask.mean(axis=(1, 2), dtype=np.float64),
-        found=verdict.margin > 0,
+        found=verified.margin > 0,
         label=np.array(goal.label),
-        new_label=verdict.new_label,
-        margin=verdict.margin,
-        queries=verdict.queries,
+        new_label=verified.new_label,
+        margin=verified.margin,
+        queries=verified.queries,
     )
 
 
@@ -156,6 +169,7 @@ def _as_images(images: Any) -> np.ndarray:
     if shape[1] in (1, 3) and min(shape[2:]) >= 8:
         raise ValueError(
             f"`images` of shape {shape} seem to have their channels first. Pass "
-            "`images.transpose(0, 2, 3, 1)`, and undo that inside `predict`."
+            "`images.transpose(0, 2, 3, 1)`, and transpose them back inside "
+            "`predict`."
         )
     return as_batch(images, "images")

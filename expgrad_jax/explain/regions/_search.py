@@ -1,4 +1,4 @@
-"""Finds a region: `exp_md` on the cells' weights, in a box and a ball that shrinks."""
+"""Finds a region by running `exp_md` on the grid, within a shrinking ℓ1 ball."""
 
 import math
 from typing import Any
@@ -10,86 +10,115 @@ import optax
 
 from expgrad_jax._two_point import combine
 from expgrad_jax.explain._model import Model
-from expgrad_jax.explain._oracle import Found, Oracle, Stage
-from expgrad_jax.explain._pipeline import padded
+from expgrad_jax.explain._oracle import CandidatesByRow, Oracle, Stage
+from expgrad_jax.explain._pipeline import pad_rows
 from expgrad_jax.explain.regions._masks import Regions
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.optimizers._adaptive import exp_md
 
-FIRST_AREA = 0.6
-SHRINKING = 0.6  # The share of the steps that it takes to reach a given area.
-SHRINK, RELAX = 0.75, 1.05  # The smallest area's factors after a check.
+INITIAL_AREA = 0.6
+# The area shrinks to the requested one over this fraction of the steps.
+SHRINK_PHASE = 0.6
+# With no requested area, these factors change the area after a valid and after an
+# invalid check.
+SHRINK_FACTOR, GROWTH_FACTOR = 0.75, 1.05
 CHECK_EVERY = 3
-STEADY = 0.75  # From this share of the steps, a search that still fails stops shaking.
-RATE, BETA, SMOOTHNESS = 0.7, 0.5, 0.2
-STEEPNESS, STEADY_STEEPNESS = 8.0, 16.0  # Of the soft mask's rim.
-LEAK = 0.1  # The part of the soft mask's slope that lies below 0.
-PROBES, PROBE_WIDTH = 10, 0.25
+# After this fraction of the steps, a search with no valid region yet stops its random
+# shifts and flips.
+AUGMENTATION_PHASE = 0.75
+LEARNING_RATE, BETA, SMOOTHNESS_WEIGHT = 0.7, 0.5, 0.2
+# The steepness of the soft mask's edge, with and without random shifts.
+STEEPNESS, UNSHIFTED_STEEPNESS = 8.0, 16.0
+# The soft mask is 0 where its sigmoid is below this value.
+SIGMOID_CUTOFF = 0.1
+PERTURBATIONS, PERTURBATION_WIDTH = 10, 0.25
 BISECTIONS = 6
-JITTER, SHIFT, LEAST_AGREEMENT = 0.06, 0.07, 0.15
+# The largest random shifts of the mask and of the image, as fractions of a side.
+MASK_SHIFT, IMAGE_SHIFT = 0.06, 0.07
+# The image is shifted and flipped only if the gradients with and without that
+# augmentation have at least this correlation.
+MIN_CORRELATION = 0.15
 
 
 class RegionSearch:
-    """Holds the compiled steps, which every chunk of images reuses."""
+    """Searches for regions. All chunks of images reuse its compiled steps."""
 
     def __init__(
-        self, model: Model, area: float | None, steps: int, keeps: bool
+        self, model: Model, area: float | None, steps: int, keep_label: bool
     ) -> None:
-        self.model, self.area, self.steps, self.keeps = model, area, steps, keeps
+        self.model, self.area, self.steps = model, area, steps
+        self.keep_label = keep_label
         self._gradient = jax.jit(jax.grad(self._loss))
         self._step = jax.jit(jax.vmap(_step))
-        self._probe = jax.jit(jax.vmap(_probe, (0, 0, None)))
+        self._perturb = jax.jit(jax.vmap(_perturb, (0, 0, None)))
 
-    def search(self, oracle: Oracle, keys: jax.Array) -> Found:
+    def search(self, oracle: Oracle, keys: jax.Array) -> CandidatesByRow:
         empty = oracle.task.unchanged(0)
         scores = oracle(dict.fromkeys(range(len(keys)), empty[None]))
         done = {row: empty for row, (score,) in scores.items() if score > 0}
         rows = [row for row in scores if row not in done]
         return done | (self._descend(oracle, rows, keys) if rows else {})
 
-    def prune(self, oracle: Oracle, found: Found) -> Found:
+    def prune(self, oracle: Oracle, found: CandidatesByRow) -> CandidatesByRow:
         if self.area is not None:
             return found
-        return found | oracle.run({k: _trim(w) for k, w in found.items() if w[-1]})
+        return found | oracle.run(
+            {k: _bisect_area(w) for k, w in found.items() if w[-1]}
+        )
 
-    def _descend(self, oracle: Oracle, rows: list[int], keys: jax.Array) -> Found:
-        filled = padded(rows, self.model.compiled_rows)
-        task, goal = oracle.task.take(filled), oracle.goal.take(filled)
-        cost = PROBES + 1 if self.model.black_box else 1
+    def _descend(
+        self, oracle: Oracle, rows: list[int], keys: jax.Array
+    ) -> CandidatesByRow:
+        """Optimises the grid of each row, and returns the best candidate checked."""
+        padded_rows = pad_rows(rows, self.model.compiled_batch_size)
+        task, goal = oracle.task.take(padded_rows), oracle.goal.take(padded_rows)
+        cost = PERTURBATIONS + 1 if self.model.black_box else 1
         budget = oracle.remaining[rows].min() - BISECTIONS - 3
         steps = min(self.steps, int(budget / (cost + 1 / CHECK_EVERY)))
-        areas = np.full(len(filled), max(FIRST_AREA, self.area or 0))
-        w = jnp.full((len(filled), *task.grid), FIRST_AREA, "float32")
+        areas = np.full(len(padded_rows), max(INITIAL_AREA, self.area or 0))
+        w = jnp.full((len(padded_rows), *task.grid), INITIAL_AREA, "float32")
         state = jax.vmap(_optimizer(1.0).init)(w)
         best: dict[int, tuple[tuple[float, ...], np.ndarray]] = {}
-        moved = np.zeros(len(filled), bool)
+        had_gradient = np.zeros(len(padded_rows), bool)
         if steps > 0 and not self.model.black_box:
-            given = jax.tree.map(jnp.asarray, task), goal.label, keys[filled]
-            # Flips and shifts suit only a model that then looks at the same things.
-            on = np.ones(len(w), bool)
-            plain, turned = (
-                self._gradient(w, np.float32(areas), *given, 1, moves, ~on)
-                for moves in (~on, on)
+            loss_args = jax.tree.map(jnp.asarray, task), goal.label, keys[padded_rows]
+            # Flipping and shifting the image helps only if the model then responds to
+            # the same parts of it.
+            all_true = np.ones(len(w), bool)
+            plain_grads, augmented_grads = (
+                self._gradient(
+                    w, np.float32(areas), *loss_args, 1, augment_image, ~all_true
+                )
+                for augment_image in (~all_true, all_true)
             )
-            movable = (
-                _agreement(np.asarray(plain), np.asarray(turned)) > LEAST_AGREEMENT
+            augment_images = (
+                _correlation(np.asarray(plain_grads), np.asarray(augmented_grads))
+                > MIN_CORRELATION
             )
             oracle.remaining[rows] -= 2
 
         for step in range(1, steps + 1):
             if self.area is not None:
-                left = max(1 - step / (SHRINKING * steps), 0)
-                areas[:] = self.area * max(FIRST_AREA / self.area, 1) ** left
+                remaining = max(1 - step / (SHRINK_PHASE * steps), 0)
+                areas[:] = self.area * max(INITIAL_AREA / self.area, 1) ** remaining
             if self.model.black_box:
-                grads = self._estimate(oracle, rows, w, areas, keys[filled], step)
+                grads = self._estimate_gradient(
+                    oracle, rows, w, areas, keys[padded_rows], step
+                )
             else:
-                works = [row in best and best[row][0][0] for row in filled]
-                shaken = np.array(works, bool) | (step < STEADY * steps)
+                has_valid = [row in best and best[row][0][0] for row in padded_rows]
+                is_early = step < AUGMENTATION_PHASE * steps
+                shift_masks = np.array(has_valid, bool) | is_early
                 grads = self._gradient(
-                    w, np.float32(areas), *given, step, movable & shaken, shaken
+                    w,
+                    np.float32(areas),
+                    *loss_args,
+                    step,
+                    augment_images & shift_masks,
+                    shift_masks,
                 )
                 oracle.remaining[rows] -= 1
-            moved |= np.asarray(grads).any(axis=(1, 2))
+            had_gradient |= np.asarray(grads).any(axis=(1, 2))
             w, state = self._step(w, state, grads, np.float32(areas))
             if (steps - step) % CHECK_EVERY or (self.area and areas[0] > self.area):
                 continue
@@ -97,27 +126,29 @@ class RegionSearch:
             scores = oracle(dict(zip(rows, candidates, strict=False)))
             for k, row in enumerate(rows):
                 valid = scores[row][0] > 0
-                merit = valid, -areas[k], scores[row][0]
-                # At a given area, the best attempt is worth showing even if it fails.
-                if (valid or (self.area and moved[k])) and (
-                    row not in best or merit > best[row][0]
+                rank = valid, -areas[k], scores[row][0]
+                # If the user gave the area, the best attempt is returned even if it is
+                # invalid.
+                if (valid or (self.area and had_gradient[k])) and (
+                    row not in best or rank > best[row][0]
                 ):
-                    best[row] = merit, candidates[k, 0]
+                    best[row] = rank, candidates[k, 0]
                 if self.area is None:
-                    growth = RELAX if row in best else RELAX**2
-                    areas[k] = min(areas[k] * (SHRINK if valid else growth), 1)
+                    growth = GROWTH_FACTOR if row in best else GROWTH_FACTOR**2
+                    areas[k] = min(areas[k] * (SHRINK_FACTOR if valid else growth), 1)
 
         found = {row: candidate for row, (_, candidate) in best.items()}
-        if self.area is None:  # The whole image may do, and then be trimmed.
-            whole = _candidates(np.asarray(w)[:, None], np.ones(len(filled)))
-            left_over = {
-                row: whole[k] for k, row in enumerate(rows) if row not in found
+        # As a last resort, try the whole image, which pruning then reduces.
+        if self.area is None:
+            whole_image = _candidates(np.asarray(w)[:, None], np.ones(len(padded_rows)))
+            unsolved = {
+                row: whole_image[k] for k, row in enumerate(rows) if row not in found
             }
-            scores = oracle(left_over)
-            found |= {row: w[0] for row, w in left_over.items() if scores[row][0] > 0}
+            scores = oracle(unsolved)
+            found |= {row: w[0] for row, w in unsolved.items() if scores[row][0] > 0}
         return found
 
-    def _estimate(
+    def _estimate_gradient(
         self,
         oracle: Oracle,
         rows: list[int],
@@ -126,16 +157,20 @@ class RegionSearch:
         keys: jax.Array,
         step: int,
     ) -> jax.Array:
-        """Returns two-point estimates, which few cells make affordable."""
-        drawn, probes = self._probe(w, keys, step)
-        candidates = _candidates(np.asarray(probes), areas)
+        """Returns two-point gradient estimates, which are cheap on a coarse grid."""
+        directions, points = self._perturb(w, keys, step)
+        candidates = _candidates(np.asarray(points), areas)
         scores = np.zeros(candidates.shape[:2], np.float32)
         scores[: len(rows)] = [
             *oracle(dict(zip(rows, candidates, strict=False))).values()
         ]
         losses = jnp.asarray(-np.nan_to_num(scores, posinf=1e3, neginf=-1e3))
-        losses -= losses[:, :1]  # So that a flat output gives exactly 0.
-        return jax.vmap(combine, (0, 0, None))(losses, drawn, jnp.float32(PROBE_WIDTH))
+        # Subtracting the centre's loss makes the estimate exactly 0 for a constant
+        # output.
+        losses -= losses[:, :1]
+        return jax.vmap(combine, (0, 0, None))(
+            losses, directions, jnp.float32(PERTURBATION_WIDTH)
+        )
 
     def _loss(
         self,
@@ -145,105 +180,115 @@ class RegionSearch:
         label: jax.Array,
         keys: jax.Array,
         step: int,
-        movable: jax.Array,
-        shaken: jax.Array,
+        augment_images: jax.Array,
+        shift_masks: jax.Array,
     ) -> jax.Array:
-        """Returns the label's log odds under a soft mask, signed as a loss."""
+        """Returns the label's log odds under a soft mask, or their negative.
 
-        def show(
+        The negative is the loss for a region that must keep the label.
+        """
+
+        def masked_image(
             w: Any,
             outside: Any,
             inside: Any,
             key: Any,
-            moves: Any,
-            shakes: Any,
+            augment_image: Any,
+            shift_mask: Any,
             area: Any,
         ) -> Any:
-            # A mask that must bear these moves cannot draw a shape, or lean on its rim.
+            # Random shifts and flips stop the mask from exploiting its own shape or
+            # edge as an adversarial pattern.
             first, second = jax.random.split(jax.random.fold_in(key, step))
-            field = task.down @ w @ task.across.T
-            field = jnp.where(shakes, _shift(field, first, JITTER), field)
-            steepness = jnp.where(shakes, STEEPNESS, STEADY_STEEPNESS)
-            mask = _soft_mask(field, area, steepness)
+            heatmap = task.row_basis @ w @ task.column_basis.T
+            heatmap = jnp.where(shift_mask, _shift(heatmap, first, MASK_SHIFT), heatmap)
+            steepness = jnp.where(shift_mask, STEEPNESS, UNSHIFTED_STEEPNESS)
+            mask = _soft_mask(heatmap, area, steepness)
             image = outside + mask[..., None].astype(inside.dtype) * (inside - outside)
-            moved = _shift(
-                jnp.where(step % 2 == 1, image[:, ::-1], image), second, SHIFT
+            augmented = _shift(
+                jnp.where(step % 2 == 1, image[:, ::-1], image), second, IMAGE_SHIFT
             )
-            return jnp.where(moves, moved, image)
+            return jnp.where(augment_image, augmented, image)
 
-        images = jax.vmap(show)(
-            w, task.outside, task.inside, keys, movable, shaken, areas
+        images = jax.vmap(masked_image)(
+            w, task.outside, task.inside, keys, augment_images, shift_masks, areas
         )
         logits = self.model.logits(images)
-        own = jax.nn.one_hot(label, logits.shape[1], dtype=bool)
-        odds = logits.sum(axis=1, where=own) - jax.nn.logsumexp(logits, 1, where=~own)
-        return -odds.sum() if self.keeps else odds.sum()
+        is_label = jax.nn.one_hot(label, logits.shape[1], dtype=bool)
+        others = jax.nn.logsumexp(logits, 1, where=~is_label)
+        odds = logits.sum(axis=1, where=is_label) - others
+        return -odds.sum() if self.keep_label else odds.sum()
 
 
 def _optimizer(radius: Any) -> optax.GradientTransformationExtraArgs:
-    return exp_md(RATE, beta=BETA, radius=radius, lower=0.0, upper=1.0)
+    return exp_md(LEARNING_RATE, beta=BETA, radius=radius, lower=0.0, upper=1.0)
 
 
 def _step(w: jax.Array, state: Any, grads: jax.Array, area: jax.Array) -> Any:
+    """Takes one step on the normalised gradient plus a smoothness penalty."""
+
     def roughness(w: jax.Array) -> jax.Array:
         return ((jnp.diff(w, axis=0) ** 2).sum() + (jnp.diff(w) ** 2).sum()) / 2
 
     grads = jnp.where(jnp.isfinite(grads), grads, 0).astype(w.dtype)
     grads = divide_or_zero(grads, jnp.abs(grads).max())
-    grads += SMOOTHNESS * jax.grad(roughness)(w)
+    grads += SMOOTHNESS_WEIGHT * jax.grad(roughness)(w)
     updates, state = _optimizer(area * w.size).update(grads, state, w)
     return w + updates, state
 
 
-def _soft_mask(field: jax.Array, area: jax.Array, steepness: jax.Array) -> jax.Array:
-    """Returns a differentiable stand-in for the mask, with the same mean."""
+def _soft_mask(heatmap: jax.Array, area: jax.Array, steepness: jax.Array) -> jax.Array:
+    """Returns a differentiable approximation of the mask, whose mean is ``area``."""
 
-    def at(field: jax.Array, level: Any) -> jax.Array:
-        soft = jax.nn.sigmoid(steepness.astype(field.dtype) * (field - level))
-        return (soft - LEAK) / (1 - LEAK)
+    def at(heatmap: jax.Array, level: Any) -> jax.Array:
+        soft = jax.nn.sigmoid(steepness.astype(heatmap.dtype) * (heatmap - level))
+        return (soft - SIGMOID_CUTOFF) / (1 - SIGMOID_CUTOFF)
 
-    coarse = jax.lax.stop_gradient(field)[::2, ::2]
-    level = jnp.asarray(0.5, field.dtype)
+    coarse = jax.lax.stop_gradient(heatmap)[::2, ::2]
+    level = jnp.asarray(0.5, heatmap.dtype)
     for stride in 0.5 ** np.arange(1, 9):
         excess = jnp.maximum(at(coarse, level), 0).mean() - area
         level += float(stride) * jnp.sign(excess)
-    # Far from the rim the value is 0, but a little slope lets a new place be found.
-    mask = at(field, level)
+    # Outside the region the mask is 0 but keeps a small gradient, so that the region
+    # can move to a new place.
+    mask = at(heatmap, level)
     return mask - jax.lax.stop_gradient(jnp.minimum(mask, 0))
 
 
-def _shift(array: jax.Array, key: jax.Array, share: float) -> jax.Array:
-    """Moves the first two axes at random, by up to a share of their lengths."""
-    reach = [int(share * n) for n in array.shape[:2]] + [0] * (array.ndim - 2)
-    span = 2 * np.array(reach, np.int32) + 1
+def _shift(array: jax.Array, key: jax.Array, fraction: float) -> jax.Array:
+    """Shifts the first two axes at random, by up to ``fraction`` of their lengths."""
+    max_shift = [int(fraction * n) for n in array.shape[:2]] + [0] * (array.ndim - 2)
+    span = 2 * np.array(max_shift, np.int32) + 1
     start = jax.random.randint(key, span.shape, 0, span, "int32")
-    wider = jnp.pad(array, [(n, n) for n in reach], "edge")
+    wider = jnp.pad(array, [(n, n) for n in max_shift], "edge")
     return jax.lax.dynamic_slice(wider, start, array.shape)
 
 
-def _agreement(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Returns the correlation of each pair of grids."""
-    a, b = (x - x.mean((1, 2), np.float64, keepdims=True) for x in (left, right))
+    a, b = (x - x.mean((1, 2), np.float64, keepdims=True) for x in (first, second))
     norms = np.sqrt((a * a).sum((1, 2)) * (b * b).sum((1, 2)))
     return (a * b).sum((1, 2)) / np.where(norms > 0, norms, 1)
 
 
-def _probe(w: jax.Array, key: jax.Array, step: int) -> tuple[jax.Array, jax.Array]:
-    """Returns random directions, and the centre followed by a probe along each."""
+def _perturb(w: jax.Array, key: jax.Array, step: int) -> tuple[jax.Array, jax.Array]:
+    """Returns random directions, and ``w`` followed by its perturbation along each."""
     key = jax.random.fold_in(key, step)
-    drawn = jax.random.rademacher(key, (PROBES // 2, *w.shape), w.dtype)
-    drawn = jnp.concatenate([drawn, -drawn])
-    return drawn, jnp.concatenate([w[None], w[None] + PROBE_WIDTH * drawn])
+    directions = jax.random.rademacher(key, (PERTURBATIONS // 2, *w.shape), w.dtype)
+    directions = jnp.concatenate([directions, -directions])
+    return directions, jnp.concatenate(
+        [w[None], w[None] + PERTURBATION_WIDTH * directions]
+    )
 
 
 def _candidates(weights: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """Appends each image's area to each of its grids."""
+    """Flattens each grid of weights, and appends the area of its image."""
     flat = weights.reshape(*weights.shape[:2], math.prod(weights.shape[2:]))
     return np.dstack([flat, np.broadcast_to(areas[:, None], flat.shape[:2])])
 
 
-def _trim(candidate: np.ndarray) -> Stage:
-    """Bisects on the area, with the cells' weights as they are."""
+def _bisect_area(candidate: np.ndarray) -> Stage:
+    """Finds the smallest valid area by bisection, with the weights held fixed."""
     low, high = 0.0, candidate[-1]
     for _ in range(BISECTIONS):
         middle = (low + high) / 2

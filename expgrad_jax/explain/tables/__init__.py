@@ -1,1 +1,1 @@
-"""The search for a legal change to a row of a table."""
+"""Counterfactual explanations for the rows of a table."""

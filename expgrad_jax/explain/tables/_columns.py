@@ -1,4 +1,4 @@
-"""Reads from a table what each of its columns may become."""
+"""Determines from the data which values each column may take."""
 
 import difflib
 import numbers
@@ -12,28 +12,36 @@ import numpy as np
 from expgrad_jax.explain.tables._frames import Frame
 from expgrad_jax.explain.tables._one_hot import OneHot
 
-EVEN_STEPS, QUANTILES = 2**13, 1024
-FEWEST_STEPS, ALL_STEPS = 2**9, 2**21  # The columns of a wide table share the latter.
-WHOLE = 16  # Up to this many for each step, every whole number in range is a value.
+# A numeric column may take evenly spaced values and quantiles of the data, up to this
+# many of each.
+MAX_STEPS, QUANTILES = 2**13, 1024
+# The columns of a wide table share a total number of evenly spaced values, but each
+# gets at least the minimum.
+MIN_STEPS, TOTAL_STEPS = 2**9, 2**21
+# An integer column may take every integer in its range, if there are fewer than this
+# many for each evenly spaced value.
+INTEGERS_PER_STEP = 16
 NUMBER = numbers.Real | Decimal
 IDENTIFIER = re.compile(r"(.*[_ ])?(id|ID|Id)|.*[a-z]I[dD]|index")
 DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d.*|\d\d?[./]\d\d?[./]\d{4}.*")
 
 
 class Column(NamedTuple):
-    """The values that a cell may change to.
+    """The values that a column may take.
 
     Attributes:
-        values: In rising order, where they have one.
-        observed: The places among them of the values in the data, with repeats.
-        spread: The standard deviation of a number, or ``None`` for a category.
-        ranks: The position of each category, if they are ordered.
-        direction: 1 if it may only rise, -1 if it may only fall, and else 0.
+        values: The allowed values, in ascending order if they have an order.
+        observed: The indices into ``values`` of the values in the data, with repeats.
+        std: The standard deviation of a numeric column, or ``None`` for a categorical
+            one.
+        ranks: The position of each category, if the categories are ordered.
+        direction: 1 if the value may only rise, -1 if it may only fall, and 0
+            otherwise.
     """
 
     values: np.ndarray
     observed: np.ndarray
-    spread: float | None
+    std: float | None
     ranks: dict[Any, int]
     direction: int
 
@@ -44,24 +52,32 @@ def read_columns(
     groups: list[OneHot],
     *,
     ranges: Mapping[Any, Any] | None,
-    **named: Any,
+    **column_lists: Any,
 ) -> dict[Hashable, Column]:
-    """Returns the columns that can be varied. ``named`` holds the lists of columns."""
+    """Returns the allowed values of each column that can change.
+
+    ``column_lists`` holds the arguments ``frozen``, ``increasing``, ``decreasing`` and
+    ``categorical`` of `counterfactual`.
+    """
     if ranges is not None and not isinstance(ranges, Mapping):
         raise TypeError('`ranges` must map columns to pairs, as in {"age": (18, 65)}.')
     ranges, known = ranges or {}, dict.fromkeys([*data.names, *rows.names])
-    spelt: dict[Any, Any] = {
+    group_members: dict[Any, Any] = {
         g.name: g.members for g in groups if g.name and g.name not in known
     }
-    frozen = _names("frozen", named.pop("frozen"), known | spelt)
-    chosen = {key: _names(key, given, known) for key, given in named.items()}
-    chosen["frozen"] = {member for name in frozen for member in spelt.get(name, [name])}
-    _names("ranges", list(ranges), known)
-    offered = set(rows.names)
-    if absent := [name for name in data.names if name not in offered]:
+    frozen = _parse_names("frozen", column_lists.pop("frozen"), known | group_members)
+    chosen = {
+        key: _parse_names(key, given, known) for key, given in column_lists.items()
+    }
+    chosen["frozen"] = {
+        member for name in frozen for member in group_members.get(name, [name])
+    }
+    _parse_names("ranges", list(ranges), known)
+    row_columns = set(rows.names)
+    if absent := [name for name in data.names if name not in row_columns]:
         raise ValueError(
             f"`rows` lacks the column {absent[0]!r} of `data`."
-            f"{suggestion(absent[0], offered - set(data.names))} `data` must "
+            f"{suggestion(absent[0], row_columns - set(data.names))} `data` must "
             "hold the model's inputs alone, without the label."
         )
     columns = {}
@@ -69,21 +85,33 @@ def read_columns(
         up, down = (name in chosen[key] for key in ("increasing", "decreasing"))
         if name not in chosen["frozen"] and not (up and down):
             is_category = name in chosen["categorical"]
-            column = _read(data, rows, name, is_category, ranges.get(name), up - down)
+            column = _read_column(
+                data, rows, name, is_category, ranges.get(name), up - down
+            )
             if column is not None and len(column.values):
                 columns[name] = column
     return columns
 
 
-def _read(
-    data: Frame, rows: Frame, name: Any, declared: bool, limits: Any, direction: int
+def _read_column(
+    data: Frame,
+    rows: Frame,
+    name: Any,
+    declared_categorical: bool,
+    limits: Any,
+    direction: int,
 ) -> Column | None:
-    present, (typed, order) = data.present(name), data.categories(name)
+    """Returns the allowed values of one column, or ``None`` if it cannot change."""
+    present, (has_categorical_type, order) = data.present(name), data.categories(name)
     if present.dtype.kind not in "biufOU":
         return None
     sample = present if present.dtype == object else present[:1].tolist()
     # A category may be any object, such as an interval from `pandas.cut`.
-    kinds: Any = Hashable if typed or declared else str | NUMBER | np.bool_
+    kinds: Any = (
+        Hashable
+        if has_categorical_type or declared_categorical
+        else str | NUMBER | np.bool_
+    )
     if not all(isinstance(x, kinds) and not isinstance(x, tuple) for x in sample):
         return None
     distinct = list(dict.fromkeys(present.tolist()))
@@ -92,16 +120,18 @@ def _read(
     if len(distinct) < 2 and (limits is None or not distinct):
         return None
     is_number = not any(isinstance(x, str | bool | np.bool_) for x in sample)
-    if not (declared or limits is not None) and _is_label(name, present, distinct):
+    if not (declared_categorical or limits is not None) and _is_identifier_or_date(
+        name, present, distinct
+    ):
         return None
-    if is_number and not (declared or typed):
+    if is_number and not (declared_categorical or has_categorical_type):
         storage = [frame.storage(name) for frame in (data, rows)]
-        steps = min(max(ALL_STEPS // len(data.names), FEWEST_STEPS), EVEN_STEPS)
-        column = _numbers(
+        steps = min(max(TOTAL_STEPS // len(data.names), MIN_STEPS), MAX_STEPS)
+        column = _numeric_column(
             name, present.astype(float), storage, limits, direction, steps
         )
         if column is not None and all(isinstance(x, Decimal) for x in distinct):
-            return column._replace(values=_decimals(column.values, distinct))
+            return column._replace(values=_to_decimals(column.values, distinct))
         return column
 
     if order is None and all(isinstance(x, NUMBER) for x in distinct):
@@ -125,8 +155,8 @@ def _read(
     return Column(values, np.arange(len(values)), None, ranks, direction)
 
 
-def _is_label(name: Any, present: np.ndarray, distinct: list[Any]) -> bool:
-    """Whether a column names or dates its rows, and so describes nothing to change."""
+def _is_identifier_or_date(name: Any, present: np.ndarray, distinct: list[Any]) -> bool:
+    """Returns whether a column holds identifiers or dates, which never change."""
     if all(isinstance(value, str) for value in distinct):
         many = len(distinct) > max(len(present) / 2, 20)
         if many or all(map(DATE.fullmatch, distinct)):
@@ -134,7 +164,7 @@ def _is_label(name: Any, present: np.ndarray, distinct: list[Any]) -> bool:
     return len(distinct) == len(present) and bool(IDENTIFIER.fullmatch(str(name)))
 
 
-def _numbers(
+def _numeric_column(
     name: Any,
     seen: np.ndarray,
     storage: list[np.dtype],
@@ -142,14 +172,15 @@ def _numbers(
     direction: int,
     steps: int,
 ) -> Column | None:
+    """Returns the allowed values of a numeric column, representable in ``storage``."""
     if not len(seen := np.sort(seen[np.isfinite(seen)])):
         return None
-    low, high = _limits(name, limits, seen[0], seen[-1])
-    spread = seen.std() or (high - low) or 1.0
-    # New values have no more decimals than the old ones.
-    narrow = storage[0] if storage[0].kind == "f" else float
+    low, high = _parse_range(name, limits, seen[0], seen[-1])
+    std = seen.std() or (high - low) or 1.0
+    # New values get no more decimal places than the data has, if it has at most four.
+    float_dtype = storage[0] if storage[0].kind == "f" else float
     digits = next(
-        (k for k in range(5) if np.all(seen == seen.round(k).astype(narrow))), None
+        (k for k in range(5) if np.all(seen == seen.round(k).astype(float_dtype))), None
     )
     for dtype in storage:
         if dtype.kind in "iu":
@@ -158,7 +189,7 @@ def _numbers(
     if len(np.unique(seen)) > QUANTILES:
         seen = seen[np.linspace(0, len(seen) - 1, QUANTILES).astype(int)]
     values = np.append(np.linspace(low, high, steps), seen)
-    if digits == 0 and high - low < WHOLE * steps:
+    if digits == 0 and high - low < INTEGERS_PER_STEP * steps:
         values = np.arange(np.ceil(low), np.floor(high) + 1)
     elif digits is not None:
         values = values.round(digits)
@@ -168,16 +199,19 @@ def _numbers(
     values = np.unique(values[(low <= values) & (values <= high)])
     observed = np.searchsorted(values, seen[(low <= seen) & (seen <= high)])
     values = values.astype(np.int64) if digits == 0 and abs(high) < 2**62 else values
-    return Column(values, observed.clip(max=len(values) - 1), spread, {}, direction)
+    return Column(values, observed.clip(max=len(values) - 1), std, {}, direction)
 
 
-def _decimals(values: np.ndarray, like: list[Decimal]) -> np.ndarray:
-    """Converts to the exact numbers that databases give, with as many places."""
+def _to_decimals(values: np.ndarray, like: list[Decimal]) -> np.ndarray:
+    """Converts values to `Decimal`, with as many decimal places as ``like`` has."""
     places = max(-int(x.as_tuple().exponent) for x in like if x.is_finite())
     return np.array([Decimal(repr(round(x, places))) for x in values.tolist()])
 
 
-def _limits(name: Any, limits: Any, least: float, most: float) -> tuple[float, float]:
+def _parse_range(
+    name: Any, limits: Any, data_min: float, data_max: float
+) -> tuple[float, float]:
+    """Checks an entry of ``ranges``, and fills its open ends from the data."""
     try:
         low, high = (None, None) if limits is None else limits
         low, high = (np.nan if end is None else float(end) for end in (low, high))
@@ -185,13 +219,16 @@ def _limits(name: Any, limits: Any, least: float, most: float) -> tuple[float, f
         low, high = 1, 0
     if low > high:
         raise ValueError(
-            f"`ranges` must give {name!r} a pair (low, high), in which `None` stands "
-            f"for the data's own end, but gives {limits!r}."
+            f"`ranges` must give {name!r} a pair (low, high), but gives {limits!r}. "
+            "Use `None` for an end that should be taken from `data`."
         )
-    return low if np.isfinite(low) else least, high if np.isfinite(high) else most
+    return low if np.isfinite(low) else data_min, high if np.isfinite(
+        high
+    ) else data_max
 
 
-def _names(argument: str, given: Any, known: dict[Any, Any]) -> set[Hashable]:
+def _parse_names(argument: str, given: Any, known: dict[Any, Any]) -> set[Hashable]:
+    """Returns the columns that an argument lists, and raises for an unknown one."""
     given = () if given is None else given
     is_one = isinstance(given, str | numbers.Integral)
     names: list[Any] = [given] if is_one else list(given)
@@ -199,13 +236,13 @@ def _names(argument: str, given: Any, known: dict[Any, Any]) -> set[Hashable]:
         if isinstance(name, bool | np.bool_ | list) or name not in known:
             raise ValueError(
                 f"`{argument}` must name columns, but there is no {name!r}."
-                + (suggestion(name, known) or f" They start with {list(known)[:5]}.")
+                + (suggestion(name, known) or f" The first are {list(known)[:5]}.")
             )
     return set(names)
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:
-    """Returns a sentence with the nearest spelling, if one is near."""
+    """Returns a "Did you mean" sentence, or "" if no known name is similar."""
     spellings = {str(other).casefold(): other for other in known}
     close = difflib.get_close_matches(str(name).casefold(), spellings, 1)
     return f" Did you mean {spellings[close[0]]!r}?" if close else ""

@@ -1,4 +1,4 @@
-"""Explains rows of a table by what would have to differ."""
+"""Finds the changes to a table's rows that alter a model's predictions."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping
 from typing import Any, NamedTuple
@@ -10,34 +10,46 @@ from expgrad_jax import _checks
 from expgrad_jax.explain._model import Model, Outputs, labels
 from expgrad_jax.explain._oracle import Oracle
 from expgrad_jax.explain._pipeline import Pipeline
+from expgrad_jax.explain.tables._adapters import (
+    TIE_MARGIN,
+    RegressorAdapter,
+    choose_adapter,
+)
 from expgrad_jax.explain.tables._columns import read_columns
 from expgrad_jax.explain.tables._digits import adjacent_columns, with_short_digits
 from expgrad_jax.explain.tables._frames import as_frame
 from expgrad_jax.explain.tables._one_hot import find_groups
-from expgrad_jax.explain.tables._questions import TIE, NumberInRange, question
 from expgrad_jax.explain.tables._search import RowSearch
 from expgrad_jax.explain.tables._table import Table
 
-CALL_CELLS = 2**22
-CHUNK_ROWS, CHUNK_CELLS = 48, 2**14  # The rows that are searched at once.
+# By default, one call of the model receives at most this many cells.
+MAX_CELLS_PER_CALL = 2**22
+# At most this many rows, and about this many cells, are explained together.
+CHUNK_ROWS, CHUNK_CELLS = 48, 2**14
 
 
 class Counterfactual(NamedTuple):
-    """One entry for each row.
+    """The result of `counterfactual`. Each field has one entry for each row.
 
     Attributes:
-        input: The changed rows, with the columns, types and index of ``rows``.
-        changes: A list that maps each changed column to ``(old, new)``. A missing
-            value is ``None``.
-        found: Whether the model, run on ``input``, confirmed the answer. Where it is
-            false, the row is unchanged.
-        minimal: Whether every smaller set of columns was swept, on the grid.
-        label: The class of the row: an estimator's own label, or an index into a
-            function's scores. For a range, the predicted number.
-        new_label: The same for ``input``.
-        margin: As in `Explanation`, and ±1 where an estimator decides against its
-            scores. For a range, the distance to its nearer end.
-        queries: As in `Explanation`.
+        input: The changed rows, with the same columns, types and index as ``rows``.
+        changes: A list of dicts that map each changed column to ``(old, new)``. A
+            missing value is ``None``. A new number in a float32 column has its short
+            form, such as 16.2, if the model confirms that, and otherwise all its
+            digits.
+        found: Whether the model was run on ``input`` and confirmed the change. Where it
+            is false, the row is unchanged. It is also false for a row that already
+            meets ``target``.
+        minimal: Whether the search tried every smaller set of columns, on its grid of
+            values.
+        label: The prediction for the original row. This is one of an estimator's
+            classes, an index into a function's scores, or for a range the predicted
+            number.
+        new_label: The prediction for ``input``, in the same form.
+        margin: By how much the model's output meets the goal, as in `Explanation`. It
+            is 1 or -1 where an estimator's ``predict`` disagrees with its scores. For a
+            range, it is the distance to the nearer end.
+        queries: The number of rows on which the model was evaluated.
     """
 
     input: Any
@@ -67,39 +79,49 @@ def counterfactual(
     progress: bool | Callable[[int, int], None] = False,
     chunk_size: int | None = None,
 ) -> Counterfactual:
-    """Finds legal rows with another label: the fewest columns, and then the nearest.
+    """Finds the fewest changes to each row that alter the model's prediction.
 
-    A new category counts as one change, also where one-hot columns spell it. Distance
-    counts standard deviations, and 1 for a category or for filling an empty cell.
-    Dates, identifiers and constant columns stay as they are.
+    Among the changes to equally many columns, it prefers the smallest distance.
+    Distance is measured in standard deviations for a number, and is 1 for a new
+    category or for filling in a missing value. A group of one-hot columns counts as one
+    column. Dates, identifiers and constant columns never change.
 
-    A sweep tries every category. Alone, a number takes its observed values, or 128
-    quantiles, and 32 even steps. In pairs it takes 10 quantiles and 6 steps, and in
-    larger sets 2 and 3, besides the two values that did best alone.
+    The search tries single columns, then pairs, and so on. It tries every category. A
+    numeric column alone takes its observed values, or 128 quantiles if there are more,
+    and 32 evenly spaced values. In a pair it takes 10 quantiles and 6 evenly spaced
+    values, and in a larger set 2 and 3. In both cases it also takes the two values that
+    scored best alone.
 
     Args:
-        predict: A fitted estimator in the style of scikit-learn, whose scores guide
-            the search, and whose ``predict`` decides. Or a function that maps a table
-            like ``data`` to scores.
-        rows: The rows to explain: a pandas or Polars frame, or a 2-D array, whose
-            columns are named by their positions.
-        data: Rows like the model's inputs. They show each column's categories, or its
-            range and spread, and whether it holds whole numbers.
-        target: The class to reach, for all rows or each: an estimator's own label, or
-            else as in `pertinent_negative`. For a numeric output, the range
-            ``(low, high)``, ends included, with ``None`` for an open end.
-        frozen: The columns that stay. ``"home"`` also names the one-hot columns
-            ``home_own`` and ``home_rent``.
+        predict: A fitted estimator in the style of scikit-learn, or a function that
+            maps a table like ``data`` to scores. An estimator's ``predict`` method
+            decides the class, and its scores only guide the search.
+        rows: The rows to explain, as a pandas frame, a Polars frame or a 2-D array. The
+            columns of an array are named by their indices.
+        data: Typical inputs of the model, without the label column. They determine each
+            column's categories, or its range, standard deviation and decimal places.
+        target: The class to reach, either one for all rows or one for each. It is one
+            of an estimator's classes, or an index into a function's scores. By default
+            any other class will do. For a numeric prediction, it is the range ``(low,
+            high)``, which includes its ends, with ``None`` for an open end. A row that
+            already meets the target is returned unchanged, with ``found`` false.
+            Compare ``label`` with the target to tell it from a failed search.
+        frozen: The columns that must not change. A prefix such as ``"home"`` names the
+            one-hot columns ``home_own`` and ``home_rent``.
         increasing: The columns that may only rise.
         decreasing: The columns that may only fall.
-        ranges: Maps a column to the ``(low, high)`` of its new values, in place of the
-            data's, or to a list of the allowed categories.
-        categorical: The columns whose numbers are codes.
-        outputs: As in `pertinent_negative`, for a function's classes.
-        max_queries: A hard limit on ``queries``, for each row.
-        key: Seeds the optimiser. By default a fixed key.
-        progress: As in `pertinent_negative`.
-        chunk_size: The most rows that the model gets in one call.
+        ranges: Maps a numeric column to the range ``(low, high)`` that replaces its
+            range in ``data``, or a categorical column to a list of the allowed
+            categories.
+        categorical: The numeric columns whose values are codes for categories.
+        outputs: What a function returns, as in `pertinent_negative`.
+        max_queries: A hard limit on ``queries`` for each row.
+        key: The random key for the search. The default is a fixed key.
+        progress: Whether or how to report progress, as in `pertinent_negative`.
+        chunk_size: The largest number of rows that the model receives in one call.
+
+    Returns:
+        A `Counterfactual`.
 
     Examples:
         >>> import numpy as np
@@ -111,7 +133,10 @@ def counterfactual(
     """
     rows, data = as_frame("rows", rows), as_frame("data", data)
     if type(rows) is not type(data):
-        raise TypeError("`rows` and `data` must be of one kind of table. Convert one.")
+        raise TypeError(
+            "`rows` and `data` must be of one kind of table: both pandas frames, both "
+            "Polars frames, or both arrays."
+        )
     if chunk_size is not None:
         _checks.check_count("chunk_size", chunk_size)
     width = max(len(data.names), 1)
@@ -134,51 +159,57 @@ def counterfactual(
         categorical=categorical,
     )
     table = Table.of(data, rows, columns, groups)
-    unchanged = np.c_[np.tile(table.unchanged(0), (len(rows), 1)), table.numbers]
-    asked = question(
+    unchanged = np.c_[np.tile(table.unchanged(0), (len(rows), 1)), table.row_numbers]
+    adapter = choose_adapter(
         predict, target, outputs, len(rows), lambda: predict(table.frame(unchanged[:1]))
     )
 
     def model_for(table: Table) -> Model:
         return Model(
-            lambda inputs: asked.predict(table.frame(inputs)),
-            outputs=asked.outputs,
+            lambda inputs: adapter.predict(table.frame(inputs)),
+            outputs=adapter.outputs,
             black_box=True,
-            largest_call=chunk_size or max(CALL_CELLS // width, 1),
-            any_size=True,
-            tie_break=TIE,
+            max_batch_size=chunk_size or max(MAX_CELLS_PER_CALL // width, 1),
+            any_batch_size=True,
+            tie_break=TIE_MARGIN,
         )
 
     model = model_for(table)
-    output = model.first(unchanged, "rows")
-    goal = asked.goal(output)
-    method = RowSearch(narrow=isinstance(asked, NumberInRange))
-    verdict = pipeline.run(model, table, goal, method)
+    output = model.call_on_originals(unchanged, "rows")
+    goal = adapter.goal(output)
+    method = RowSearch(refine_grid=isinstance(adapter, RegressorAdapter))
+    verified = pipeline.run(model, table, goal, method)
 
-    counts, label = np.sum(verdict.candidates >= 0, axis=1), labels(output)
-    found = (verdict.margin > 0) & (verdict.new_label != label) & (counts > 0)
-    changes = table.changes(np.where(found[:, None], verdict.candidates, -1))
-    shown = np.concatenate([unchanged[found], verdict.inputs[found]])
-    starts = range(0, len(shown), model.largest_call)
-    asked.review(
-        (table.frame(shown[start:][: model.largest_call]) for start in starts),
-        np.append(label[found], verdict.new_label[found]),
+    counts, label = np.sum(verified.candidates >= 0, axis=1), labels(output)
+    found = (verified.margin > 0) & (verified.new_label != label) & (counts > 0)
+    changes = table.changes(np.where(found[:, None], verified.candidates, -1))
+    checked_inputs = np.concatenate([unchanged[found], verified.inputs[found]])
+    starts = range(0, len(checked_inputs), model.max_batch_size)
+    adapter.warn_if_estimator_disagrees(
+        (
+            table.frame(checked_inputs[start:][: model.max_batch_size])
+            for start in starts
+        ),
+        np.append(label[found], verified.new_label[found]),
     )
-    queries, confirmed = verdict.queries, set()
-    adjacent, to_check = adjacent_columns(table, verdict.candidates, changes)
+
+    # Ask the model whether new float32 values may be shown in short form.
+    queries, confirmed = verified.queries, set()
+    adjacent, to_check = adjacent_columns(table, verified.candidates, changes)
     if to_check:
         nearby = Table.of(data, rows, adjacent, groups)
         oracle = Oracle(model_for(nearby), nearby, goal, max_queries - queries)
-        scores = oracle({row: verdict.candidates[row, None] for row in to_check})
+        scores = oracle({row: verified.candidates[row, None] for row in to_check})
         confirmed = {row for row, (score,) in scores.items() if score > 0}
         queries = max_queries - oracle.remaining
+    enumerated = np.array([method.enumerated_size[row] for row in table.row_numbers])
     return Counterfactual(
         input=table.changed_rows(changes),
         changes=with_short_digits(table, changes, confirmed),
         found=found,
-        minimal=found & (counts <= [method.swept[row] + 1 for row in table.numbers]),
-        label=asked.reported(label),
-        new_label=asked.reported(np.where(found, verdict.new_label, label)),
-        margin=asked.margin(verdict.margin),
+        minimal=found & (counts <= enumerated + 1),
+        label=adapter.user_labels(label),
+        new_label=adapter.user_labels(np.where(found, verified.new_label, label)),
+        margin=adapter.margin(verified.margin),
         queries=queries,
     )

@@ -29,7 +29,7 @@ def adjacent_columns(
     for row, change in enumerate(changes):
         for name, (_, new) in change.items():
             dtype = table.rows.storage(name)
-            if columns[name].spread is None or (short := _short(new, dtype)) == new:
+            if columns[name].std is None or (short := _short(new, dtype)) == new:
                 continue
             side = dtype.type(np.inf if short > new else -np.inf)
             values = columns[name].values.copy()
@@ -46,13 +46,13 @@ def with_short_digits(table: Table, changes: Changes, confirmed: set[int]) -> Ch
     A new category stays exact, because a model looks categories up by equality.
     """
 
-    def reported(row: int, name: Hashable, old: Any, new: Any) -> tuple[Any, Any]:
+    def user_labels(row: int, name: Hashable, old: Any, new: Any) -> tuple[Any, Any]:
         dtype = table.rows.storage(name)
-        may_shorten = row in confirmed and table.columns[name].spread is not None
+        may_shorten = row in confirmed and table.columns[name].std is not None
         return _short(old, dtype), _short(new, dtype) if may_shorten else new
 
     return [
-        {name: reported(row, name, *values) for name, values in change.items()}
+        {name: user_labels(row, name, *values) for name, values in change.items()}
         for row, change in enumerate(changes)
     ]
 

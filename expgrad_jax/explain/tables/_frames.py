@@ -1,4 +1,7 @@
-"""One face for pandas frames, Polars frames and arrays. It imports neither library."""
+"""Gives pandas frames, Polars frames and arrays a common interface.
+
+It imports neither pandas nor Polars, and uses them only if the user has imported them.
+"""
 
 import abc
 import contextlib
@@ -10,16 +13,17 @@ from typing import Any
 
 import numpy as np
 
-Blocks = list[tuple[list[Hashable], np.ndarray]]  # Matrices, with their columns' names.
+# Each block is a list of column names, and a matrix with those columns.
+Blocks = list[tuple[list[Hashable], np.ndarray]]
 
 
 class Frame(abc.ABC):
-    """A table whose columns keep their own library's types."""
+    """A table whose columns keep the types of their own library."""
 
     def __init__(self, native: Any) -> None:
         self.native = native
         self.column = functools.cache(self._column)
-        self.plain = functools.cache(self._plain_column)
+        self.numpy_column = functools.cache(self._numpy_column)
 
     def __len__(self) -> int:
         return len(self.native)
@@ -30,57 +34,61 @@ class Frame(abc.ABC):
         return list(self.native.columns)
 
     def _column(self, name: Hashable) -> Any:
-        """Returns a column as it is."""
+        """Returns a column in its library's own type."""
         return self.native[name]
 
-    def _plain_column(self, name: Hashable) -> np.ndarray | None:
-        """Returns a column of numbers or booleans, if NumPy holds it as it is."""
+    def _numpy_column(self, name: Hashable) -> np.ndarray | None:
+        """Returns a numeric or boolean column as an array, if it has a NumPy dtype."""
         dtype = self.column(name).dtype
-        is_plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
-        return np.asarray(self.column(name)) if is_plain else None
+        has_numpy_dtype = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+        return np.asarray(self.column(name)) if has_numpy_dtype else None
 
     def values(self, name: Hashable) -> list[Any]:
         """Returns a column as Python values, with ``None`` for a missing one."""
-        if (plain := self.plain(name)) is None:
+        if (numpy_column := self.numpy_column(name)) is None:
             return self._values(name)
-        return _or_none(plain.tolist(), plain != plain)
+        return _or_none(numpy_column.tolist(), numpy_column != numpy_column)
 
     def present(self, name: Hashable) -> np.ndarray:
         """Returns the values of a column that are not missing."""
-        plain = self.plain(name)
-        return self._present(name) if plain is None else plain[plain == plain]
+        numpy_column = self.numpy_column(name)
+        return (
+            self._present(name)
+            if numpy_column is None
+            else numpy_column[numpy_column == numpy_column]
+        )
 
     @abc.abstractmethod
     def _values(self, name: Hashable) -> list[Any]:
-        """`values`, for a column that is not plain."""
+        """Implements `values` for a column that has no NumPy dtype."""
 
     @abc.abstractmethod
     def _present(self, name: Hashable) -> np.ndarray:
-        """`present`, for a column that is not plain."""
+        """Implements `present` for a column that has no NumPy dtype."""
 
     def categories(self, name: Hashable) -> tuple[bool, list[Any] | None]:
-        """Returns whether a column's type is categorical, and its order if any."""
+        """Returns whether a column has a categorical type, and its order if any."""
         return False, None
 
     @abc.abstractmethod
     def storage(self, name: Hashable) -> np.dtype:
-        """Returns the NumPy type that holds a column's numbers."""
+        """Returns the NumPy dtype in which a column's values are stored."""
 
     @abc.abstractmethod
     def make(self, name: Hashable, values: list[Any]) -> Any:
-        """Returns the values in the type of column ``name``, if that holds them."""
+        """Builds a column with the type of column ``name``, if the values fit it."""
 
     @abc.abstractmethod
-    def take(self, column: Any, places: np.ndarray) -> Any:
-        """Selects entries of a column."""
+    def take(self, column: Any, indices: np.ndarray) -> Any:
+        """Returns the entries of a column at the given indices."""
 
     @abc.abstractmethod
     def build(self, blocks: Blocks, columns: dict[Hashable, Any]) -> Any:
-        """Returns a new table, whose columns are in the order of this one's."""
+        """Builds a new table, with its columns in the same order as this table."""
 
     @abc.abstractmethod
     def replaced(self, columns: dict[Hashable, Any]) -> Any:
-        """Returns a copy in which some columns are new."""
+        """Returns a copy of this table, with the given columns replaced."""
 
     def _in_order(
         self, blocks: Blocks, columns: dict[Hashable, Any]
@@ -114,9 +122,10 @@ class _Pandas(Frame):
             known = {None, *dtype.categories}
             new = [value for value in dict.fromkeys(values) if value not in known]
             dtype = column.cat.add_categories(new).dtype if new else dtype
-        # An encoder tells `None` from NaN, so keep the one that the column uses.
-        blank = next(iter(column[column.isna()]), np.nan)
-        filled = [blank if value is None else value for value in values]
+        # An encoder may treat `None` and NaN as different categories, so use the one
+        # that the column already has.
+        missing_value = next(iter(column[column.isna()]), np.nan)
+        filled = [missing_value if value is None else value for value in values]
         with contextlib.suppress(TypeError, ValueError, OverflowError):
             with warnings.catch_warnings(action="ignore"):
                 made = pd.Series(filled, dtype=dtype)
@@ -124,8 +133,8 @@ class _Pandas(Frame):
                 return made
         return pd.Series(filled)
 
-    def take(self, column: Any, places: np.ndarray) -> Any:
-        return column.take(places).reset_index(drop=True)
+    def take(self, column: Any, indices: np.ndarray) -> Any:
+        return column.take(indices).reset_index(drop=True)
 
     def build(self, blocks: Blocks, columns: dict[Hashable, Any]) -> Any:
         pd = sys.modules["pandas"]
@@ -143,11 +152,13 @@ class _Pandas(Frame):
 
 
 class _Polars(Frame):
-    def _plain_column(self, name: Hashable) -> np.ndarray | None:
+    def _numpy_column(self, name: Hashable) -> np.ndarray | None:
         column = self.column(name)
         kind = column.dtype.is_float() or column.dtype.is_integer()
-        is_plain = kind or column.dtype == sys.modules["polars"].Boolean
-        return column.to_numpy() if is_plain and not column.null_count() else None
+        has_numpy_dtype = kind or column.dtype == sys.modules["polars"].Boolean
+        return (
+            column.to_numpy() if has_numpy_dtype and not column.null_count() else None
+        )
 
     def _values(self, name: Hashable) -> list[Any]:
         values = self.column(name).to_list()
@@ -180,8 +191,8 @@ class _Polars(Frame):
                 return cast
         return made
 
-    def take(self, column: Any, places: np.ndarray) -> Any:
-        return column.gather(places)
+    def take(self, column: Any, indices: np.ndarray) -> Any:
+        return column.gather(indices)
 
     def build(self, blocks: Blocks, columns: dict[Hashable, Any]) -> Any:
         return sys.modules["polars"].DataFrame(self._in_order(blocks, columns))
@@ -216,8 +227,8 @@ class _Array(Frame):
             cast = made.astype(self.native.dtype)
         return cast if _or_none(cast.tolist(), cast != cast) == values else made
 
-    def take(self, column: Any, places: np.ndarray) -> Any:
-        return column[places]
+    def take(self, column: Any, indices: np.ndarray) -> Any:
+        return column[indices]
 
     def build(self, blocks: Blocks, columns: dict[Hashable, Any]) -> Any:
         if len(blocks) == 1 and not columns:
@@ -231,7 +242,7 @@ class _Array(Frame):
 
 
 def as_frame(name: str, table: Any) -> Frame:
-    """Wraps the argument ``name``."""
+    """Checks and wraps a table. ``name`` is its argument, for error messages."""
     frame: Frame | None = None
     for library, kind in (("pandas", _Pandas), ("polars", _Polars)):
         if library in sys.modules and isinstance(table, sys.modules[library].DataFrame):
@@ -245,11 +256,14 @@ def as_frame(name: str, table: Any) -> Frame:
             "lazy frame `frame.collect()`."
         )
     if not len(frame) or len(set(frame.names)) != len(frame.names):
-        raise ValueError(f"`{name}` needs a row, and columns whose names differ.")
+        raise ValueError(
+            f"`{name}` must have at least one row, and no two columns of the same name."
+        )
     return frame
 
 
 def _or_none(values: list[Any], missing: Any) -> list[Any]:
     return [
-        None if gone else value for value, gone in zip(values, missing, strict=True)
+        None if is_missing else value
+        for value, is_missing in zip(values, missing, strict=True)
     ]

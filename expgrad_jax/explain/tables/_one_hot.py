@@ -1,4 +1,4 @@
-"""Finds the columns of 0 and 1 that together spell one category."""
+"""Finds the groups of 0/1 columns that encode one categorical variable."""
 
 import collections
 import math
@@ -11,11 +11,19 @@ import numpy as np
 from expgrad_jax.explain.tables._frames import Frame
 
 SEPARATOR = re.compile(r"[_=:.\[ -]")
-EVIDENCE = 3  # Independent columns pass for a group about once in e³ tables.
+# Independent columns are mistaken for a group in about one of e³ tables.
+MIN_EXPECTED_OVERLAPS = 3
 
 
 class OneHot(NamedTuple):
-    """At most one of the columns is set. ``name`` is what their names start with."""
+    """A group of columns of which at most one is set in each row.
+
+    Attributes:
+        name: The common prefix of the columns' names, if they have one.
+        members: The names of the columns.
+        may_be_unset: Whether some row has none of them set, as when the first category
+            was dropped.
+    """
 
     name: str | None
     members: list[Hashable]
@@ -23,34 +31,44 @@ class OneHot(NamedTuple):
 
 
 def find_groups(data: Frame) -> list[OneHot]:
-    """Goes by the starts of the names, and then by neighbours."""
-    flags = {name: x for name in data.names if (x := _flags(data, name)) is not None}
+    """Finds groups by a common prefix of their names, and then by adjacency."""
+    flags = {
+        name: x for name in data.names if (x := _as_booleans(data, name)) is not None
+    }
     groups: list[OneHot] = []
 
     def add(name: str | None, members: list[Hashable]) -> None:
         covered = sum(np.count_nonzero(flags.pop(member)) for member in members)
         groups.append(OneHot(name, members, bool(covered < len(data))))
 
-    for start, names in _by_start(list(flags)).items():
+    for prefix, names in _by_prefix(list(flags)).items():
         members = [name for name in names if name in flags]
         if len(members) > 1 and _exclusive_run(members, flags) == members:
-            add(start, members)
-    needed = EVIDENCE + math.log(len(flags) or 1)
-    # Whole groups go first, so that no neighbour takes a rare column of theirs.
-    for whole in (True, False):
-        for place, name in enumerate(data.names):
+            add(prefix, members)
+    needed = MIN_EXPECTED_OVERLAPS + math.log(len(flags) or 1)
+    # Complete groups, which have a column set in every row, are found first. Otherwise
+    # a neighbouring group could absorb one of their rare columns.
+    for complete_only in (True, False):
+        for position, name in enumerate(data.names):
             if name not in flags:
                 continue
-            members = _exclusive_run(data.names[place:], flags)
+            members = _exclusive_run(data.names[position:], flags)
             counts = np.array([np.count_nonzero(flags[member]) for member in members])
-            overlaps = (counts.sum() ** 2 - (counts**2).sum()) / (2 * len(data))
-            is_whole = counts.sum() == len(data) and overlaps >= EVIDENCE - 1
-            if is_whole if whole else overlaps >= needed:
+            # How many rows would have two columns set if the columns were independent.
+            expected_overlaps = (counts.sum() ** 2 - (counts**2).sum()) / (
+                2 * len(data)
+            )
+            is_complete = (
+                counts.sum() == len(data)
+                and expected_overlaps >= MIN_EXPECTED_OVERLAPS - 1
+            )
+            if is_complete if complete_only else expected_overlaps >= needed:
                 add(None, members)
     return groups
 
 
-def _flags(data: Frame, name: Hashable) -> np.ndarray | None:
+def _as_booleans(data: Frame, name: Hashable) -> np.ndarray | None:
+    """Returns a column as booleans, or ``None`` unless it holds only 0 and 1."""
     values = data.present(name)
     if len(values) < len(data) or values.dtype.kind not in "biufO":
         return None
@@ -59,19 +77,19 @@ def _flags(data: Frame, name: Hashable) -> np.ndarray | None:
     return values == 1 if np.all((values == 0) | (values == 1)) else None
 
 
-def _by_start(names: list[Hashable]) -> dict[str, list[Hashable]]:
-    """Lists the names under each of their starts, the shortest start first."""
-    starts = collections.defaultdict(list)
+def _by_prefix(names: list[Hashable]) -> dict[str, list[Hashable]]:
+    """Groups the names by each of their prefixes, with the shortest prefix first."""
+    prefixes = collections.defaultdict(list)
     for name in names:
         for match in SEPARATOR.finditer(name if isinstance(name, str) else "", 1):
-            starts[match.string[: match.start()]].append(name)
-    return dict(sorted(starts.items(), key=lambda item: len(item[0])))
+            prefixes[match.string[: match.start()]].append(name)
+    return dict(sorted(prefixes.items(), key=lambda item: len(item[0])))
 
 
 def _exclusive_run(
     names: list[Hashable], flags: dict[Hashable, np.ndarray]
 ) -> list[Hashable]:
-    """Returns the first names, for as long as no row has two of them set."""
+    """Returns the leading columns of which no row has more than one set."""
     taken = np.zeros_like(flags[names[0]])
     for count, name in enumerate(names):
         if name not in flags or np.any(taken & flags[name]):

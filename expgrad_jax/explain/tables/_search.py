@@ -1,4 +1,4 @@
-"""Finds a change to a table's row: by sweeps while they fit, and then by `exp_md`."""
+"""Searches for a change to a row: by enumeration first, and then with `exp_md`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,166 +7,187 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax.explain._oracle import Found, Oracle, Stage
-from expgrad_jax.explain.tables._sweep import (
-    RESCUED,
+from expgrad_jax.explain._oracle import CandidatesByRow, Oracle, Stage
+from expgrad_jax.explain.tables._enumeration import (
+    REFINED_SETS,
     Moves,
-    sweep_sets,
-    sweep_singles,
-    until_valid,
+    enumerate_sets,
+    enumerate_singles,
+    score_until_valid,
 )
 from expgrad_jax.explain.tables._table import Cell
 from expgrad_jax.optimizers._adaptive import exp_md
 
-SWEEP_SHARE = 0.85  # Of the queries left. The rest is kept for what follows.
-ROUNDS, SAMPLES, GROWTH = 60, 128, 1.15
-BEAM, LARGEST_REGROWTH = 6, 12
-SECTIONS = 16
+# One enumeration may use this fraction of the remaining queries. The rest is kept for
+# the later stages.
+ENUMERATION_BUDGET_FRACTION = 0.85
+# The random search takes this many steps, with this many samples each. The radius of
+# its ℓ1 ball grows by this factor at each step.
+ROUNDS, SAMPLES, RADIUS_GROWTH = 60, 128, 1.15
+# The beam search keeps this many candidates, and changes at most this many cells.
+BEAM_WIDTH, MAX_BEAM_DEPTH = 6, 12
+# A search along one numeric column evaluates this many values at a time.
+LINE_POINTS = 16
 
 
 class RowSearch:
-    """``swept`` maps a row's number to the most cells of which it tried every set.
+    """Searches for counterfactuals, and prunes them.
 
-    With ``narrow``, the valid outputs may lie between those of two values on the grid.
+    Attributes:
+        refine_grid: Whether to search between the grid's values. That is needed when
+            the target is a range, which the outputs at two adjacent values can
+            straddle.
+        enumerated_size: For each row number, the largest size up to which every set of
+            cells was tried.
     """
 
-    def __init__(self, narrow: bool) -> None:
-        self.narrow = narrow
+    def __init__(self, refine_grid: bool) -> None:
+        self.refine_grid = refine_grid
         self._cells: dict[int, list[Cell]] = {}
-        self.swept: dict[int, int] = {}
+        self.enumerated_size: dict[int, int] = {}
         self._moves: dict[int, Moves] = {}
 
-    def search(self, oracle: Oracle, keys: jax.Array) -> Found:
+    def search(self, oracle: Oracle, keys: jax.Array) -> CandidatesByRow:
         seeds, self._moves = np.asarray(jax.random.key_data(keys)), {}
         return oracle.run({k: self._search(oracle, k, s) for k, s in enumerate(seeds)})
 
-    def prune(self, oracle: Oracle, found: Found) -> Found:
+    def prune(self, oracle: Oracle, found: CandidatesByRow) -> CandidatesByRow:
         return oracle.run({k: self._prune(oracle, k, w) for k, w in found.items()})
 
     def _search(self, oracle: Oracle, row: int, seed: np.ndarray) -> Stage:
         base, cells = oracle.task.unchanged(row), oracle.task.cells(row)
-        number = oracle.task.numbers[row]
-        self.swept[number], self._cells[row] = 0, cells
+        row_number = oracle.task.row_numbers[row]
+        self.enumerated_size[row_number], self._cells[row] = 0, cells
         if not cells:
             return None
 
         def fits(moves: Moves, size: int) -> bool:
-            return moves.count_sets(size) <= SWEEP_SHARE * oracle.remaining[row]
+            budget = ENUMERATION_BUDGET_FRACTION * oracle.remaining[row]
+            return moves.count_sets(size) <= budget
 
-        def rescue(changes: np.ndarray) -> Stage:
-            for change in changes if self.narrow else ():
+        def refine(changes: np.ndarray) -> Stage:
+            for change in changes if self.refine_grid else ():
                 for cell in cells:
-                    if cell.is_number and change[cell.column] >= 0:
-                        change, score = yield from _zoom(change, cell)
+                    if cell.is_number and change[cell.slot] >= 0:
+                        change, score = yield from _refine_value(change, cell)
                         if score > 0:
                             return change
             return None
 
-        alone = Moves.on_grid(cells, 1)
-        if not (complete := fits(alone, 1)):
-            alone = Moves.on_grid(cells, 3)
-        if fits(alone, 1):
-            alone = yield from sweep_singles(base, alone)
-            if not isinstance(alone, Moves):
-                return alone
-            best = np.argsort(-alone.gain, kind="stable")
-            _, firsts = np.unique(alone.column[best], return_index=True)
-            best = best[np.sort(firsts)[:RESCUED], None]
-            if (change := (yield from rescue(alone.apply(base, best)))) is not None:
+        singles = Moves.on_grid(cells, 1)
+        if not (complete := fits(singles, 1)):
+            singles = Moves.on_grid(cells, 3)
+        if fits(singles, 1):
+            singles = yield from enumerate_singles(base, singles)
+            if not isinstance(singles, Moves):
+                return singles
+            best = np.argsort(-singles.gain, kind="stable")
+            _, firsts = np.unique(singles.slot[best], return_index=True)
+            best = best[np.sort(firsts)[:REFINED_SETS], None]
+            if (change := (yield from refine(singles.apply(base, best)))) is not None:
                 return change
         for size in range(2, len(cells) + 2 if complete else 2):
-            self.swept[number] = size - 1
+            self.enumerated_size[row_number] = size - 1
             if size > len(cells):
                 return None
-            if not fits(moves := Moves.on_grid(cells, size, alone), size):
+            if not fits(moves := Moves.on_grid(cells, size, singles), size):
                 break
-            if (
-                change := (yield from sweep_sets(base, moves, size, rescue))
-            ) is not None:
+            change = yield from enumerate_sets(base, moves, size, refine)
+            if change is not None:
                 return change
 
-        moves = self._moves[row] = Moves.on_grid(cells, 3, alone)
+        moves = self._moves[row] = Moves.on_grid(cells, 3, singles)
         rng = np.random.default_rng(seed)
         change = yield from _optimise(base, moves, rng, lambda: oracle.remaining[row])
         if change is None:
-            change = yield from _regrow(base, moves, LARGEST_REGROWTH)
+            change = yield from _beam_search(base, moves, MAX_BEAM_DEPTH)
         return change
 
     def _prune(self, oracle: Oracle, row: int, change: np.ndarray) -> Stage:
         if row in self._moves:
-            change = yield from _drop(change)
+            change = yield from _undo_moves(change)
             base, count = oracle.task.unchanged(row), np.sum(change >= 0)
-            if count > self.swept[oracle.task.numbers[row]] + 1:
-                most = min(count - 1, LARGEST_REGROWTH)
-                fewer = yield from _regrow(base, self._moves[row], most)
-                change = change if fewer is None else (yield from _drop(fewer))
-        cells = [c for c in self._cells[row] if change[c.column] >= 0]
-        for cell in sorted(cells, key=lambda c: -c.distance(change[c.column])):
+            if count > self.enumerated_size[oracle.task.row_numbers[row]] + 1:
+                max_moves = min(count - 1, MAX_BEAM_DEPTH)
+                fewer = yield from _beam_search(base, self._moves[row], max_moves)
+                change = change if fewer is None else (yield from _undo_moves(fewer))
+        cells = [c for c in self._cells[row] if change[c.slot] >= 0]
+        for cell in sorted(cells, key=lambda c: -c.distance(change[c.slot])):
             if cell.is_number and cell.old is not None:
-                change = yield from _approach(change, cell)
+                change = yield from _shrink_value(change, cell)
         return change
 
 
 def _optimise(
-    base: np.ndarray, moves: Moves, rng: np.random.Generator, left: Callable[[], Any]
+    base: np.ndarray,
+    moves: Moves,
+    rng: np.random.Generator,
+    queries_left: Callable[[], Any],
 ) -> Stage:
-    """Learns the chance of each move, in a ball that grows until a sample is valid.
+    """Samples sets of moves, and learns the probability of each move with `exp_md`.
 
-    The sum of the chances is the expected number of changes.
+    The probabilities lie in an ℓ1 ball, whose radius bounds the expected number of
+    changes. The radius grows until a sample is valid.
     """
     count = len(moves.gain)
-    # Padding to a power of two lets rows share a compilation.
+    # Padding to a power of two lets different rows share a compilation.
     weights = np.zeros(1 << count.bit_length(), np.float32)
     gain = np.maximum(moves.gain, 0)
     weights[:count] = 1 / count + gain / (gain.sum() or 1)
-    chances, state, radius = weights, _start(weights), 2.0
-    columns, starts = np.unique(moves.column, return_index=True)
+    probabilities, state, radius = weights, _start(weights), 2.0
+    slots, starts = np.unique(moves.slot, return_index=True)
     ends = np.append(starts[1:], count)
     for _ in range(ROUNDS):
-        if not left():
+        if not queries_left():
             break
-        # A little of every move keeps the search alive where the output is flat.
-        mixed = np.asarray(chances)[:count]
+        # Mixing in a uniform distribution keeps the search exploring where the output
+        # is constant.
+        mixed = np.asarray(probabilities)[:count]
         mixed = mixed + max(radius - mixed.sum(), 0.2 * radius) / count
         edges = np.append(0, np.cumsum(mixed, dtype=float))
         totals = edges[ends] - edges[starts]
-        draws = rng.random((SAMPLES, len(columns))) * np.maximum(totals, 1)
+        draws = rng.random((SAMPLES, len(slots))) * np.maximum(totals, 1)
         picked = np.searchsorted(edges, edges[starts] + draws, "right") - 1
         picked, used = picked.clip(starts, ends - 1), draws < totals
         candidates = np.tile(base, (SAMPLES, 1))
-        candidates[:, columns] = np.where(used, moves.place[picked], -1)
+        candidates[:, slots] = np.where(used, moves.value_index[picked], -1)
         scores = yield candidates
         if scores.max() > 0:
             return candidates[np.where(scores > 0, used.sum(axis=1), np.inf).argmin()]
-        # Ranks make the estimate independent of the output's scale.
+        # Using ranks makes the gradient estimate independent of the scale of the
+        # output.
         ranks = np.searchsorted(np.sort(scores), scores) / SAMPLES
         advantage = np.broadcast_to((ranks**3 - np.mean(ranks**3))[:, None], used.shape)
         grads = -np.bincount(picked[used], advantage[used], len(weights))
-        radius = min(radius * GROWTH, 2.0 * len(columns))
-        unit = (grads / (np.abs(grads).max() or 1)).astype(np.float32)
-        chances, state = _step(chances, state, unit, np.float32(radius))
+        radius = min(radius * RADIUS_GROWTH, 2.0 * len(slots))
+        normalised = (grads / (np.abs(grads).max() or 1)).astype(np.float32)
+        probabilities, state = _step(
+            probabilities, state, normalised, np.float32(radius)
+        )
     return None
 
 
 @jax.jit
-def _start(chances: jax.Array) -> Any:
-    return exp_md(radius=1.0).init(chances)
+def _start(probabilities: jax.Array) -> Any:
+    return exp_md(radius=1.0).init(probabilities)
 
 
 @jax.jit
-def _step(chances: jax.Array, state: Any, grads: jax.Array, radius: jax.Array) -> Any:
+def _step(
+    probabilities: jax.Array, state: Any, grads: jax.Array, radius: jax.Array
+) -> Any:
     optimizer = exp_md(radius=radius, lower=0.0, upper=1.0)
-    updates, state = optimizer.update(grads, state, chances)
-    return jnp.add(chances, updates), state
+    updates, state = optimizer.update(grads, state, probabilities)
+    return jnp.add(probabilities, updates), state
 
 
-def _drop(change: np.ndarray) -> Stage:
-    """Takes back moves while the change stays valid, the least useful first."""
-    while len(columns := np.flatnonzero(change >= 0)) > 1:
-        scores = yield np.where(np.arange(len(change)) == columns[:, None], -1, change)
+def _undo_moves(change: np.ndarray) -> Stage:
+    """Undoes moves for as long as the change stays valid, the least useful first."""
+    while len(slots := np.flatnonzero(change >= 0)) > 1:
+        scores = yield np.where(np.arange(len(change)) == slots[:, None], -1, change)
         if scores.max() <= 0:
             break
-        order = columns[np.argsort(-scores, kind="stable")]
+        order = slots[np.argsort(-scores, kind="stable")]
         candidates = np.tile(change, (max(len(order) // 3, 1), 1))
         for count, candidate in enumerate(candidates, 1):
             candidate[order[:count]] = -1
@@ -177,54 +198,54 @@ def _drop(change: np.ndarray) -> Stage:
     return change
 
 
-def _regrow(base: np.ndarray, moves: Moves, most: int) -> Stage:
-    """Tries to do with ``most`` moves, by adding to the best few changes."""
+def _beam_search(base: np.ndarray, moves: Moves, max_moves: int) -> Stage:
+    """Looks for a valid change of at most ``max_moves`` moves, by beam search."""
     beam = base[None]
-    for _ in range(most):
+    for _ in range(max_moves):
         grown: list[tuple[float, tuple[int, ...]]] = []
         for change in beam:
-            sets = np.flatnonzero(change[moves.column] < 0)[:, None]
-            scores = yield from until_valid(change, moves, sets)
+            sets = np.flatnonzero(change[moves.slot] < 0)[:, None]
+            scores = yield from score_until_valid(change, moves, sets)
             if np.all(scores == -np.inf):
                 return None
-            best = np.argsort(-scores, kind="stable")[:BEAM]
+            best = np.argsort(-scores, kind="stable")[:BEAM_WIDTH]
             candidates = moves.apply(change, sets[best])
             if np.any(scores > 0):
                 return candidates[0]
             grown += zip(-scores[best], map(tuple, candidates), strict=True)
         distinct = dict.fromkeys(change for _, change in sorted(grown))
-        beam = np.array(list(distinct)[:BEAM], base.dtype)
+        beam = np.array(list(distinct)[:BEAM_WIDTH], base.dtype)
     return None
 
 
-def _zoom(change: np.ndarray, cell: Cell) -> Stage:
-    """Closes in on the best value of one number. Returns the change and its score."""
-    places = cell.allowed
+def _refine_value(change: np.ndarray, cell: Cell) -> Stage:
+    """Refines one cell's value, and returns the best change and its score."""
+    indices = cell.allowed
     while True:
-        trials = np.unique(np.linspace(0, len(places) - 1, SECTIONS).astype(int))
+        trials = np.unique(np.linspace(0, len(indices) - 1, LINE_POINTS).astype(int))
         candidates = np.tile(change, (len(trials), 1))
-        candidates[:, cell.column] = places[trials]
+        candidates[:, cell.slot] = indices[trials]
         scores = yield candidates
         best = int(scores.argmax())
-        if scores[best] > 0 or len(trials) == len(places):
+        if scores[best] > 0 or len(trials) == len(indices):
             return candidates[best], scores[best]
-        places = places[
-            trials[max(best - 1, 0)] : trials[min(best + 1, SECTIONS - 1)] + 1
+        indices = indices[
+            trials[max(best - 1, 0)] : trials[min(best + 1, LINE_POINTS - 1)] + 1
         ]
 
 
-def _approach(change: np.ndarray, cell: Cell) -> Stage:
-    """Moves one number back towards its old value, while the change stays valid."""
-    old, new = cell.old, change[cell.column]
-    values = cell.legal.values[cell.allowed]
-    if cell.legal.values[new] > old:
+def _shrink_value(change: np.ndarray, cell: Cell) -> Stage:
+    """Moves one number back towards its old value, as far as the change stays valid."""
+    old, new = cell.old, change[cell.slot]
+    values = cell.domain.values[cell.allowed]
+    if cell.domain.values[new] > old:
         between = cell.allowed[(values > old) & (cell.allowed < new)]
     else:
         between = cell.allowed[(values < old) & (cell.allowed > new)][::-1]
     while len(between):
-        trials = np.unique(np.linspace(0, len(between) - 1, SECTIONS).astype(int))
+        trials = np.unique(np.linspace(0, len(between) - 1, LINE_POINTS).astype(int))
         candidates = np.tile(change, (len(trials), 1))
-        candidates[:, cell.column] = between[trials]
+        candidates[:, cell.slot] = between[trials]
         valid = np.flatnonzero((yield candidates) > 0)
         if not len(valid):
             break

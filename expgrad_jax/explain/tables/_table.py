@@ -1,4 +1,4 @@
-"""States the search for a table's rows. A cell holds a place among legal values."""
+"""Encodes the changes to a table's rows as vectors of indices."""
 
 import dataclasses
 import functools
@@ -7,46 +7,50 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from expgrad_jax.explain.tables._builder import FrameBuilder
 from expgrad_jax.explain.tables._columns import Column
 from expgrad_jax.explain.tables._frames import Frame
 from expgrad_jax.explain.tables._one_hot import OneHot
-from expgrad_jax.explain.tables._pools import Pools
 
 Changes = list[dict[Hashable, tuple[Any, Any]]]
 
 
 class Cell(NamedTuple):
-    """What one cell of one row may become.
+    """The values that one cell of one row may change to.
 
     Attributes:
-        column: Its place in a candidate.
-        legal: What its column may hold. A candidate holds a place in these values.
-        allowed: The places that it may change to.
-        old: Its value, or ``None`` if that is missing.
+        slot: The cell's position in a candidate.
+        domain: The values that its column may take. A candidate holds an index into
+            these.
+        allowed: The indices that this cell may change to.
+        old: The cell's original value, or ``None`` if it is missing.
     """
 
-    column: int
-    legal: Column
+    slot: int
+    domain: Column
     allowed: np.ndarray
     old: Any
 
     @property
     def is_number(self) -> bool:
-        """Whether some changes are nearer than others."""
-        return self.legal.spread is not None
+        """Whether the cell is numeric, so that its changes differ in distance."""
+        return self.domain.std is not None
 
-    def distance(self, places: np.ndarray) -> np.ndarray:
-        """Counts standard deviations. A new category, or a filled cell, counts as 1."""
-        if self.legal.spread is None or self.old is None:
-            return np.ones(np.shape(places))
-        new = np.asarray(self.legal.values[places], float)
-        return np.abs(new - float(self.old)) / self.legal.spread
+    def distance(self, indices: np.ndarray) -> np.ndarray:
+        """Returns distances in standard deviations.
+
+        A new category, or a value for a missing one, has a distance of 1.
+        """
+        if self.domain.std is None or self.old is None:
+            return np.ones(np.shape(indices))
+        new = np.asarray(self.domain.values[indices], float)
+        return np.abs(new - float(self.old)) / self.domain.std
 
     def grid(self, quantiles: int, steps: int) -> np.ndarray:
-        """Returns every category, or a number's quantiles and even steps."""
+        """Returns the indices of all categories, or of quantiles and even steps."""
         if not self.is_number or len(self.allowed) <= quantiles + steps:
             return self.allowed
-        seen = self.legal.observed
+        seen = self.domain.observed
         seen = seen[(seen >= self.allowed[0]) & (seen <= self.allowed[-1])]
         if len(np.unique(seen)) > quantiles:
             seen = seen[np.linspace(0, len(seen) - 1, quantiles + 2).astype(int)[1:-1]]
@@ -57,18 +61,22 @@ class Cell(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """A candidate holds a place among the legal values, or -1 for a cell that stays.
+    """The problem of finding a counterfactual for each row.
 
-    After the columns it has a slot for each one-hot group, which holds the member to
-    set. One more than the last member stands for none.
+    A candidate has one *slot* for each column that can change. The slot holds an index
+    into the column's allowed values, or -1 if the cell is unchanged.
+
+    After those slots comes one for each one-hot group, which holds the index of the
+    member to set. An index equal to the number of members means that none is set.
     """
 
     rows: Frame
     columns: dict[Hashable, Column]
     groups: list[OneHot]
     old: dict[Hashable, list[Any]]
-    pools: Pools
-    numbers: np.ndarray  # Of the rows that are in hand.
+    builder: FrameBuilder
+    # The positions in `rows` of the rows in the current chunk.
+    row_numbers: np.ndarray
 
     @classmethod
     def of(
@@ -78,65 +86,65 @@ class Table:
         columns: dict[Hashable, Column],
         groups: list[OneHot],
     ) -> Self:
-        """States the search for all rows."""
+        """Returns the problem for all the rows."""
         names = [*columns, *(name for group in groups for name in group.members)]
         old = {name: rows.values(name) for name in names}
-        pools = Pools(data, rows, columns)
-        return cls(rows, columns, groups, old, pools, np.arange(len(rows)))
+        builder = FrameBuilder(data, rows, columns)
+        return cls(rows, columns, groups, old, builder, np.arange(len(rows)))
 
     def take(self, rows: Any) -> Self:
-        return dataclasses.replace(self, numbers=self.numbers[rows])
+        return dataclasses.replace(self, row_numbers=self.row_numbers[rows])
 
     def unchanged(self, row: int) -> np.ndarray:
         return np.full(len(self.columns) + len(self.groups), -1, np.int32)
 
     def inputs(self, row: int, candidates: np.ndarray) -> np.ndarray:
-        """Appends the row's number, which `frame` needs for the cells that stay."""
-        number = np.full((len(candidates), 1), self.numbers[row], np.int32)
-        return np.concatenate([candidates, number], axis=1)
+        """Appends the row's number, from which `frame` looks up the unchanged cells."""
+        row_number = np.full((len(candidates), 1), self.row_numbers[row], np.int32)
+        return np.concatenate([candidates, row_number], axis=1)
 
     def frame(self, inputs: np.ndarray) -> Any:
-        """Returns what `predict` gets."""
-        return self.pools.frame(self._by_column(inputs), inputs[:, -1])
+        """Returns the table that ``predict`` receives for these inputs."""
+        return self.builder.frame(self._by_column(inputs), inputs[:, -1])
 
     def cells(self, row: int) -> list[Cell]:
         """Returns the cells of a row that can change. A one-hot group is one cell."""
-        number, cells = self.numbers[row], {}
-        for place, (name, column) in enumerate(self.columns.items()):
-            old = self.old[name][number]
-            if column.spread is not None and isinstance(old, str):
+        row_number, cells = self.row_numbers[row], {}
+        for slot, (name, column) in enumerate(self.columns.items()):
+            old = self.old[name][row_number]
+            if column.std is not None and isinstance(old, str):
                 raise TypeError(
                     f"`rows` has the text {old!r} in column {name!r}, where `data` has "
-                    "numbers. Convert it."
+                    "numbers. Convert that column to a numeric type."
                 )
-            cells[name] = Cell(place, column, _allowed(column, old), old)
-        joined = [
+            cells[name] = Cell(slot, column, _allowed(column, old), old)
+        group_cells = [
             _group_cell(
-                place,
+                slot,
                 group,
-                [self.old[name][number] for name in group.members],
+                [self.old[name][row_number] for name in group.members],
                 [cells.pop(name, None) for name in group.members],
             )
-            for place, group in enumerate(self.groups, len(self.columns))
+            for slot, group in enumerate(self.groups, len(self.columns))
         ]
-        return [cell for cell in (*cells.values(), *joined) if len(cell.allowed)]
+        return [cell for cell in (*cells.values(), *group_cells) if len(cell.allowed)]
 
     def changes(self, candidates: np.ndarray) -> Changes:
-        """Returns the old and the new value of each cell that differs, for all rows."""
+        """Returns the old and new value of each changed cell, for all rows."""
         changes: Changes = [{} for _ in candidates]
-        names, places = list(self.columns), self._by_column(candidates)
-        for row, slot in zip(*np.nonzero(places >= 0), strict=True):
+        names, indices = list(self.columns), self._by_column(candidates)
+        for row, slot in zip(*np.nonzero(indices >= 0), strict=True):
             name = names[slot]
             old, new = (
                 self.old[name][row],
-                self.columns[name].values.item(places[row, slot]),
+                self.columns[name].values.item(indices[row, slot]),
             )
             if old != new:
                 changes[row][name] = old, float(new) if isinstance(old, float) else new
         return changes
 
     def changed_rows(self, changes: Changes) -> Any:
-        """Returns a copy of the rows, with their own types and index."""
+        """Returns a changed copy of the rows, with their original types and index."""
         columns = {}
         for name in {name for change in changes for name in change}:
             rows = zip(changes, self.old[name], strict=True)
@@ -147,28 +155,32 @@ class Table:
         return self.rows.replaced(columns)
 
     def _by_column(self, candidates: np.ndarray) -> np.ndarray:
-        """Returns a place for each column, with the groups spelt out."""
-        places = candidates[:, : len(self.columns)]
-        places = places.copy() if self.groups else places
+        """Returns an index for each column, with each group expanded to its members."""
+        indices = candidates[:, : len(self.columns)]
+        indices = indices.copy() if self.groups else indices
         for slot, (members, slots, unset, set_) in enumerate(
-            self._spelling, len(self.columns)
+            self._group_layouts, len(self.columns)
         ):
             (moved,) = np.nonzero(candidates[:, slot] >= 0)
             is_set = candidates[moved, slot, None] == members
-            places[moved[:, None], slots] = np.where(is_set, set_, unset)
-        return places
+            indices[moved[:, None], slots] = np.where(is_set, set_, unset)
+        return indices
 
     @functools.cached_property
-    def _spelling(self) -> list[np.ndarray]:
-        """Of each group's free members: the numbers, slots, and places of 0 and 1."""
+    def _group_layouts(self) -> list[np.ndarray]:
+        """For each group, four arrays that describe the members which can change.
 
-        def place(name: Hashable, value: int) -> int:
+        They hold the members' positions in the group, their slots, and the indices of
+        the values 0 and 1 in their columns.
+        """
+
+        def index_of(name: Hashable, value: int) -> int:
             return np.flatnonzero(self.columns[name].values == value).max(initial=-1)
 
         return [
             np.array(
                 [
-                    (k, self.pools.slots[name], place(name, 0), place(name, 1))
+                    (k, self.builder.slots[name], index_of(name, 0), index_of(name, 1))
                     for k, name in enumerate(group.members)
                     if name in self.columns
                 ],
@@ -181,32 +193,42 @@ class Table:
 
 
 def _group_cell(
-    place: int, group: OneHot, old: list[Any], cells: list[Cell | None]
+    slot: int, group: OneHot, old: list[Any], cells: list[Cell | None]
 ) -> Cell:
-    """A category is allowed if each member may take its part in it."""
-    offers: list[list[Any]] = [
-        cell.legal.values[cell.allowed].tolist() if cell else [] for cell in cells
+    """Returns a one-hot group as one cell.
+
+    A category is allowed if its own column may become 1 and all the others may become
+    0.
+    """
+    options: list[list[Any]] = [
+        cell.domain.values[cell.allowed].tolist() if cell else [] for cell in cells
     ]
-    stuck = {k for k, x in enumerate(old) if x != 0 and 0 not in offers[k]}
-    on = {k for k, x in enumerate(old) if x != 0}
+    must_stay_set = {k for k, x in enumerate(old) if x != 0 and 0 not in options[k]}
+    currently_set = {k for k, x in enumerate(old) if x != 0}
     allowed = [
         k
         for k, x in enumerate(old)
-        if stuck <= {k} and (1 in offers[k] or (x == 1 and on != {k}))
+        if must_stay_set <= {k}
+        and (1 in options[k] or (x == 1 and currently_set != {k}))
     ]
-    allowed += [len(old)] if group.may_be_unset and on and not stuck else []
+    if group.may_be_unset and currently_set and not must_stay_set:
+        allowed.append(len(old))
     values = np.arange(len(old) + 1)
-    legal = Column(values, values, None, {}, 0)
-    return Cell(place, legal, np.array(allowed, np.int32), None)
+    domain = Column(values, values, None, {}, 0)
+    return Cell(slot, domain, np.array(allowed, np.int32), None)
 
 
 def _allowed(column: Column, old: Any) -> np.ndarray:
+    """Returns the indices of the values that a cell may change to from ``old``."""
     if not column.direction:
         return np.flatnonzero(column.values != old).astype(np.int32)
-    ranks, own = column.values, old
-    if column.spread is None:
-        ranks, own = np.array([column.ranks[v] for v in ranks]), column.ranks.get(old)
-    if own is None:  # Nothing is known to lie above or below it.
+    ranks, old_rank = column.values, old
+    if column.std is None:
+        ranks = np.array([column.ranks[value] for value in ranks])
+        old_rank = column.ranks.get(old)
+    # A missing or unknown value has no place in the order, so it can neither rise nor
+    # fall.
+    if old_rank is None:
         return np.empty(0, np.int32)
-    beyond = ranks > own if column.direction > 0 else ranks < own
+    beyond = ranks > old_rank if column.direction > 0 else ranks < old_rank
     return np.flatnonzero(beyond).astype(np.int32)
