@@ -4,8 +4,11 @@ import collections
 import gc
 import itertools
 import math
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import jax
 import jax.numpy as jnp
@@ -15,29 +18,54 @@ import pytest
 import expgrad_jax as eg
 
 jax.config.update("jax_num_cpu_devices", 8)
-# The tests spend their time tracing, which source locations and collections slow down.
+# Tracing takes much of the tests' time, and recording source locations slows it down.
 jax.config.update("jax_traceback_in_locations_limit", 0)
-# The tests use the newest names for these.
+# The tests use the names of recent JAX versions, which JAX 0.6 lacks.
 if not hasattr(jax, "enable_x64"):
     from jax.experimental import enable_x64
 
     jax.enable_x64 = enable_x64
 if not hasattr(jax, "set_mesh"):
     jax.set_mesh, jax.P = jax.sharding.use_mesh, jax.sharding.PartitionSpec
-gc.set_threshold(50_000)
-CASES = 1  # Of each test in a plain run. Nearly every case is a compilation.
+gc.set_threshold(50_000)  # Frequent garbage collection also slows tracing down.
+CASES = 1  # A plain run keeps this many cases of each test, as most cases compile.
 FINISHED = itertools.count(1)
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    """Adds ``--exhaustive``."""
+    """Adds ``--exhaustive``, and the option with which CI runs no case needlessly."""
     parser.addoption("--exhaustive", action="store_true", help="Run every case.")
+    parser.addoption(
+        "--skip-passed",
+        type=Path,
+        metavar="REPORT",
+        help="Leave out the cases that passed in this --junitxml report.",
+    )
+
+
+def pytest_configure() -> None:
+    """Gives each worker process one BLAS and one OpenMP thread.
+
+    The workers already use every core, and further threads would spin while they wait.
+    """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[Any]) -> None:
-    """Keeps a few evenly spaced cases of each test, unless all are asked for."""
-    if config.getoption("--exhaustive"):
-        return
+    """Chooses the cases to run."""
+    kept = items if config.getoption("--exhaustive") else plain_cases(items)
+    if report := config.getoption("--skip-passed"):
+        passed = passed_cases(report)
+        kept = [item for item in kept if item.nodeid not in passed]
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
+    for item in items:  # A report's own names for the cases are not node ids.
+        item.user_properties.append(("nodeid", item.nodeid))
+
+
+def plain_cases(items: list[Any]) -> list[Any]:
+    """Returns a few evenly spaced cases of each test that is not marked exhaustive."""
     by_test = collections.defaultdict(list)
     for item in items:
         if not item.get_closest_marker("exhaustive"):
@@ -46,8 +74,17 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[Any]) -> No
     for cases in by_test.values():
         mark = cases[0].get_closest_marker("cases")
         kept += cases[:: math.ceil(len(cases) / (mark.args[0] if mark else CASES))]
-    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
-    items[:] = kept
+    return kept
+
+
+def passed_cases(report: Path) -> set[str]:
+    """Returns the node ids of the cases that ran and passed. A skip is no pass."""
+    return {
+        node_id.attrib["value"]
+        for case in ElementTree.parse(report).iter("testcase")
+        if not {child.tag for child in case} & {"skipped", "failure", "error"}
+        for node_id in case.iterfind("properties/property[@name='nodeid']")
+    }
 
 
 @pytest.fixture(autouse=True)
