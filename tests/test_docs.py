@@ -1,10 +1,12 @@
 """Every example in the README and the manual runs."""
 
+import os
 import re
 import runpy
 import socket
 import subprocess
 import sys
+import textwrap
 
 import numpy as np
 import pytest
@@ -13,23 +15,34 @@ from sklearn.linear_model import Lasso
 from tests.support import ROOT, exhaustive
 
 EXAMPLES = ROOT / "docs" / "examples"
+PYTHON_BLOCK = re.compile(r"^ *```py(?:thon)?\n(.*?)```", re.DOTALL | re.MULTILINE)
 BLOCKS = {
     page.name: blocks
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (
-        blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
-    )
+    if (blocks := PYTHON_BLOCK.findall(page.read_text("utf-8")))
 }
+# The filters that pyproject.toml gives to pytest.
+STRICT_WARNINGS = """import warnings
+warnings.simplefilter("error")
+warnings.filterwarnings("ignore", category=DeprecationWarning, module="orbax.*")
+"""
 
 
 @pytest.mark.parametrize("page", BLOCKS)
-def test_a_page_prints_what_its_comments_say(page, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    program = "\n".join(BLOCKS[page])
-    exec(compile(program, page, "exec"), {"__name__": "__main__"})
+def test_a_page_prints_what_its_comments_say(page, tmp_path):
+    # Each page has its own process, so it can change JAX's settings. The eight devices
+    # give the sharding examples something to do.
+    program = "\n".join(map(textwrap.dedent, BLOCKS[page]))
+    (tmp_path / "page.py").write_text(STRICT_WARNINGS + program, "utf-8")
+    output = subprocess.check_output(
+        [sys.executable, "-X", "utf8", "page.py"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(ROOT), "JAX_NUM_CPU_DEVICES": "8"},
+        encoding="utf-8",
+    )
     promised = re.findall(r"^print\(.*\)  # (.*)$", program, re.MULTILINE)
     assert promised
-    assert capsys.readouterr().out.splitlines() == promised
+    assert output.splitlines() == promised
 
 
 @exhaustive
