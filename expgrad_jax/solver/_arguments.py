@@ -1,6 +1,7 @@
 """Checks and converts what users pass to `minimize`."""
 
 import inspect
+import re
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +34,7 @@ FOREIGN_DATA = (
     "`fun` must compute with JAX. Pass a frame or a SciPy matrix in `args`, where it "
     "is converted, or use `.to_numpy()` and `BCOO.from_scipy_sparse`."
 )
+FOREIGN_TYPES = "pandas|polars|scipy.sparse|DataFrame|Series|Sparse|cs[rc]_"
 # What other libraries call our arguments.
 SYNONYMS = {
     "data": "args",
@@ -143,10 +145,8 @@ def scalar_loss(fun: Callable[..., Any], has_aux: bool) -> Callable[..., jax.Arr
         except (TypeError, ValueError, AttributeError, IndexError) as error:
             # JAX's own account of a foreign array is long, and says nothing of `args`.
             is_foreign = isinstance(error, jax.errors.TracerArrayConversionError)
-            if is_foreign or "Sparse" in str(error):
+            if is_foreign or re.search(FOREIGN_TYPES, str(error)):
                 error.args = (f"{FOREIGN_DATA}\n\n{error}",)
-            else:
-                error.add_note(FOREIGN_DATA)
             raise
         if has_aux:
             if not isinstance(value, tuple | list) or len(value) != 2:

@@ -13,7 +13,7 @@ from expgrad_jax._composite import Composite, is_off
 from expgrad_jax._trees import PyTree, copy, like, widened_copy, working_dtype
 from expgrad_jax._value import Arguments
 from expgrad_jax.numerics._precision import full_precision
-from expgrad_jax.penalties._concave import Concave
+from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.solver._arguments import as_numbers, make_optimizer
 from expgrad_jax.solver._certificate import Goal
 from expgrad_jax.solver._derivatives import response
@@ -23,7 +23,7 @@ from expgrad_jax.solver._problem import Problem
 from expgrad_jax.solver._run import Outcome
 from expgrad_jax.solver.programs._jaxprs import fingerprint, without_rules
 from expgrad_jax.solver.programs._products import Factored
-from expgrad_jax.solver.programs._program import Program, trace
+from expgrad_jax.solver.programs._program import Program, or_else, trace
 from expgrad_jax.solver.programs._rules import resolved
 
 KEPT_PROGRAMS = 32
@@ -65,8 +65,8 @@ def solve(
     labels, structure = jax.tree.flatten(composite.groups)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in labels)
     groups = None if traced else jax.tree.map(_copied, terms.pop("groups"))
-    key = traced or (structure, fingerprint(labels)), _formula(composite, params)
-    plan = _Plan(method, steps, key, groups)
+    grouping = traced or (structure, or_else(lambda: fingerprint(labels), object()))
+    plan = _Plan(method, steps, (grouping, _formula(terms["penalty"], params)), groups)
     options = jax.tree.map(lambda o: _schedule(o) if callable(o) else o, options)
 
     @jax.custom_jvp
@@ -117,18 +117,18 @@ def _copied(labels: Any) -> Any:
     return labels.copy() if hasattr(labels, "copy") and labels.ndim else labels
 
 
-def _formula(composite: Composite, params: PyTree) -> Hashable:
-    """Traces the methods of a concave penalty, which may read what has changed."""
-    if not isinstance(composite.penalty, Concave):
+def _formula(penalty: Penalty | None, params: PyTree) -> Hashable:
+    """Traces a penalty's concave part, which is user code and may have changed."""
+    if penalty is None:
         return None
 
     def probe(params: PyTree, penalty: Arguments) -> Any:
         bound = Composite(penalty=penalty.tree()).bind(params)
         x = jax.tree.leaves(widened_copy(params))
-        return bound.value(x), jax.jvp(bound.slopes, (x,), (x,))
+        return bound.bend(x, bound.slopes(x)), jax.jvp(bound.slopes, (x,), (x,))
 
-    traced = jax.make_jaxpr(probe)(params, Arguments.of(composite.penalty))
-    return fingerprint(without_rules(traced))
+    traced = jax.make_jaxpr(probe)(params, Arguments.of(penalty))
+    return or_else(lambda: fingerprint(without_rules(traced)), object())
 
 
 def _by_place(tree: PyTree) -> dict[str, Any]:

@@ -117,14 +117,17 @@ class SparseMatrix:
     ) -> Self:
         """Takes entries in any order. Those outside the shape are padding."""
         length = max(SMALLEST_BLOCK, RUN * math.ceil(values.size / MOST_BLOCKS / RUN))
-        inside = (row < shape[0]) & (column < shape[1])
+        row, column = row.astype("int32"), column.astype("int32")
+        # As in JAX's own product, a negative index counts from the end.
+        row = jnp.where(row < 0, row + shape[0], row)
+        column = jnp.where(column < 0, column + shape[1], column)
+        inside = (row >= 0) & (row < shape[0]) & (column >= 0) & (column < shape[1])
 
         def arranged(array: jax.Array) -> jax.Array:
             padded = jnp.pad(jnp.where(inside, array, 0), (0, -array.size % length))
             return padded.reshape(LANES, -1).T.reshape(-1, length)
 
-        indices = (arranged(index.astype("int32")) for index in (row, column))
-        return cls(arranged(values), next(indices), next(indices), shape)
+        return cls(arranged(values), arranged(row), arranged(column), shape)
 
     def times(self, v: jax.Array) -> jax.Array:
         """Returns ``A·v``."""

@@ -192,7 +192,8 @@ class Problem:
         """Returns the loss as a function of some entries, with the others at 0."""
 
         def loss(values: jax.Array) -> jax.Array:
-            if any(any(jax.typeof(leaf).sharding.spec) for leaf in self.start):
+            is_split = any(any(jax.typeof(leaf).sharding.spec) for leaf in self.start)
+            if is_split or not self.program.code.is_understood:
                 zeros = jnp.zeros(self.rough.offsets[-1], self.dtype)
                 return self.loss(zeros.at[entries].set(values))
             leaves = [

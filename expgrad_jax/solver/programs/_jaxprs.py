@@ -42,7 +42,7 @@ def assemble(
 
 def evaluate(jaxpr: Jaxpr, arguments: Sequence[Any]) -> Leaves:
     """Runs a jaxpr that has no constants."""
-    return core().jaxpr_as_fun(core().ClosedJaxpr(jaxpr, []))(*arguments)
+    return jax.core.eval_jaxpr(jaxpr, [], *arguments)
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from expgrad_jax._trees import Leaves
 from expgrad_jax.solver._matrices import DenseMatrix, Matrix, SparseMatrix
 from expgrad_jax.solver.programs import _jaxprs
-from expgrad_jax.solver.programs._program import Code, Program
+from expgrad_jax.solver.programs._program import Code, Program, or_else
 
 if TYPE_CHECKING:
     from jax.extend.core import JaxprEqn
@@ -35,7 +35,14 @@ class Factored:
 
     @classmethod
     def of(cls, program: Program) -> Factored:
-        """Finds the products, and computes their matrices."""
+        """Finds the products, or none if the program is not fully understood."""
+        whole = cls(program, [], [], [])
+        if not program.code.is_understood:
+            return whole
+        return or_else(lambda: cls._split(program), whole)
+
+    @classmethod
+    def _split(cls, program: Program) -> Factored:
         jaxpr = program.code.jaxpr
         leaves = jaxpr.invars[: len(jaxpr.invars) - len(program.data)]
         varying = _jaxprs.reached(jaxpr.eqns, leaves)
@@ -50,9 +57,7 @@ class Factored:
             ):
                 lines.append(line)
                 sides += moving
-        constant = [
-            e for e in jaxpr.eqns if varying.isdisjoint(e.outvars) and not e.effects
-        ]
+        constant = [e for e in jaxpr.eqns if varying.isdisjoint(e.outvars)]
         matrices = []
         for line, side in zip(lines, sides, strict=True):
             parts = [v for k, v in enumerate(line.invars) if k != side]
@@ -62,7 +67,10 @@ class Factored:
             matrices.append(
                 _matrix(line, side, _jaxprs.evaluate(of_data, program.data))
             )
-        return cls(program, lines, sides, matrices)
+        factored = cls(program, lines, sides, matrices)
+        # A fault in the pieces must show now, while the whole loss can still stand in.
+        jax.eval_shape(factored._by_products, [v.aval for v in leaves])
+        return factored
 
     @property
     def is_sparse(self) -> bool:
@@ -71,10 +79,10 @@ class Factored:
 
     def operands(self, leaves: Leaves) -> Leaves:
         """Returns what each matrix multiplies along its first axis. It is linear."""
-        jaxpr, rows = (
-            self.program.code.jaxpr,
-            [*zip(self.lines, self.sides, strict=True)],
-        )
+        if not self.lines:
+            return []
+        jaxpr = self.program.code.jaxpr
+        rows = [*zip(self.lines, self.sides, strict=True)]
         inputs = jaxpr.invars[: len(leaves)]
         lines = [e for e in jaxpr.eqns if _name(e) in VIEWS]
         views = _jaxprs.reached(lines, inputs)
@@ -89,7 +97,9 @@ class Factored:
         ]
 
     def rest(self, leaves: Leaves, products: Leaves) -> jax.Array:
-        """Returns the loss."""
+        """Returns the loss, given the products."""
+        if not self.lines:
+            return self.program(leaves)
         jaxpr = self.program.code.jaxpr
         inputs = [*(line.outvars[0] for line in self.lines), *jaxpr.invars]
         others = [e for e in jaxpr.eqns if not any(e is line for line in self.lines)]
@@ -100,8 +110,9 @@ class Factored:
         return self.program._with(code=code)(results, leaves)
 
     def __call__(self, leaves: Leaves) -> jax.Array:
-        if not self.is_sparse:
-            return self.program(leaves)
+        return self._by_products(leaves) if self.is_sparse else self.program(leaves)
+
+    def _by_products(self, leaves: Leaves) -> jax.Array:
         rows = zip(self.matrices, self.operands(leaves), strict=True)
         return self.rest(leaves, [matrix.times(operand) for matrix, operand in rows])
 

@@ -3,39 +3,56 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, ClassVar
+import logging
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
 
 from expgrad_jax._trees import Leaves, PyTree
 from expgrad_jax._value import Arguments, Value
-from expgrad_jax.solver.programs._jaxprs import (
-    equations,
-    evaluate,
-    fingerprint,
-    flattened,
-)
+from expgrad_jax.solver.programs import _jaxprs
 from expgrad_jax.solver.programs._smoothness import is_smooth
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
 
+Result = TypeVar("Result")
+
+
+def or_else(rewrite: Callable[[], Result], fallback: Result) -> Result:
+    """Returns ``rewrite()``, or ``fallback`` if that raises any error.
+
+    Rewrites only save time, and they rely on parts of JAX that may change. An error in
+    the user's own code is not lost, since the fallback runs that code again.
+    """
+    try:
+        return rewrite()
+    except Exception:
+        logging.getLogger("expgrad_jax").debug("Skipped a rewrite.", exc_info=True)
+        return fallback
+
 
 class Code:
-    """A jaxpr that equals any other with the same equations."""
+    """A jaxpr that equals any other with the same equations.
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
+    Code that is not understood is never rewritten, and equals only itself.
+    """
 
-    @functools.cached_property
-    def key(self) -> Hashable:
-        """What is compared."""
-        return fingerprint(self.jaxpr)
+    def __init__(
+        self, jaxpr: Jaxpr, is_understood: bool = True, refs: tuple[Any, ...] = ()
+    ) -> None:
+        self.jaxpr, self.is_understood, self.refs = jaxpr, is_understood, refs
+        self._key: Any = None
+
+    def key(self) -> Any:
+        """Returns what is compared."""
+        if self._key is None and self.is_understood:
+            self._key = or_else(lambda: _jaxprs.fingerprint(self.jaxpr), object())
+        return self._key or id(self)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Code) and self.key == other.key)
+        return self is other or (isinstance(other, Code) and self.key() == other.key())
 
     def __hash__(self) -> int:
         return len(self.jaxpr.eqns)
@@ -46,10 +63,11 @@ class Program(Value):
     """Runs ``code`` on the leaves of its arguments and on ``data``, and then ``rest``.
 
     Attributes:
+        data: The arrays that the function was given, or that it closes over.
         rest: A function from the list of outputs to the result's leaves, or ``None``.
         result: The structure of the result.
-        types: The types of its leaves.
-        is_smooth: Whether it surely has no kink.
+        types: The types of the result's leaves.
+        is_smooth: Whether the function is known to have no kink.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("code", "result", "types", "is_smooth")
@@ -61,12 +79,25 @@ class Program(Value):
     is_smooth: bool
 
     def __call__(self, *arguments: PyTree) -> Any:
-        return self.run(evaluate, jax.tree.leaves(arguments))
+        return self.run(_jaxprs.evaluate, jax.tree.leaves(arguments))
 
     def run(self, interpret: Callable[..., Leaves], leaves: list[Any]) -> Any:
         """Calls it, with another interpreter of jaxprs."""
         outputs = interpret(self.code.jaxpr, [*leaves, *self.data])
         return self.result.unflatten(self.rest(outputs) if self.rest else outputs)
+
+
+@dataclasses.dataclass(frozen=True)
+class AsWritten(Program):
+    """A program whose jaxpr is just as JAX traced it. Its constants end ``data``."""
+
+    def __call__(self, *arguments: PyTree) -> Any:
+        jaxpr, inputs = self.code.jaxpr, [*jax.tree.leaves(arguments), *self.data]
+        count = len(inputs) - len(self.code.refs)
+        rows = zip(self.code.refs, inputs[count:], strict=True)
+        constants = [array if ref is None else ref for ref, array in rows]
+        outputs = jax.core.eval_jaxpr(jaxpr, constants, *inputs[:count])
+        return self.result.unflatten(outputs)
 
 
 def trace(
@@ -84,15 +115,28 @@ def trace(
     closed, shapes = jax.make_jaxpr(of_arrays, return_shape=True)(
         arguments, known.traced
     )
-    jaxpr, constants = flattened(closed)
-    data, result = [*jax.tree.leaves(known), *constants], jax.tree.structure(shapes)
-    types, leaves = tuple(closed.out_avals), len(jax.tree.leaves(arguments))
-    smooth = is_smooth(closed.jaxpr, closed.jaxpr.invars[:leaves])
-    return Program(data, None, Code(jaxpr), result, types, smooth)
+    data = jax.tree.leaves(known)
+    signature = jax.tree.structure(shapes), tuple(closed.out_avals)
+
+    def understood() -> Program:
+        jaxpr, constants = _jaxprs.flattened(closed)
+        smooth = is_smooth(jaxpr, jaxpr.invars[: len(jax.tree.leaves(arguments))])
+        return Program([*data, *constants], None, Code(jaxpr), *signature, smooth)
+
+    # A mutable `Ref` cannot be an argument, so it stays with the code.
+    refs = tuple(None if _is_array(c) else c for c in closed.consts)
+    arrays = [c if _is_array(c) else None for c in closed.consts]
+    code = Code(closed.jaxpr, is_understood=False, refs=refs)
+    as_written: Program = AsWritten([*data, *arrays], None, code, *signature, False)
+    return as_written if closed.effects else or_else(understood, as_written)
+
+
+def _is_array(constant: Any) -> bool:
+    return isinstance(jax.typeof(constant), jax.core.ShapedArray)
 
 
 def widest_array(function: Callable[[jax.Array], Any], argument: jax.Array) -> int:
     """Returns the size of the largest array that it computes, in loops too."""
-    lines = equations(jax.make_jaxpr(function)(argument).eqns)
-    sizes = [getattr(v.aval, "size", 1) for line in lines for v in line.outvars]
-    return max([argument.size, *sizes])
+    lines = _jaxprs.equations(jax.make_jaxpr(function)(argument).eqns)
+    sizes = (getattr(v.aval, "size", 1) for line in lines for v in line.outvars)
+    return or_else(lambda: max([argument.size, *sizes]), 2**62)

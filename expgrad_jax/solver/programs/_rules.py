@@ -17,7 +17,7 @@ from expgrad_jax._trees import Leaves
 from expgrad_jax._value import Value
 from expgrad_jax.numerics._sharding import varying_axes
 from expgrad_jax.solver.programs import _jaxprs
-from expgrad_jax.solver.programs._program import Code, Program, trace
+from expgrad_jax.solver.programs._program import Code, Program, or_else, trace
 
 NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 Function = Callable[[Leaves], Leaves]
@@ -70,7 +70,17 @@ def _total(terms: jax.Array, value: jax.Array) -> jax.Array:
 
 
 def resolved(program: Program, varied: Collection[int], is_loss: bool) -> Program:
-    """Returns a program with no rules. ``varied`` lists the data that have tangents."""
+    """Returns a program with no rules. ``varied`` lists the data that have tangents.
+
+    If that fails, the program keeps its rules, and is compiled for this call alone.
+    """
+    if not program.code.is_understood:
+        return program
+    opaque = program._with(code=Code(program.code.jaxpr, is_understood=False))
+    return or_else(lambda: _resolved(program, varied, is_loss), opaque)
+
+
+def _resolved(program: Program, varied: Collection[int], is_loss: bool) -> Program:
     jaxpr = program.code.jaxpr
     if not _jaxprs.has_rules(jaxpr.eqns):
         return program
@@ -150,6 +160,8 @@ def _once(function: Function, inputs: Leaves, places: Places) -> Differentiated:
 
 
 def _plain(program: Program) -> Program:
+    if not program.code.is_understood:
+        raise NotImplementedError("A derivative rule has side effects.")
     stripped = _jaxprs.without_rules(program.code.jaxpr)
     jaxpr, constants = _jaxprs.flattened(_jaxprs.core().ClosedJaxpr(stripped, []))
     return program._with(code=Code(jaxpr), data=[*program.data, *constants])

@@ -4,7 +4,7 @@ import jax
 
 from expgrad_jax.numerics._sharding import varying_axes
 from expgrad_jax.solver.programs._jaxprs import equations
-from expgrad_jax.solver.programs._program import Program
+from expgrad_jax.solver.programs._program import Program, or_else
 
 COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_", "reduce_scatter")
 
@@ -14,7 +14,8 @@ def check_collectives(loss: Program, own_axes: frozenset[str]) -> None:
 
     ``own_axes`` are those along which each shard has a problem of its own.
     """
-    for line in equations(loss.code.jaxpr.eqns, skip=("shard_map", "xla_pmap")):
+    lines = equations(loss.code.jaxpr.eqns, skip=("shard_map", "xla_pmap"))
+    for line in or_else(lambda: list(lines), []):
         if line.primitive.name.startswith(COLLECTIVES):
             axes = jax.tree.leaves([line.params.get(k) for k in ("axes", "axis_name")])
             shared = varying_axes([v.aval for v in line.invars]) - own_axes
