@@ -97,63 +97,51 @@ def group_iterates(name, start, grads, labels, l1, l2, radius, accelerate):
 
 
 def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=np.inf):
-    """The rule as the manual states it, one entry at a time."""
-    start = np.clip(start, lower, upper)
-    reach = np.abs(start).max() or np.inf
-    dual, visits, peak, sightings, squares, previous = np.zeros((6, len(start)))
-    typical = active = mean_loss = scale = log_gain = slopes = recoil = motion = 0.0
+    """The rule as the manual states it, for a vector or a matrix."""
+    shape = np.shape(start)
+    start = np.clip(start, lower, upper).reshape(len(start), -1)
+    theta, squares = np.zeros((2, *start.shape))
+    scale, last_seen = np.zeros((2, len(start), 1))
+    gains, slope_squares = np.full(2, 0.01 if start.any() else 0.2), np.zeros(2)
 
-    def guard(i, typical):
-        return 1.5 * typical * np.exp(-((sightings[i] / 4) ** 4))
+    def read(t, gains):
+        seen = squares / np.where(scale > 0, scale, 1) ** 2
+        sigma = np.sqrt(squares + unit**2 * np.exp(-seen / 30))
+        z = np.clip((np.abs(theta) - t * l1) / sigma, 1e-6, 30)
+        a = gains[0] * loss / (unit * (1 + active)) * np.expm1(z)
+        b = gains[1] * loss / (np.maximum(scale, 1e-100) * (1 + large)) * z
+        step = a * b / (a + b) / (z * sigma)
+        point = start + step * theta
+        shrunk = np.sign(point) * np.maximum(np.abs(point) - step * t * l1, 0)
+        return np.clip(shrunk / (1 + step * t * l2), lower, upper)
 
-    def read(i, t):
-        floor, loss = guard(i, typical or 1), scale or np.log(2)
-        unit = max(peak[i], floor)
-        spread = np.sqrt(squares[i] + (floor / 8) ** 2)
-        growth = np.sqrt(np.log(2 + active)) / 3
-        beta = min(np.exp(log_gain) * loss / (2 * (1 + active) ** 0.9 * unit), reach)
-        z = max((abs(dual[i]) - t * l1) / spread, 1e-300)
-        slope = beta * np.expm1(min(growth * z, 700)) / z
-        step = min(slope, max(beta * growth, 2 / 3 * loss / unit)) / spread
-        point = start[i] + step * dual[i]
-        shrunk = np.sign(point) * max(abs(point) - step * t * l1, 0)
-        x = np.clip(shrunk / (1 + step * t * l2), lower, upper)
-        return x, (point - x) / step, unit, spread, step
+    for t, (g, value) in enumerate(zip(grads, values, strict=True)):
+        g = g.reshape(start.shape)
+        seen = np.any(g != 0, 1, keepdims=True)
+        if t == 0:
+            sizes = np.abs(g).max(1)[seen[:, 0]]
+            unit = np.quantile(sizes, 0.25, method="inverted_cdf")
+            loss, active, large = value or np.log(2), seen.sum(), 0.0
+        limit = np.where(scale > 0, 3 * np.maximum(scale, unit), np.inf)
+        g, x = np.clip(g, -limit, limit), read(t, gains)
+        gradient = g + seen * (t + 1 - last_seen) * (l1 * np.sign(x) + l2 * x)
+        slopes = np.array(
+            [(gradient * in_log_gain(read, t, gains, k)).sum() / loss for k in (0, 1)]
+        )
+        theta, squares = theta - g, squares + g**2
+        share = (g**2).sum(1, keepdims=True) / squares.sum(1, keepdims=True).clip(
+            1e-300
+        )
+        scale = scale + share * (np.abs(g).max(1, keepdims=True) - scale)
+        last_seen = np.where(seen, t + 1, last_seen)
+        large += ((np.abs(g) / (scale + unit * (1 + active))).sum() - large) / (t + 1)
+        active += (seen.sum() - active) / (t + 1)
+        slope_squares += slopes**2
+        gains = gains * np.exp(-slopes / (2 * np.sqrt(0.01 + slope_squares)))
+        yield read(t + 1, gains).reshape(shape)
 
-    for t, (grad, value) in enumerate(zip(grads, values, strict=True)):
-        seen = np.flatnonzero(grad)
-        size, before = np.abs(grad[seen]), [read(i, t) for i in seen]
-        is_first, brakes = typical == 0, recoil > motion / 4
-        typical = max(typical, (np.sum(size**0.5) / np.sum(size**0.25)) ** 4)
-        activity = size / np.max([size, peak[seen], guard(seen, typical)], 0)
-        progress = gain_slope = opposed = moved = 0.0
-        for i, (x, absorbed, unit, spread, step) in zip(seen, before, strict=True):
-            g = grad[i] if is_first else np.clip(grad[i], -10 * unit, 10 * unit)
-            full = abs(grad[i]) / (1 if peak[i] else activity.max())
-            sightings[i] *= min(1, 10 * peak[i] / full)
-            peak[i] = max(peak[i], full)
-            sightings[i] += full / peak[i]
-            residual = g + (absorbed / visits[i] if visits[i] else 0)
-            move = x - start[i] - previous[i]
-            noise = min(1, (residual / g) ** 2)
-            braked = brakes and move * residual > 0
-            added = noise * g**2 + braked * peak[i] ** 2 / 8
-            widening = np.sqrt(1 + added / spread**2) - 1
-            kept = 1 if braked else 1 - noise / 2
-            dual[i] += kept * widening * (dual[i] - absorbed) - g
-            squares[i] += added
-            visits[i] += 1
-            previous[i] = x - start[i]
-            progress -= g * previous[i]
-            gain_slope += residual * previous[i]
-            opposed += residual * move
-            moved += (move != 0) * (move**2 / step + step * residual**2) / 2
-        active += (activity.sum() - active) / (t + 1)
-        recoil += (opposed - recoil) / 16
-        motion += (moved - motion) / 16
-        gain_slope /= scale or np.log(2)
-        slopes += gain_slope**2
-        log_gain = np.clip(log_gain - gain_slope / np.sqrt(4 + 4 * slopes), -3, 3)
-        mean_loss += (abs(value or 0) + progress - mean_loss) / (t + 1)
-        scale = max(scale, mean_loss, np.log(2) if value is None else 0)
-        yield [read(i, t + 1)[0] for i in range(len(start))]
+
+def in_log_gain(read, t, gains, k, width=1e-5):
+    """The derivative of the weights in the logarithm of one gain, by differences."""
+    factors = np.exp(width * np.eye(2)[k])
+    return (read(t, gains * factors) - read(t, gains / factors)) / (2 * width)

@@ -1,23 +1,25 @@
 """The ``streams`` subcommand."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 import jax
 import numpy as np
+import pandas as pd
 from scipy.stats import gmean
 from tqdm import tqdm
 
 from experiments.common import options
-from experiments.common.files import save_report
+from experiments.common.files import InputError, save_report
 from experiments.common.tables import print_table
-from experiments.streaming import contest, datasets, peers
-from experiments.streaming.examples import Examples
+from experiments.comparison import ablation, contest, datasets, factorisation, peers
+from experiments.comparison.datasets import Stream
 
 BATCH_SIZES = (1, 32, 256)
-PARTS = ("loss", "regret", "speed")
+INDEX_BATCH_SIZES = (1, 64, 1024)  # The streams of an index are longer.
+PARTS = ("loss", "regret", "speed", "factorisation", "ablation")
+Streams = dict[str, Stream]
 
 
 @click.command()
@@ -28,9 +30,15 @@ PARTS = ("loss", "regret", "speed")
 @click.option(
     "--data",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help=f"A folder under which to look for {', '.join(datasets.FILES)}.",
+    help=f"A folder under which to look for an {datasets.INDEX} that lists streams, "
+    f"and for {', '.join(datasets.FILES)}.",
 )
-@click.option("--only", type=click.Choice(PARTS), help="Run one part.")
+@click.option(
+    "--only",
+    type=click.Choice(PARTS),
+    help="Run one part. The ablation, which removes one part of the rule at a time, "
+    "runs only if it is named.",
+)
 @options.quick
 @options.out
 def streams(
@@ -41,21 +49,30 @@ def streams(
     out: Path,
     **reading: Any,
 ) -> None:
-    """Set ada_exp beside AdaGrad, FTRL-Proximal, COCOB and Vowpal Wabbit.
+    """Compare ada_exp with AdaGrad, FTRL-Proximal, COCOB and Vowpal Wabbit.
 
-    The loss is measured on FILES of two classes, which must fit in memory. Without
-    any, it is measured on the breast-cancer data, and on what --data holds. AdaGrad and
-    FTRL-Proximal get the best of 16 rates for each stream, in hindsight. The others run
-    at their defaults.
+    The loss is measured on FILES of classes, which must fit in memory. Without any, it
+    is measured on the breast-cancer data, and on the streams under --data. AdaGrad and
+    FTRL-Proximal get the best of 23 learning rates for each stream, in hindsight. The
+    others run at their defaults.
     """
     if not peers.HAS_VOWPAL_WABBIT:
         click.echo("To include Vowpal Wabbit, run pip install vowpalwabbit.")
     results: dict[str, Any] = {}
+    short, listed = (
+        ({}, {}) if only in ("regret", "speed") else _read(files, data, reading)
+    )
+    sizes, index_sizes = ((1,), (1,)) if quick else (BATCH_SIZES, INDEX_BATCH_SIZES)
     if only in (None, "loss"):
-        own = [(path.name, datasets.read(path, reading)) for path in files]
-        named = own or list(datasets.benchmark(data))
-        sizes = BATCH_SIZES[:1] if quick else BATCH_SIZES
-        results["loss"] = {size: _losses(named, size) for size in sizes}
+        results["loss"] = {size: _losses(short, size) for size in sizes}
+        if listed:
+            results["index"] = {size: _losses(listed, size) for size in index_sizes}
+    if only in (None, "factorisation") and (found := _factorised(listed or short)):
+        results["factorisation"] = found
+    if only == "ablation":
+        results["ablation"] = _ablation(
+            listed or short, index_sizes if listed else sizes
+        )
     if only in (None, "regret"):
         results["regret"] = _regrets(*((100, 1) if quick else (10_000, 5)))
     if only in (None, "speed"):
@@ -65,22 +82,74 @@ def streams(
     click.echo(f"Wrote {path}.")
 
 
-def _losses(named: Iterable[tuple[str, Examples]], size: int) -> dict[str, Any]:
+def _read(
+    files: tuple[Path, ...], data: Path | None, reading: dict[str, Any]
+) -> tuple[Streams, Streams]:
+    """Returns the streams that no index lists, and those that one does."""
+    if files:
+        names = [name for given in reading["categories"] for name in given.split(",")]
+        reading = reading | {"categories": names}
+        return {path.name: datasets.read(path, **reading) for path in files}, {}
+    short = dict(datasets.known(data))
+    listed = dict(datasets.indexed(data)) if data else {}
+    if data and len(short) == 1 and not listed:
+        names = [datasets.INDEX, *datasets.FILES]
+        raise InputError(f"{data} holds none of {', '.join(names)}.")
+    return short, listed
+
+
+def _losses(streams: Streams, size: int) -> dict[str, Any]:
     table = {
-        name: contest.losses(examples, size)
-        for name, examples in tqdm(named, leave=False, disable=None)
+        name: contest.losses(stream, size)
+        for name, stream in tqdm(streams.items(), leave=False, disable=None)
     }
-    cells = np.array([list(row.values()) for row in table.values()])
-    rows = {name: row.values() for name, row in table.items()}
-    click.echo(f"\nMean log loss, in batches of {size}:\n")
+    _print_losses(f"Mean loss, in batches of {size}", table)
+    return table
+
+
+def _factorised(streams: Streams) -> dict[str, Any]:
+    table = {
+        name: factorisation.losses(stream)
+        for name, stream in streams.items()
+        if factorisation.suits(stream)
+    }
+    if table:
+        _print_losses("Mean loss of a factorisation machine", table)
+    return table
+
+
+def _print_losses(title: str, table: dict[str, dict[str, float]]) -> None:
+    frame = pd.DataFrame(table).T
+    ratios = frame.rdiv(frame["ada_exp"], axis=0)
+    click.echo(f"\n{title}:\n")
     print_table(
-        ["stream", *next(iter(table.values()))],
+        ["stream", *frame],
         [
-            *([name, *(f"{x:.3f}" for x in row)] for name, row in rows.items()),
-            ["ours over theirs", *(f"{x:.2f}" for x in gmean(cells[:, :1] / cells))],
+            *([name, *(f"{x:#.3g}" for x in row)] for name, row in frame.iterrows()),
+            [
+                "ours over theirs",
+                *(f"{x:.2f}" for x in gmean(ratios, nan_policy="omit")),
+            ],
+            ["the same, at worst", *(f"{x:.2f}" for x in ratios.max())],
         ],
     )
-    return table
+
+
+def _ablation(streams: Streams, sizes: tuple[int, ...]) -> dict[str, Any]:
+    whole = np.array(ablation.losses(list(streams.values()), sizes))
+    table = {}
+    for part in tqdm(ablation.REPLACEMENTS, leave=False, disable=None):
+        with ablation.without(part):
+            table[part] = ablation.losses(list(streams.values()), sizes) / whole
+    click.echo("\nMean loss without a part of the rule, over that with it:\n")
+    print_table(
+        ["without", *(f"batches of {size}" for size in sizes), "all"],
+        (
+            [part, *(f"{x:.3f}" for x in (*gmean(ratios, 1), gmean(ratios, None)))]
+            for part, ratios in table.items()
+        ),
+    )
+    return {part: ratios.tolist() for part, ratios in table.items()}
 
 
 def _regrets(rounds: int, trials: int) -> dict[str, list[float]]:

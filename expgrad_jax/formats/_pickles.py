@@ -4,6 +4,7 @@ import sys
 import types
 
 from expgrad_jax.explain import Counterfactual, Explanation, Region
+from expgrad_jax.formats._streams import Sums, Totals
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.geometries._exponentiated import Entropic, Hyperbolic
 from expgrad_jax.numerics._threshold import WarmStart
@@ -18,6 +19,7 @@ FORMER_HOMES: dict[str, list[type]] = {
     "explain._region": [Region],
     "kernels._ball": [WarmStart],
     "kernels._geometry": [Entropic, Euclidean, Hyperbolic],
+    "streams._sums": [Sums, Totals],
 }
 
 

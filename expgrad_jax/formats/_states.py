@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from expgrad_jax._trees import PyTree, like
+from expgrad_jax.formats import _streams
 from expgrad_jax.formats._counts import number_in
 from expgrad_jax.links._optimism import OptimismState
 from expgrad_jax.links._prox import PinnedProxState, ProxState
@@ -19,12 +20,15 @@ Path = tuple[str, ...]
 
 
 def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
-    """Returns a stored state in today's layout, from which the run goes on as before.
+    """Returns a stored state in today's layout, so that its run can go on.
 
-    Three kinds of state have changed since version 0.2: FTRL's with a schedule or an
-    array as ``learning_rate``, any with an array as ``beta``, and that of `sparsify`
-    where its default ``mask`` took more than kernels. Injected options are arrays. Any
-    other state comes back with the same values.
+    These states have changed their layout. Any other comes back with the same values.
+
+    - Since version 0.3: those of `ada_exp` and `lazy_ada_exp`. They keep their weights
+      and zeros, and go on learning under today's update rule.
+    - Since version 0.2: FTRL's with a schedule or an array as ``learning_rate``, any
+      with an array as ``beta``, and that of `sparsify` where its default ``mask`` took
+      more than kernels. ``optax.inject_hyperparams`` makes every option an array.
 
     Args:
         saved: A state of any release: unpickled, or the plain containers that Orbax and
@@ -49,14 +53,33 @@ def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
             if not {(*path, "mean_rate"), (*path, "initial_beta")} & leaves.keys():
                 fields = _migrated(link, count, rounds)
                 leaves |= {(*path, name): value for name, value in fields.items()}
-    wanted = _by_path(fresh)
+    leaves = _with_new_streams(leaves, fresh)
     for path in _unselected(fresh) & leaves.keys():
         del leaves[path]
+    return _arranged(leaves, fresh)
+
+
+def _arranged(leaves: dict[Path, Any], target: PyTree, start: Path = ()) -> PyTree:
+    """Puts leaves in the structure of ``target``, which stands at ``start``."""
+    wanted = {(*start, *path): leaf for path, leaf in _by_path(target).items()}
     if missing := sorted(wanted.keys() - leaves.keys()):
         raise _foreign(f"it lacks {_name(missing[0])}")
     if extra := sorted(leaves.keys() - wanted.keys()):
         raise _foreign(f"it also holds {_name(extra[0])}")
-    return like(fresh, [_fitted(path, leaves[path], wanted[path]) for path in wanted])
+    return like(target, [_fitted(path, leaves[path], wanted[path]) for path in wanted])
+
+
+def _with_new_streams(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, Any]:
+    """Converts each state of `ada_exp` or `lazy_ada_exp` that format 3 stored."""
+    nodes = _by_path(fresh, lambda node: isinstance(node, _streams.State))
+    for start, node in nodes.items():
+        if isinstance(node, _streams.State) and (*start, "totals", "recoil") in leaves:
+            paths = [path for path in leaves if path[: len(start)] == start]
+            own = {path: leaves.pop(path) for path in paths}
+            former = _arranged(own, _streams.former_layout(node), start)
+            state = _by_path(_streams.converted(former, node))
+            leaves |= {(*start, *path): leaf for path, leaf in state.items()}
+    return leaves
 
 
 def _migrated(link: Any, count: np.ndarray, rounds: Any) -> dict[str, np.ndarray]:

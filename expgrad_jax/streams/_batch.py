@@ -9,9 +9,10 @@ import numpy as np
 from expgrad_jax._composite import Composite, is_off
 from expgrad_jax._trees import Leaves, PyTree, like, spread
 from expgrad_jax.numerics._sharding import whole
-from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.penalties._elastic_net import ElasticNet
 from expgrad_jax.streams import _table
-from expgrad_jax.streams._sums import Sums
+from expgrad_jax.streams._rule import Sums
+from expgrad_jax.streams._table import Packed
 
 PADDING = -1
 
@@ -19,13 +20,13 @@ PADDING = -1
 class Whole:
     """All of one leaf. `Rows` does the same for a part of it."""
 
-    def __init__(self, name: str, table: jax.Array) -> None:
-        self.name, self.table = name, table
-        self.shape = table.shape[:-1]
+    def __init__(self, name: str, packed: Packed) -> None:
+        self.name, self.packed = name, packed
+        self.shape, self.dtype = packed[0].shape[:-1], packed[0].dtype
 
     def sums(self) -> Sums:
         """Returns the sums, with one axis for the rows."""
-        return Sums(*jnp.unstack(self.table, axis=-1))
+        return _table.unpack(self.packed)
 
     def option(self, array: Any) -> Any:
         """Returns the part of an option that applies."""
@@ -43,16 +44,16 @@ class Whole:
         """Undoes `shaped` for a gradient, and says where its rows belong."""
         return gradient, None
 
-    def written(self, sums: Sums, targets: Any) -> jax.Array:
-        """Returns the table with new sums."""
-        return jnp.stack(sums, -1)
+    def written(self, sums: Sums, targets: Any) -> Packed:
+        """Returns the leaf's tables with new sums."""
+        return _table.pack(sums)
 
 
 class Rows(Whole):
     """The rows of one leaf that ``ids`` names."""
 
-    def __init__(self, name: str, table: jax.Array, ids: Any) -> None:
-        super().__init__(name, table)
+    def __init__(self, name: str, packed: Packed, ids: Any) -> None:
+        super().__init__(name, packed)
         if not self.shape or not self.shape[0]:
             raise ValueError(
                 f"`ids` names rows of {name}, which has the shape {self.shape}. Give "
@@ -64,7 +65,8 @@ class Rows(Whole):
         self.shape = self.ids.shape + self.row_shape
 
     def sums(self) -> Sums:
-        return Sums(*_table.unpack(_table.take(self.table, self.rows)))
+        rows = jax.tree.map(lambda table: _table.take(table, self.rows), self.packed)
+        return _table.unpack(rows)
 
     def option(self, array: Any) -> Any:
         by_row = np.ndim(array) > len(self.row_shape) and np.shape(array)[0] > 1
@@ -94,8 +96,12 @@ class Rows(Whole):
         gradient, first = _table.merge_repeats(self.rows, gradient)
         return gradient, jnp.where(first, self.rows, self.length)
 
-    def written(self, sums: Sums, targets: Any) -> jax.Array:
-        return _table.put(self.table, targets, _table.pack(sums))
+    def written(self, sums: Sums, targets: Any) -> Packed:
+        return jax.tree.map(
+            lambda table, rows: _table.put(table, targets, rows),
+            self.packed,
+            _table.pack(sums),
+        )
 
     def _by_row(self, flags: Any) -> jax.Array:
         return flags.reshape(flags.shape + (1,) * len(self.row_shape))
@@ -104,23 +110,23 @@ class Rows(Whole):
 class Batch:
     """Applies the methods of `Whole` or `Rows` to each leaf of a tree."""
 
-    def __init__(self, tables: PyTree, ids: PyTree) -> None:
+    def __init__(self, tables: PyTree, row_tables: PyTree, ids: PyTree) -> None:
         self.tables, self.parts = tables, []
-        given = spread(ids, tables, "ids")
-        for (path, table), rows in zip(
-            jax.tree.leaves_with_path(tables), given, strict=True
+        for (path, table), row_table, rows in zip(
+            jax.tree.leaves_with_path(tables),
+            jax.tree.structure(tables).flatten_up_to(row_tables),
+            spread(ids, tables, "ids"),
+            strict=True,
         ):
-            name, table = f"params{jax.tree_util.keystr(path)}", jnp.asarray(table)
+            name = f"params{jax.tree_util.keystr(path)}"
+            packed = jax.tree.map(jnp.asarray, (table, row_table))
             self.parts.append(
-                Whole(name, table) if rows is None else Rows(name, table, rows)
+                Whole(name, packed) if rows is None else Rows(name, packed, rows)
             )
+        self.sums = [part.sums() for part in self.parts]
 
-    def sums(self) -> list[Sums]:
-        """Returns the sums of the rows."""
-        return [part.sums() for part in self.parts]
-
-    def regulariser(self, composite: Composite, factors: PyTree) -> Regulariser:
-        """Returns the penalties of all rounds so far, for these rows."""
+    def penalties(self, composite: Composite, factors: PyTree) -> ElasticNet:
+        """Returns the options for these rows, with ``factors`` on ``l1`` and ``l2``."""
 
         def by_leaf(name: str, option: PyTree) -> list[tuple[Whole, Any]]:
             return list(zip(self.parts, spread(option, self.tables, name), strict=True))
@@ -131,7 +137,7 @@ class Batch:
                 spread(factor, self.tables, name),
                 strict=True,
             )
-            return [_summed(part.option(weight), by) for (part, weight), by in rows]
+            return [_scaled(part, weight, by) for (part, weight), by in rows]
 
         def bounds(name: str) -> list[Any]:
             return [p.option(x) for p, x in by_leaf(name, getattr(composite, name))]
@@ -143,7 +149,7 @@ class Batch:
             upper=bounds("upper"),
             groups=[p.groups(x) for p, x in by_leaf("groups", composite.groups)],
         )
-        return narrowed.bind([leaf.start for leaf in self.sums()])
+        return narrowed.bind([leaf.start for leaf in self.sums]).net
 
     def shaped(self, weights: Leaves) -> PyTree:
         """Arranges weights as the caller asked for them."""
@@ -161,19 +167,22 @@ class Batch:
                 "`update(grads, state, ids)` with the same ids."
             )
         rows = zip(self.parts, jax.tree.leaves(grads), strict=True)
-        pairs = [part.merged(jnp.asarray(g, part.table.dtype)) for part, g in rows]
+        pairs = [part.merged(jnp.asarray(g, part.dtype)) for part, g in rows]
         return [g for g, _ in pairs], [targets for _, targets in pairs]
 
-    def written(self, sums: list[Sums], targets: list[Any]) -> PyTree:
-        """Returns the tables with new sums."""
+    def written(self, sums: list[Sums], targets: list[Any]) -> tuple[PyTree, PyTree]:
+        """Returns the state's ``tables`` and ``row_tables`` with new sums."""
         rows = zip(self.parts, sums, targets, strict=True)
-        return like(self.tables, [p.written(s, t) for p, s, t in rows])
+        return _table.as_trees(self.tables, [p.written(s, t) for p, s, t in rows])
 
 
-def _summed(weight: Any, factor: Any) -> Any:
+def _scaled(part: Whole, weight: Any, factor: Any) -> Any:
+    """The factor of a number, or of a list of numbers, includes the number itself."""
     if weight is None or is_off(weight):
         return 0.0
-    return jnp.asarray(weight, factor.dtype) * factor if np.ndim(weight) else factor
+    if np.ndim(weight) and not np.ndim(factor):
+        return jnp.asarray(part.option(weight), factor.dtype) * factor
+    return part.option(factor)
 
 
 def _checked_ids(name: str, ids: Any, length: int) -> jax.Array:

@@ -11,8 +11,9 @@ from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, cast, like, working_dtype
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.numerics._tally import Tally
-from expgrad_jax.streams import _rounds, _rule, _weights
-from expgrad_jax.streams._sums import Sums, Totals
+from expgrad_jax.streams import _options, _rule
+from expgrad_jax.streams._options import Record
+from expgrad_jax.streams._rule import Sums, Totals
 
 
 class AdaExpState(NamedTuple):
@@ -20,15 +21,29 @@ class AdaExpState(NamedTuple):
 
     Attributes:
         count: The number of updates.
-        sums: Eight trees like the parameters.
+        sums: A tree like the parameters for each field of `Sums`.
         totals: The numbers that all entries share.
-        penalties: The sums of ``l1`` and ``l2``, each round's times its learning rate.
+        penalties: The sums over steps of ``l1`` and ``l2``, times the learning rate.
+        record: The options that `upgrade_state` needs.
     """
 
     count: jax.Array  # type: ignore[assignment]
     sums: Sums
     totals: Totals
     penalties: Tally
+    record: Record | None = None  # The default lets pickles of version 0.3 open.
+
+
+def by_field(sums: list[Sums], params: PyTree) -> Sums:
+    """Turns the sums of each leaf into one tree for each field."""
+    fields = range(len(Sums._fields))
+    return Sums(*(like(params, [leaf[k] for leaf in sums]) for k in fields))
+
+
+def by_leaf(sums: Sums) -> list[Sums]:
+    """Undoes `by_field`."""
+    tree = jax.tree.structure(sums.start)
+    return list(map(Sums, *map(tree.flatten_up_to, sums)))
 
 
 def ada_exp(
@@ -40,28 +55,28 @@ def ada_exp(
     upper: PyTree = None,
     groups: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The exponentiated update with a step and a unit for each entry.
+    """An exponentiated update for sparse features and unscaled columns.
 
-    Minimises ``loss(x) + l1·‖x‖₁ + l2/2·‖x‖₂²`` over a box, and suits sparse features
-    and unscaled columns. The rule is this library's, and has no proof. An entry sums
-    its negated gradients in ``θ`` and their squares in ``σ²``, and takes the largest as
-    its unit ``u``. From a start at 0, and with no box or ``l2``,
+    Minimises ``loss(x) + l1·‖x‖₁ + l2/2·‖x‖₂²`` over a box, with no learning rate to
+    tune. Each entry has its own step size. It sums its negated gradients in ``θ`` and
+    their squares in ``σ²``. From a start at 0, after ``t`` steps, its weight is about
 
-    ``x = sgn(θ) · β · expm1(A · max(|θ| - t·l1, 0) / σ)``,
+    ``x = sgn(θ) · β · expm1(max(|θ| - t·l1, 0) / σ)``,
 
-    where ``β = gain·L/(2·(1 + N)^0.9·u)`` and ``A = sqrt(ln(2 + N))/3``. ``N`` is the
-    number of entries that are active in a round, ``L`` is the size of the loss, and the
-    gain tunes itself. The manual's page on streams has the whole rule.
+    with a cap for entries whose gradients are large. The factor ``β`` is learnt. This
+    rule is inspired by the paper, but is not in it and has no regret bound. The
+    manual's page on streams gives it in full.
 
-    A loss is taken to be about as large as a log loss. For any other, such as a squared
-    error in the target's own units, pass it as ``update(..., value=loss)``.
+    The first step assumes that the loss is about as large as a log loss. For any other
+    loss, such as a squared error in the target's own units, call
+    ``update(..., value=loss)``.
 
-    The state holds the iterate, in eight numbers for each entry, so edits to ``params``
-    are undone. It goes last in a chain, and after no other optimiser.
+    The state determines the weights, so edits to ``params`` are undone by the next
+    update. Put this optimiser last in a chain, and after no other optimiser.
 
     Args:
-        learning_rate: Weighs each round's gradient and penalties. A number or a
-            schedule.
+        learning_rate: A number or a schedule that multiplies each step's gradient and
+            penalties. At 0, a step changes no weight.
         l1: The weight of the ℓ1 norm: a number, a schedule, or a pytree prefix of
             the parameters that holds these or arrays.
         l2: The weight of half the squared ℓ2 norm, in the forms of ``l1``.
@@ -83,15 +98,15 @@ def ada_exp(
     _checks.check_scalar("learning_rate", learning_rate, schedules=True)
     composite = Composite(l1, l2, lower=lower, upper=upper, groups=groups)
 
-    def by_field(sums: list[Sums], params: PyTree) -> Sums:
-        fields = range(len(Sums._fields))
-        return Sums(*(like(params, [leaf[k] for leaf in sums]) for k in fields))
-
     def init(params: PyTree) -> AdaExpState:
-        sums, totals = _rounds.begin(composite, params)
-        penalties = _rounds.no_penalties(composite.weights(0, params))
-        count = jnp.zeros((), jnp.int32)
-        return AdaExpState(count, by_field(sums, params), totals, penalties)
+        sums, totals = _options.begin(composite, params)
+        return AdaExpState(
+            jnp.zeros((), jnp.int32),
+            by_field(sums, params),
+            totals,
+            _options.no_penalties(composite.weights(0, params)),
+            _options.record(composite.groups),
+        )
 
     def update(
         updates: PyTree,
@@ -104,28 +119,31 @@ def ada_exp(
         _checks.check_update(updates, params)
         if not jax.tree.leaves(updates):
             return updates, state
+        _options.check_format(state)
         _checks.check_alike("state", state.sums.start, params)
         dtype = working_dtype(state.totals)
         grads = jax.tree.leaves(cast(updates, dtype))
         check_not_mapped(grads)
-        rate = _rounds.rate_at(learning_rate, state.count, dtype)
+        rate = _options.value_at(learning_rate, state.count, dtype)
+        current = composite.weights(state.count, params)
+        count = optax.safe_increment(state.count)
         sums, totals = _rule.learn(
-            list(map(Sums, *map(jax.tree.leaves, state.sums))),
+            by_leaf(state.sums),
             state.totals,
-            composite.bind(params, state.penalties.total),
+            composite.bind(params, state.penalties.total).net,
+            composite.bind(params, current).net,
             grads,
-            rate,
-            _rounds.checked_value(value, dtype),
+            count=count.astype(dtype),
+            rate=rate,
+            value=_options.checked_value(value, dtype),
         )
-        penalties = _rounds.charge(
-            state.penalties, composite.weights(state.count, params), rate
-        )
-        owed = composite.bind(params, penalties.total)
+        penalties = _options.charge(state.penalties, current, rate)
+        summed = composite.bind(params, penalties.total)
         # Without the barrier, a TPU keeps two more copies of the weights.
         sums, totals = jax.lax.optimization_barrier((sums, totals))
-        target = _weights.weights(sums, totals, owed)
-        count = optax.safe_increment(state.count)
-        state = AdaExpState(count, by_field(sums, params), totals, penalties)
-        return owed.updates(params, target), state
+        target = _rule.weights(sums, totals, summed.net)
+        fields = by_field(sums, state.sums.start)
+        state = AdaExpState(count, fields, totals, penalties, state.record)
+        return summed.updates(params, target), state
 
     return optax.GradientTransformationExtraArgs(init, update)

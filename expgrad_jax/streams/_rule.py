@@ -1,231 +1,317 @@
-"""The second half of the rule of `ada_exp`: what a gradient adds to the sums.
+"""The update rule of `ada_exp` and `lazy_ada_exp`.
 
-An entry whose gradient is 0 keeps its sums, which is why a lazy learner may skip it.
+Each entry sums its gradients, ``θ = −Σ g`` and ``V = Σ g²``. Each row keeps the scale
+``S`` of its gradients. A row is an index along a leaf's first axis. After ``t`` steps::
+
+    σ² = V + U²·exp(−V / (30·S²))           the noise in θ
+    z  = max(|θ| − t·l1, 0) / σ             the evidence, in standard deviations
+    a  = γ₁·L / (U·(1 + N)) · expm1(z)      the exponentiated map
+    b  = γ₂·L / (S·(1 + M)) · z             a cap, for rows with large gradients
+    η  = a·b / (a + b) / (z·σ)              the step size
+    x  = prox(start + η·θ)                  for η·t times the penalty, within the box
+
+From a start at 0 with no ``l2`` or box, that is ``x = sgn(θ)·a·b / (a + b)``. `Totals`
+describes ``U``, ``L``, ``N``, ``M`` and the gains ``γ``.
+
+The weights depend on the sums alone, and a gradient of 0 does not change a row's sums.
+That is why the lazy learner can skip the rows that a batch does not name.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax._trees import Leaves, largest, total
-from expgrad_jax.numerics import _tally
-from expgrad_jax.numerics._elementary import clip, divide_or_zero
-from expgrad_jax.penalties._regulariser import Regulariser
-from expgrad_jax.streams._sums import (
-    COIN_LOSS,
-    Sums,
-    Totals,
-    loss_scale,
-    unit_and_guard,
+from expgrad_jax._trees import Leaves, select, total
+from expgrad_jax.numerics._elementary import (
+    clip,
+    divide_or_zero,
+    nan_unless_finite,
+    ramp,
+    with_sign,
 )
-from expgrad_jax.streams._weights import Reading, read
+from expgrad_jax.numerics._quartile import lower_quartile
+from expgrad_jax.penalties._elastic_net import ElasticNet, Terms
 from expgrad_jax.structures._structure import Entries
 
-SURPRISE = 10  # One gradient counts for at most so many units.
-PULL = 1 / 2  # Between mirror descent, at 0, and following the leader, at 1.
-GAIN_RATE = 1 / 2  # The longest step in the logarithm of the gain.
-LOG_GAIN_LIMIT = 3
-RECOIL_ROUNDS = 16  # The memory of the test for oscillation.
-OSCILLATION = 1 / 4  # The share of motion that recoils. In pure noise it is about 0.
-BRAKE = 1 / 8  # What an oscillating entry adds to its squares, in squared peaks.
+LOG_LOSS = math.log(2)  # Stands for `L` when the caller passes no loss.
+FLOOR_GRADIENTS = 30  # The floor of the noise fades over about so many gradients.
+CLIP = 3  # One gradient counts for at most so many times `max(S, U)`.
+COLD_GAIN = 0.2
+WARM_GAIN = 0.01  # A start other than 0 may be a fitted model, which must not be lost.
+GAIN_RATE = 0.5  # AdaGrad's learning rate for the logarithms of the gains,
+GAIN_EPSILON = 0.01  # and the number that it adds to the sum of squared slopes.
+LOG_GAIN_LIMIT = 30  # Keeps the weights finite under a loss that has no minimum.
 
 
-class _Round(NamedTuple):
-    """What all entries need to know of a round.
+class Sums(NamedTuple):
+    """What the rule keeps for one leaf.
 
     Attributes:
-        rate: The learning rate.
-        top_rate: The largest so far, this one included.
-        pace: The ratio of the two, by which the round is weighed.
-        intensity: ``ρ``, the largest gradient, in its entry's unit.
-        is_first: Whether no round has had a gradient yet.
-        oscillates: Whether the last rounds overshot.
+        start: The parameters at ``init``, moved into the box.
+        dual: ``θ``.
+        noise: ``√V``. The square would overflow for large gradients.
+        scale: ``S``, one for each row: the mean of ``|g|``, weighted by ``g²``. It is
+            close to the largest gradient, but one outlier barely moves it.
+        last_seen: The last step at which each row had a gradient, or ``None`` for a
+            leaf with no penalty.
     """
 
-    rate: jax.Array
+    start: Any
+    dual: Any
+    noise: Any
+    scale: Any
+    last_seen: Any
+
+
+class Gain(NamedTuple):
+    """The logarithm of a gain, and the sum of the objective's squared slopes in it."""
+
+    log: jax.Array
+    squares: jax.Array
+
+
+class Totals(NamedTuple):
+    """The numbers that all leaves share.
+
+    Attributes:
+        unit: ``U``, the lower quartile of the rows' first gradients, or 0 before them.
+        loss_scale: ``L``, the first loss.
+        active: ``N``, the mean number of rows that have a gradient in a step.
+        large: ``M``, the mean of ``Σ |g| / (S + U·(1 + N))``. It counts the rows that
+            the cap governs.
+        gains: ``γ₁`` and ``γ₂``.
+        top_rate: The largest learning rate so far.
+        steps: The steps with a gradient, each weighted by its share of ``top_rate``.
+    """
+
+    unit: jax.Array
+    loss_scale: jax.Array
+    active: jax.Array
+    large: jax.Array
+    gains: tuple[Gain, Gain]
     top_rate: jax.Array
-    pace: jax.Array
-    intensity: jax.Array
-    is_first: jax.Array
-    oscillates: jax.Array
+    steps: jax.Array
 
 
-class _Evidence(NamedTuple):
-    """What entries tell the totals, each in units of the loss.
+class Step(NamedTuple):
+    """The step size ``η = reach / σ``, and the share of it that ``γ₁`` governs."""
 
-    Attributes:
-        progress: ``g·(start - x)``.
-        gain_slope: The objective's slope in the logarithm of the gain.
-        recoil: The residual times the last move.
-        motion: A bound on the size of ``recoil``.
-    """
+    reach: jax.Array
+    sigma: jax.Array
+    share: jax.Array
 
-    progress: jax.Array
-    gain_slope: jax.Array
-    recoil: jax.Array
-    motion: jax.Array
+    def times(self, amount: Any) -> jax.Array:
+        """Multiplies by ``η``, which by itself might underflow."""
+        return self.reach * (amount / self.sigma)
+
+
+def begin(start: Leaves, net: ElasticNet, dtype: Any) -> tuple[list[Sums], Totals]:
+    """Returns the state before the first step."""
+    sums = []
+    for leaf, terms in zip(start, net.terms, strict=True):
+        x = clip(leaf, terms.lower, terms.upper)
+        # Zeros that are computed from the leaf are also sharded as its rows are.
+        scale = 0 * row_max(x)
+        last_seen = None if terms.l1 is None and terms.l2 is None else 0 * scale
+        sums.append(Sums(x, jnp.zeros_like(x), jnp.zeros_like(x), scale, last_seen))
+    is_warm = total([leaf.start != 0 for leaf in sums]) != 0
+    zero = jnp.zeros((), dtype)
+    gain = Gain(jnp.where(is_warm, math.log(WARM_GAIN), math.log(COLD_GAIN)), zero)
+    totals = Totals(zero, zero + LOG_LOSS, zero, zero, (gain, gain), zero, zero)
+    # The copies share no buffer, so a step may donate them all.
+    return sums, jax.tree.map(lambda number: jnp.array(number, dtype), totals)
+
+
+@jax.jit
+def weights(sums: list[Sums], totals: Totals, summed: ElasticNet) -> Leaves:
+    """Returns the parameters. ``summed`` holds the penalties of all steps so far."""
+    rows = zip(summed.layout.structures, summed.terms, sums, strict=True)
+    return [_prox(*row, step_size(*row, totals))[0] for row in rows]
+
+
+def step_size(structure: Entries, summed: Terms, sums: Sums, totals: Totals) -> Step:
+    """Returns ``η`` for each entry. The entries of a group share one step size."""
+    unit = jnp.where(totals.unit > 0, totals.unit, 1)
+    sigma = jnp.hypot(sums.noise, _noise_floor(sums, unit))
+    excess = _size(structure, sums.dual) - (0 if summed.l1 is None else summed.l1)
+    z = divide_or_zero(excess, _size(structure, sigma))
+    scale = structure.pool(jnp.broadcast_to(sums.scale, sigma.shape))
+    first, second = (totals.loss_scale * jnp.exp(gain.log) for gain in totals.gains)
+    z_over_a = unit * (1 + totals.active) / first / _growth(z)
+    z_over_b = _cap(scale, totals) / second
+    reach = 1 / clip(z_over_a + z_over_b, jnp.finfo(z.dtype).tiny, None)
+    return Step(reach, structure.pool(sigma), reach * z_over_a)
+
+
+def _noise_floor(sums: Sums, unit: jax.Array) -> jax.Array:
+    """A few gradients say little, so an entry that is seldom seen counts as noisy."""
+    gradients = divide_or_zero(sums.noise, sums.scale) ** 2
+    return unit * jnp.exp(-gradients / (2 * FLOOR_GRADIENTS))
+
+
+def _growth(z: jax.Array) -> jax.Array:
+    """Returns ``expm1(z) / z``, or its limit of 1 where there is no evidence."""
+    z = clip(z, 1e-6, 30)
+    return jnp.expm1(z) / z
+
+
+def _cap(scale: jax.Array, totals: Totals) -> jax.Array:
+    """The rows under the cap share the loss, so their joint step cannot overshoot."""
+    return scale * (1 + totals.large)
+
+
+def _prox(
+    structure: Entries, summed: Terms, sums: Sums, step: Step
+) -> tuple[jax.Array, jax.Array]:
+    """Returns the weights, and their derivative in the logarithm of the step size."""
+    by_entry = Step(*(structure.scatter(field, sums.dual) for field in step))
+    values, rebuild = structure.split(sums.start + by_entry.times(sums.dual))
+    is_free, damping = jnp.ones_like(values), 1
+    if summed.l1 is not None:
+        values = with_sign(ramp(jnp.abs(values) - step.times(summed.l1)), values)
+        is_free = jnp.where(values == 0, 0, is_free)
+    if summed.l2 is not None:
+        damping = 1 + step.times(summed.l2)
+    unclipped = rebuild(values / damping)
+    x = clip(unclipped, summed.lower, summed.upper)
+    derivative = (x - sums.start) * structure.scatter(is_free / damping, x)
+    return x, jnp.where(x == unclipped, derivative, 0) if summed.boxed else derivative
 
 
 @jax.jit
 def learn(
     sums: list[Sums],
     totals: Totals,
-    owed: Regulariser,
+    summed: ElasticNet,
+    current: ElasticNet,
     grads: Leaves,
+    *,
+    count: jax.Array,
     rate: jax.Array,
     value: jax.Array | None,
 ) -> tuple[list[Sums], Totals]:
-    """Adds a round. ``value`` is the loss, if the caller has it."""
-    if not grads:
-        return sums, totals
-    structures = owed.layout.structures
-    grads = [jnp.where(rate == 0, 0 * g, g) for g in grads]
-    sizes = owed.layout.sizes(grads)
-    typical = jnp.maximum(totals.typical, _typical(sizes))
-    activity = [
-        divide_or_zero(size, jnp.maximum(size, unit_and_guard(s, leaf, typical)[0]))
-        for s, leaf, size in zip(structures, sums, sizes, strict=True)
-    ]
-    top_rate = jnp.maximum(totals.top_rate, rate)
-    now = _Round(
-        rate=rate,
-        top_rate=top_rate,
-        pace=divide_or_zero(rate, top_rate),
-        intensity=largest(activity),
-        is_first=totals.typical == 0,
-        oscillates=totals.recoil > OSCILLATION * totals.motion,
-    )
-    rows = zip(structures, sums, read(sums, totals, owed), grads, strict=True)
-    learnt, by_leaf = zip(*(_add(*row, now) for row in rows), strict=True)
-    evidence = _Evidence(*(total(list(field)) for field in zip(*by_leaf, strict=True)))
+    """Adds one step's gradients to the sums, and tunes the gains.
 
-    rounds = totals.rounds + now.pace
-    share = now.pace / rounds
-    after = totals._replace(
-        top_rate=top_rate,
-        rounds=rounds,
-        typical=typical,
-        active=_towards(totals.active, total(activity), share),
-        recoil=_towards(totals.recoil, evidence.recoil, 1 / RECOIL_ROUNDS),
-        motion=_towards(totals.motion, evidence.motion, 1 / RECOIL_ROUNDS),
-    )
-    after = _tune_gain(after, now.pace * evidence.gain_slope)
-    after = _measure_loss(after, evidence.progress, value, share)
-    # A gradient that is not finite spoils the entries of its round, and no others.
-    counts = (now.intensity > 0) & jnp.isfinite(after.active + after.gain_squares)
-    return list(learnt), jax.tree.map(
-        lambda new, old: jnp.where(counts, new, old), after, totals
-    )
-
-
-def _typical(sizes: Leaves) -> jax.Array:
-    """A mean that, like the geometric one, few large sizes cannot rule.
-
-    Unlike that one, it does not care whether a cancellation left 0 or nearly 0.
+    ``current`` holds this step's penalties, ``count`` is its number from 1, and
+    ``value`` is its loss if the caller has it.
     """
-    roots = [jnp.sqrt(size) for size in sizes]
-    return divide_or_zero(total(roots), total([jnp.sqrt(root) for root in roots])) ** 4
+    top_rate = jnp.maximum(totals.top_rate, rate)
+    weight = divide_or_zero(rate, top_rate)
+    totals = _calibrated(totals, grads, value, (totals.unit == 0) & (rate > 0))
+    learnt, active, large, slopes = [], [], [], []
+    rows = zip(summed.layout.structures, summed.terms, sums, strict=True)
+    for row, terms, given in zip(rows, current.terms, grads, strict=True):
+        structure, _, before = row
+        g = _clipped(given, before.scale, totals.unit)
+        is_seen = row_max(jnp.abs(weight * g)) > 0
+        after = _add(before, rate * g, weight * g, is_seen, count)
+        learnt.append(after)
+        active.append(is_seen.astype(g.dtype))
+        large.append(jnp.abs(g) / (after.scale + totals.unit * (1 + totals.active)))
+
+        step = step_size(*row, totals)
+        x, derivative = _prox(*row, step)
+        slope = g + _penalty_gradient(structure, terms, x, before, is_seen, count)
+        slope *= derivative
+        share = structure.scatter(step.share, x)
+        slopes.append((slope * share, slope * (1 - share)))
+
+    steps, seen = totals.steps + weight, total(active)
+    by_gain = [total([leaf[k] for leaf in slopes]) for k in range(2)]
+    first, second = _tuned(totals, [weight * s / totals.loss_scale for s in by_gain])
+    updated = totals._replace(
+        active=totals.active + weight / steps * (seen - totals.active),
+        large=totals.large + weight / steps * (total(large) - totals.large),
+        gains=(first, second),
+        top_rate=top_rate,
+        steps=steps,
+    )
+    # A gradient that is not finite spoils its own row, and must not reach the others.
+    is_usable = (seen > 0) & jnp.isfinite(
+        updated.large + first.squares + second.squares
+    )
+    return learnt, select(is_usable, updated, totals)
+
+
+def _calibrated(
+    totals: Totals, grads: Leaves, value: jax.Array | None, is_first: jax.Array
+) -> Totals:
+    """Takes ``U``, ``L`` and ``N`` from the first step that has a gradient."""
+
+    def measure() -> tuple[jax.Array, ...]:
+        # Unlike a mean, a quartile ignores huge columns and gradients that cancel.
+        unit, count = lower_quartile([row_max(jnp.abs(g)) for g in grads], is_first)
+        loss = totals.loss_scale if value is None else jnp.abs(value)
+        is_usable = (count > 0) & (loss > 0) & jnp.isfinite(loss)
+        return unit, jnp.where(is_usable, loss, totals.loss_scale), count
+
+    known = totals.unit, totals.loss_scale, totals.active
+    unit, loss_scale, active = jax.lax.cond(is_first, measure, lambda: known)
+    return totals._replace(unit=unit, loss_scale=loss_scale, active=active)
+
+
+def _clipped(g: jax.Array, scale: jax.Array, unit: jax.Array) -> jax.Array:
+    """Limits an outlier. A row's first gradient sets its scale, and has no limit."""
+    limit = jnp.where(scale > 0, CLIP * jnp.maximum(scale, unit), jnp.inf)
+    return nan_unless_finite(clip(g, -limit, limit), g)
 
 
 def _add(
-    structure: Entries, sums: Sums, reading: Reading, given: jax.Array, now: _Round
-) -> tuple[Sums, _Evidence]:
-    """Returns a leaf's new sums."""
-
-    def by_entry(values: jax.Array) -> jax.Array:
-        return structure.scatter(values, given)
-
-    def size_of(array: jax.Array) -> jax.Array:
-        return jnp.abs(structure.split(array)[0])
-
-    given_size = size_of(given)
-    limit = jnp.where(now.is_first, jnp.inf, SURPRISE * reading.unit)
-    size = jnp.minimum(given_size, limit)
-    gradient = given * by_entry(jnp.where(given_size > limit, limit / given_size, 1))
-    peak, sightings, squares = _observe(structure, sums, given_size, now)
-
-    # The residual is the gradient net of the penalties' mean push on each visit.
-    seen = by_entry(size) > 0
-    push = divide_or_zero(reading.absorbed, sums.visits * now.top_rate)
-    residual = gradient + jnp.where(seen, push, 0)
-    noise = jnp.minimum(divide_or_zero(size_of(residual), size), 1) ** 2
-    own = noise * divide_or_zero(now.pace * size, peak) ** 2
-
-    offset = reading.weights - sums.start
-    move = jnp.where(seen, offset - sums.previous, 0)
-    recoils = size_of(jnp.where(jnp.sign(move) == jnp.sign(residual), move, 0))
-    brake = jnp.where(now.oscillates, BRAKE * divide_or_zero(recoils, size_of(move)), 0)
-
-    # A wider spread pulls the weight back to its start. That helps against noise, but
-    # elsewhere it would be a bias, so the dual grows to make up for it.
-    added = jnp.sqrt(own + brake) * peak / reading.spread
-    widening = jnp.where(now.is_first, 0, jnp.sqrt(1 + added**2) - 1)
-    pull = jnp.where(brake > 0, 0, PULL * noise)
-    kept = by_entry((1 - pull) * widening) * (sums.dual - reading.absorbed)
-    dual = _tally.Tally(sums.dual, sums.dual_remainder)
-    dual = _tally.add(dual, kept - now.rate * gradient)
-
-    learnt = Sums(
-        start=sums.start,
-        previous=jnp.where(seen, offset, sums.previous),
-        dual=dual.total,
-        dual_remainder=dual.remainder,
-        visits=sums.visits + jnp.where(seen, now.pace, 0),
-        peak=jnp.where(seen, by_entry(peak), sums.peak),
-        sightings=jnp.where(seen, by_entry(sightings), sums.sightings),
-        squares=jnp.where(seen, by_entry(squares + own + brake), sums.squares),
-    )
-    step = by_entry(reading.step) * now.rate
-    motion = move * divide_or_zero(move, step) + step * residual * residual
-    return learnt, _Evidence(
-        progress=-gradient * offset,
-        gain_slope=residual * offset,
-        recoil=residual * move,
-        motion=jnp.where(move == 0, 0, motion / 2),
-    )
+    sums: Sums, move: jax.Array, g: jax.Array, is_seen: jax.Array, count: jax.Array
+) -> Sums:
+    noise = jnp.hypot(sums.noise, g)
+    size = row_max(jnp.abs(g))
+    # This step's share of the row's `V`, in units in which no square overflows.
+    unit = jnp.maximum(sums.scale, size)
+    new, all_ = (_row_sum(divide_or_zero(x, unit) ** 2) for x in (g, noise))
+    scale = sums.scale + divide_or_zero(new, all_) * (size - sums.scale)
+    last_seen = sums.last_seen
+    if last_seen is not None:
+        last_seen = jnp.where(is_seen, count, last_seen)
+    return Sums(sums.start, sums.dual - move, noise, scale, last_seen)
 
 
-def _observe(
-    structure: Entries, sums: Sums, size: jax.Array, now: _Round
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Returns the new peak and sightings, and the old squares in the new peak."""
-    before = structure.gather(sums.peak)
-    # A well-fitted example makes all its gradients small, but not a new entry's unit.
-    full = jnp.where(before == 0, divide_or_zero(size, now.intensity), size)
-    peak = jnp.maximum(before, full)
-    rescale = jnp.where(full > before, divide_or_zero(before, peak), 1)
-    # Sightings that a new peak dwarfs told nothing of the unit.
-    sightings = structure.gather(sums.sightings) * jnp.minimum(SURPRISE * rescale, 1)
-    sightings += now.pace * divide_or_zero(full, peak)
-    return peak, sightings, structure.gather(sums.squares) * rescale**2
+def _penalty_gradient(
+    structure: Entries,
+    terms: Terms,
+    x: jax.Array,
+    sums: Sums,
+    is_seen: jax.Array,
+    count: jax.Array,
+) -> Any:
+    """Returns the penalty's gradient, summed over the steps since a row was last seen.
+
+    Without it, the gains would grow to undo the penalty.
+    """
+    if terms.l1 is None and terms.l2 is None:
+        return 0
+    l1, l2 = (0 if weight is None else weight for weight in (terms.l1, terms.l2))
+    values, rebuild = structure.split(x)
+    missed = 1 if sums.last_seen is None else count - sums.last_seen
+    return jnp.where(is_seen, missed, 0) * rebuild(l1 * jnp.sign(values) + l2 * values)
 
 
-def _tune_gain(totals: Totals, slope: jax.Array) -> Totals:
-    """Takes one step of AdaGrad in the logarithm of the gain."""
-    # Once the visits are too many to count, the slope is biased, and the gain stays.
-    countable = totals.rounds < 1 / jnp.finfo(slope.dtype).eps
-    slope = jnp.where(countable, slope, 0 * slope) / loss_scale(totals)
-    squares = totals.gain_squares + slope**2
-    log_gain = totals.log_gain - GAIN_RATE * slope / jnp.sqrt(1 + squares)
-    return totals._replace(
-        log_gain=clip(log_gain, -LOG_GAIN_LIMIT, LOG_GAIN_LIMIT), gain_squares=squares
-    )
+def _tuned(totals: Totals, slopes: Leaves) -> list[Gain]:
+    """Takes one step of AdaGrad in the logarithm of each gain."""
+    gains = []
+    for gain, slope in zip(totals.gains, slopes, strict=True):
+        squares = gain.squares + slope**2
+        log = gain.log - GAIN_RATE * slope * jax.lax.rsqrt(GAIN_EPSILON + squares)
+        gains.append(Gain(clip(log, -LOG_GAIN_LIMIT, LOG_GAIN_LIMIT), squares))
+    return gains
 
 
-def _measure_loss(
-    totals: Totals, progress: jax.Array, value: jax.Array | None, share: jax.Array
-) -> Totals:
-    """By convexity, ``loss(start) ≥ loss(x) + ⟨g, start - x⟩``, and ``loss(x) ≥ 0``."""
-    known = 0 if value is None else jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
-    mean = _towards(totals.mean_loss, known + progress, share)
-    scale = jnp.maximum(mean, COIN_LOSS) if value is None else mean
-    # The upper limit keeps the weights finite under a loss that has no minimum.
-    scale = jnp.minimum(scale, jnp.finfo(scale.dtype).max ** 0.7)
-    return totals._replace(
-        mean_loss=mean, loss_scale=jnp.maximum(totals.loss_scale, scale)
-    )
+def _size(structure: Entries, array: jax.Array) -> jax.Array:
+    """Returns each entry's absolute value, or each group's norm."""
+    return jnp.abs(structure.split(array)[0])
 
 
-def _towards(mean: jax.Array, sample: jax.Array, share: jax.Array | float) -> jax.Array:
-    return mean + share * (sample - mean)
+def row_max(array: jax.Array) -> jax.Array:
+    """Returns the largest entry of each row of an array that is not negative."""
+    return array.max(tuple(range(1, array.ndim)), keepdims=True, initial=0)
+
+
+def _row_sum(array: jax.Array) -> jax.Array:
+    return array.sum(tuple(range(1, array.ndim)), keepdims=True)

@@ -6,11 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from expgrad_jax._trees import PyTree, like
 from expgrad_jax.numerics._elementary import FIBONACCI, stored
 from expgrad_jax.numerics._sharding import replicated_result, result_like, whole
+from expgrad_jax.streams._rule import Sums
 
 FEW_IDS = 128  # Up to here, comparing all pairs is quicker than hashing.
 BUCKETS_PER_ID = 8
+# A leaf's entry in a state's `tables`, and its entry in `row_tables`.
+Packed = tuple[jax.Array, jax.Array | None]
 
 
 def inside(ids: jax.Array, length: int) -> jax.Array:
@@ -30,13 +34,28 @@ def put(table: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
     return table.at[rows].set(values, mode="drop", **result_like(table))
 
 
-def unpack(packed: jax.Array) -> list[jax.Array]:
-    """Splits the last axis into contiguous fields, on which work is vectorised."""
-    return [stored(field) for field in jnp.unstack(packed, axis=-1)]
+def pack(sums: Sums) -> Packed:
+    """Joins a leaf's sums of one shape, so that few lookups find all of a row's."""
+    fields = [field for field in sums if field is not None]
+    if sums.scale.shape == sums.start.shape:
+        return _stack(fields), None
+    return _stack(fields[:3]), _stack(fields[3:])
 
 
-def pack(fields: Sequence[jax.Array]) -> jax.Array:
-    """Undoes `unpack`. Inside a ``stack``, XLA would compute entries one by one."""
+def unpack(packed: Packed) -> Sums:
+    """Undoes `pack`. Storing the fields makes them contiguous, and so vectorised."""
+    tables = [table for table in packed if table is not None]
+    fields = [stored(x) for table in tables for x in jnp.unstack(table, axis=-1)]
+    return Sums(*fields, *[None] * (len(Sums._fields) - len(fields)))
+
+
+def as_trees(tree: PyTree, packed: Sequence[Packed]) -> tuple[PyTree, PyTree]:
+    """Returns a state's ``tables`` and ``row_tables``."""
+    return like(tree, [p[0] for p in packed]), like(tree, [p[1] for p in packed])
+
+
+def _stack(fields: Sequence[jax.Array]) -> jax.Array:
+    """Like ``jnp.stack``, inside which XLA would compute the entries one by one."""
     slots = np.arange(len(fields)).reshape((1,) * fields[0].ndim + (-1,))
     packed = fields[0][..., None]
     for slot, field in enumerate(fields[1:], 1):

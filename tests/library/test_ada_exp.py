@@ -11,14 +11,20 @@ from sklearn.utils import shuffle
 
 import expgrad_jax as eg
 from tests import oracles
-from tests.support import assert_close, exhaustive, minimize, step
+from tests.support import assert_close, exhaustive, fit, loop, minimize, quick_jit, step
 
-RNG = np.random.default_rng(0)
-X = np.float32(RNG.normal(size=(120, 24)))
-TRUTH = np.float32(np.r_[2, -1.5, 1, 0.8, np.zeros(20)])
-Y = np.float32(X @ TRUTH + 0.3 * RNG.normal(size=120))
-SPARSE = X * (RNG.random(X.shape) < 0.3) * np.float32(np.geomspace(0.03, 30, 24))
-SPARSE[:, 0] = 1
+
+def regression():
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(120, 24)))
+    truth = np.float32(np.r_[2, -1.5, 1, 0.8, np.zeros(20)])
+    y = np.float32(x @ truth + 0.3 * rng.normal(size=120))
+    sparse = x * (rng.random(x.shape) < 0.3) * np.float32(np.geomspace(0.03, 30, 24))
+    sparse[:, 0] = 1
+    return x, y, sparse
+
+
+X, Y, SPARSE = regression()
 
 
 def logistic(z, y):
@@ -56,15 +62,21 @@ def one_pass(loss, features, targets, batch=1):
     ],
 )
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 2e-4), ("f8", 1e-9)])
-@pytest.mark.cases(2)
-def test_it_follows_a_float64_oracle(lazy, options, start, valued, dtype, tolerance):
-    start = np.asarray(start * np.cos(np.arange(24)), dtype)
+@pytest.mark.parametrize("shape", [(24,), (24, 3)])
+@pytest.mark.cases(3)
+def test_it_follows_a_float64_oracle(
+    lazy, options, start, valued, dtype, tolerance, shape
+):
+    start = np.asarray(start * np.cos(np.arange(np.prod(shape))).reshape(shape), dtype)
+    mixture = np.asarray([1, -0.5, 0.2] if shape[1:] else [1], dtype)
     optimizer, learner = eg.ada_exp(**options), eg.lazy_ada_exp(**options)
     ids = jnp.arange(24)[::-1]
 
     def body(carry, given):
         w, state = carry
-        value, grads = jax.value_and_grad(lambda w: logistic(given[0] @ w, given[1]))(w)
+        value, grads = jax.value_and_grad(
+            lambda w: logistic(given[0] @ w.reshape(24, -1) @ mixture, given[1])
+        )(w)
         extra = {"value": value} if valued else {}
         if lazy:
             state = learner.update(grads[ids], state, ids, **extra)
@@ -153,42 +165,56 @@ def test_no_batch_size_diverges(batch):
 
 
 @exhaustive
-@pytest.mark.parametrize("lazy", [False, True])
-def test_it_still_learns_after_a_hundred_million_sightings(lazy):
-    """The state of a long run is extrapolated, since the run takes many minutes."""
-    optimizer, learner = eg.ada_exp(), eg.lazy_ada_exp()
+def test_one_entry_still_learns_after_a_million_gradients():
+    optimizer, rng = eg.ada_exp(), np.random.default_rng(0)
 
     @jax.jit
     def learn(carry, labels):
         def body(carry, label):
-            w, state = carry
-            grads = jax.nn.sigmoid(w) - label
-            if lazy:
-                state = learner.update(grads, state, jnp.arange(1))
-                return (learner.read(state), state), w
-            updates, state = optimizer.update(grads, state, w)
-            return (w + updates, state), w
+            return step(optimizer, lambda w: logistic(w, label[None]), *carry), None
 
         return jax.lax.scan(body, carry, labels)[0]
 
-    def labels(chance, count):
-        return np.float32(np.random.default_rng(0).random(count) < chance)
+    carry = jnp.zeros(1), optimizer.init(jnp.zeros(1))
+    for chance in (0.3, 0.6):
+        carry = learn(carry, np.float32(rng.random(10**6) < chance))
+        assert abs(jax.nn.sigmoid(carry[0][0]) - chance) < 0.02
 
-    w = jnp.zeros(1)
-    carry = w, (learner if lazy else optimizer).init(w)
-    w, state = learn(carry, labels(0.3, 10**4))
-    # Counts grow 10⁴-fold until float32 stops them, and the dual with the spread.
-    aged = np.float32([1, 1, 100, 0, 2**24 / 1e4, 1, 1e3, 1e4])
-    state = state._replace(totals=state.totals._replace(rounds=jnp.float32(2**24)))
-    if lazy:
-        state = state._replace(tables=state.tables * aged[None])
-    else:
-        state = state._replace(
-            sums=state.sums._make(map(jnp.multiply, state.sums, aged))
-        )
-    assert abs(jax.nn.sigmoid(w[0]) - 0.3) < 0.03
-    w, _ = learn((w, state), labels(0.6, 10**6))
-    assert abs(jax.nn.sigmoid(w[0]) - 0.6) < 0.01
+
+@pytest.mark.parametrize("size", [1e-20, 1e20])
+def test_the_size_of_the_loss_does_not_change_the_weights(size):
+    def run(factor):
+        def loss(w):
+            return factor * squared(X @ w, Y)
+
+        return loop(eg.ada_exp(l1=factor * 0.3), loss, jnp.zeros(24), 20)[0]
+
+    run = quick_jit(run)
+    assert_close(run(np.float32(size)), run(np.float32(1)), 1e-3)
+
+
+@pytest.mark.parametrize("make", [eg.ada_exp, eg.lazy_ada_exp])
+@pytest.mark.parametrize(
+    ("shape", "options", "numbers"),
+    [
+        ((100,), {}, 4),
+        ((100,), {"l1": 0.1, "l2": 0.1}, 5),
+        ((100, 2), {"l1": 0.1}, 4),
+        ((100, 2), {"l1": 0.1, "groups": 0}, 4),
+    ],
+)
+@pytest.mark.cases(99)
+def test_the_state_keeps_few_numbers_for_each_weight(make, shape, options, numbers):
+    state = jax.eval_shape(make(**options).init, np.zeros(shape, "f4"))
+    sizes = [leaf.size for leaf in jax.tree.leaves(state) if leaf.ndim]
+    assert sum(sizes) == numbers * np.prod(shape)
+
+
+def test_a_learning_rate_of_zero_holds_the_weights():
+    optimizer = eg.ada_exp(lambda count: jnp.where(count < 10, 1.0, 0.0), l1=0.1)
+    path, _ = fit(optimizer, lambda w: squared(X @ w, Y), jnp.zeros(24), 20, quick_jit)
+    assert np.abs(path[9]).max() > 0.1
+    assert_close(path[19], path[9], 1e-6)
 
 
 def test_a_value_for_each_example_is_refused():

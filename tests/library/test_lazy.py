@@ -15,11 +15,10 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import expgrad_jax as eg
 from tests.support import assert_close, quick_jit, step
 
-RNG = np.random.default_rng(0)
 ROWS = 64
 START = {
     "table": np.zeros(ROWS, "f4"),
-    "factors": np.float32(RNG.normal(size=(ROWS, 3)) / 9),
+    "factors": np.float32(np.random.default_rng(0).normal(size=(ROWS, 3)) / 9),
     "bias": np.float32(0.2),
 }
 
@@ -112,15 +111,34 @@ def test_padding_reads_zero_and_a_stray_id_nan_and_neither_learns(kind):
     assert (np.asarray(learner.read(after)) == range(4)).tolist() == [1, 0, 1, 1]
 
 
-def test_a_gradient_that_is_not_finite_spoils_only_its_row():
-    learner = eg.lazy_ada_exp()
+@pytest.mark.parametrize("fault", ["stray id", np.inf, np.nan])
+@pytest.mark.parametrize("earlier_steps", [2, 0])
+def test_a_step_that_is_not_finite_changes_nothing_and_is_counted(fault, earlier_steps):
+    learner, (ids, labels) = eg.lazy_ada_exp(l1=1e-3), draw(3, 8)
+    advance, state = (
+        quick_jit(lambda *given: lazy_step(learner, *given)),
+        learner.init(START),
+    )
+    for k in range(earlier_steps):
+        state = advance(state, ids[k], labels[k])
+    if fault == "stray id":
+        ids[2, 0, 0] = ROWS
+    else:
+        labels[2, 0] = fault
+    after = advance(state, ids[2], labels[2])
+    assert (state.skipped, after.skipped) == (0, 1)
+    chex.assert_trees_all_equal(after._replace(skipped=state.skipped), state)
 
-    @quick_jit
-    def run(state):
-        state = learner.update(jnp.ones(2), state, jnp.array([0, 1]))
-        return learner.read(learner.update(jnp.array([np.nan]), state, jnp.array([1])))
 
-    assert np.isnan(run(learner.init(jnp.zeros(3)))).tolist() == [False, True, False]
+def test_a_list_of_weights_means_what_an_array_does():
+    def weights(l1):
+        learner, ids = eg.lazy_ada_exp(l1=l1), jnp.array([2, 0])
+        state = learner.update(jnp.array([0.5, 0.5]), learner.init(jnp.zeros(3)), ids)
+        return learner.read(state, ids)
+
+    listed = quick_jit(lambda: weights([0.6, 0.0, 0.2]))()
+    assert_close(listed, quick_jit(lambda: weights(np.float32([0.6, 0, 0.2])))())
+    assert listed[0] < 0 == listed[1]
 
 
 @pytest.mark.parametrize(

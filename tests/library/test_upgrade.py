@@ -4,6 +4,7 @@ import functools
 import pickle
 import shutil
 
+import chex
 import flax.serialization
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,9 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import expgrad_jax as eg
-from tests import stored_results
+from tests import stored_results, stored_streams
 from tests.stored_states import CHANGED, RUNS, START, UNCHANGED, advance
-from tests.support import DATA, assert_close, quick_jit
+from tests.support import DATA, assert_close, exhaustive, quick_jit
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +29,7 @@ def standard_promotion(strict_promotion):
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stored")
-    for version in ("v1", "v2"):
+    for version in ("v1", "v2", "v3"):
         shutil.unpack_archive(DATA / f"states-{version}.zip", folder / version)
     return folder
 
@@ -64,6 +65,47 @@ def test_a_checkpoint_goes_on_as_it_would_have(stored, version, name):
         assert jax.tree.structure(state) == jax.tree.structure(fresh)
         assert {int(c) for _, c in optax.tree.get_all_with_path(state, "count")} == {5}
         assert_close(go_on(state)[0], run["later"], 1e-5)
+
+
+@pytest.mark.parametrize("name", stored_streams.RUNS)
+@pytest.mark.cases(2)
+def test_a_streaming_learner_keeps_its_weights_and_goes_on_learning(stored, name):
+    path, (init, update) = stored / "v3" / name, stored_streams.learner_of(name)
+    run, fresh = load(path), init(stored_streams.START)
+    state, *others = (eg.upgrade_state(saved, fresh) for saved in restored(path))
+    chex.assert_trees_all_equal(state, *others, eg.upgrade_state(state, fresh))
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, fresh)
+
+    weights = quick_jit(functools.partial(weights_in, name))(state)
+    assert_close(weights, run["params"], 1e-5)
+    chex.assert_trees_all_equal(
+        *jax.tree.map(lambda x: x == 0, (weights, run["params"]))
+    )
+    assert (run["params"]["table"] == 0).sum() >= (3 if "plain" in name else 10)
+    losses = stored_streams.advance(update, run["params"], state, 1)[1]
+    for first in (20, None):
+        assert losses[:first].mean() < 1.02 * run["later losses"][:first].mean()
+    with pytest.raises(ValueError, match="upgrade_state"):
+        update(run["params"], run["params"], run["state"], 1.0)
+
+
+def weights_in(name, state):
+    kind, options = name.split("-")
+    options = stored_streams.OPTIONS[options]
+    if kind == "lazy":
+        return eg.lazy_ada_exp(**options).read(state)
+    zeros = jax.tree.map(jnp.zeros_like, stored_streams.START)
+    idle = eg.ada_exp(**options | {"learning_rate": 0.0})
+    return idle.update(zeros, state[1], zeros)[0]
+
+
+@exhaustive
+def test_the_streaming_learners_of_a_vmap_are_upgraded_one_by_one(stored):
+    run = load(stored / "v3" / "lazy-groups")
+    fresh = stored_streams.learner_of("lazy-groups")[0](stored_streams.START)
+    twice = jax.tree.map(lambda x: np.stack([x, x]), (run["state"], fresh))
+    state = jax.tree.map(lambda x: x[1], eg.upgrade_state(*twice))
+    assert_close(weights_in("lazy-groups", state), run["params"], 1e-5)
 
 
 def test_a_schedule_of_the_first_release_goes_on_at_its_present_rate(stored):

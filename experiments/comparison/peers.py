@@ -1,7 +1,6 @@
 """Other learners of a linear model. Those in JAX work like `eg.lazy_ada_exp`."""
 
 import importlib.util
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +11,10 @@ import numpy as np
 import optax
 
 from experiments.common.files import replacing
-from experiments.streaming.examples import Examples
+from experiments.comparison.datasets import Stream
 
 HAS_VOWPAL_WABBIT = importlib.util.find_spec("vowpalwabbit") is not None
+SMALLEST_PRINTED = 1e-6  # Vowpal Wabbit writes a smaller probability as 0.
 # Updates the weight, the dual and the sum of squares, from a gradient and the rate.
 Rule = Callable[..., tuple[jax.Array, jax.Array, jax.Array]]
 
@@ -47,7 +47,7 @@ def _by_rows(rule: Rule, sums_gradients: bool) -> Learner:
     """The state holds the rate, so that one program serves every rate."""
 
     def init(params: Any, rate: float = 0.1, batch_size: int = 1) -> Any:
-        tables = jax.tree.map(lambda leaf: jnp.zeros((leaf.size, 4)), params)
+        tables = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, 4)), params)
         return (
             tables,
             jnp.float32(rate),
@@ -55,18 +55,19 @@ def _by_rows(rule: Rule, sums_gradients: bool) -> Learner:
         )
 
     def read(state: Any, ids: Any) -> Any:
-        rows = state[0]["table"].at[ids["table"], 0]
+        rows = state[0]["table"].at[ids["table"], ..., 0]
         table = rows.get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        return {"table": table, "bias": state[0]["bias"][0, 0]}
+        return {"table": table, "bias": state[0]["bias"][..., 0]}
 
     def update(grads: Any, state: Any, ids: Any, value: Any = None) -> Any:
         tables, rate, factor = state
 
         def learn(table: jax.Array, rows: jax.Array, g: jax.Array) -> jax.Array:
             rows = jnp.where(rows < 0, len(table), rows).ravel()
-            table = table.at[rows, 3].add(factor * g.ravel())  # Repeats add up.
-            new = rule(*table[rows].T, rate)
-            return table.at[rows].set(jnp.stack([*new, jnp.zeros(len(rows))], -1))
+            g = factor * g.reshape(len(rows), *table.shape[1:-1])
+            table = table.at[rows, ..., 3].add(g)  # Repeats add up.
+            new = rule(*jnp.unstack(table[rows], axis=-1), rate)
+            return table.at[rows].set(jnp.stack([*new, jnp.zeros_like(g)], -1))
 
         rows = ids | {"bias": jnp.zeros(1, int)}
         return jax.tree.map(learn, tables, rows, grads), rate, factor
@@ -81,7 +82,8 @@ def dense(optimizer: optax.GradientTransformation) -> Learner:
         return rows_of(state[0], ids)
 
     def rows_of(params: Any, ids: Any) -> Any:
-        table = jnp.where(ids["table"] < 0, 0, params["table"][ids["table"]])
+        rows = params["table"].at[ids["table"]]
+        table = rows.get(mode="fill", fill_value=0, wrap_negative_indices=False)
         return params | {"table": table}
 
     def update(grads: Any, state: Any, ids: Any, value: Any = None) -> Any:
@@ -102,26 +104,39 @@ TUNED = {
 COCOB = dense(optax.contrib.cocob())
 
 
-def write_for_vowpal_wabbit(examples: Examples, path: Path) -> None:
+def write_for_vowpal_wabbit(stream: Stream, path: Path) -> None:
     """Writes its text format, in which it takes a number as the feature's slot."""
-    words = np.char.mod("%d", examples.ids).astype(object)
-    other = examples.values != 1
-    words[other] += np.char.mod(":%.7g", examples.values[other]).astype(object)
-    rows = np.split(words, examples.starts[1:-1])
+    features, labels = stream.features, stream.labels
+    words = np.char.mod("%d", features.indices).astype(object)
+    other = features.data != 1
+    words[other] += np.char.mod(":%.7g", features.data[other]).astype(object)
+    labels = 2 * labels - 1 if stream.classes == 2 else labels + (stream.classes > 2)
     with replacing(path) as partial, partial.open("w") as file:
-        for label, row in zip(examples.labels, rows, strict=True):
-            file.write(f"{2 * label - 1:g} | {' '.join(row)}\n")
+        for label, row in zip(
+            labels, np.split(words, features.indptr[1:-1]), strict=True
+        ):
+            file.write(f"{label:.9g} | {' '.join(row)}\n")
 
 
-def vowpal_wabbit(path: Path, bits: int) -> tuple[float, float]:
-    """Returns its mean log loss at its defaults, and the seconds of the pass."""
+def vowpal_wabbit(path: Path, classes: int, bits: int, *flags: str) -> float:
+    """Returns its mean log loss, or its mean squared error if there are no classes."""
     import vowpalwabbit
 
-    options = f"--loss_function logistic --bit_precision {bits} --quiet --data".split()
-    start = time.perf_counter()
-    workspace = vowpalwabbit.Workspace(arg_list=[*options, str(path)])
+    options = ["--quiet", "--bit_precision", str(bits), "--data", str(path), *flags]
+    options += ["--loss_function", "logistic"] if classes else []
+    if classes > 2:
+        scores = path.with_suffix(".probabilities")
+        options += ["--oaa", str(classes), "--probabilities", "-p", str(scores)]
+    workspace = vowpalwabbit.Workspace(arg_list=options)
     workspace.run_parser()
-    seconds = time.perf_counter() - start
     loss = workspace.get_sum_loss() / workspace.get_weighted_examples()
     workspace.finish()
-    return loss, seconds
+    if classes <= 2:
+        return loss
+    # With many classes, the loss that it reports is the share of errors.
+    with path.open() as examples, scores.open() as lines:
+        chances = [
+            float(line.split()[int(example.split()[0]) - 1].partition(":")[2])
+            for example, line in zip(examples, lines, strict=True)
+        ]
+    return float(-np.log(np.maximum(chances, SMALLEST_PRINTED)).mean())

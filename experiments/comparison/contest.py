@@ -9,37 +9,43 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import expgrad_jax as eg
+from experiments.comparison import linear, peers
+from experiments.comparison.datasets import Stream
 from experiments.online import streams as paper
 from experiments.speed.timing import median_seconds
-from experiments.streaming import linear, peers
-from experiments.streaming.examples import Examples
 
 OURS = eg.lazy_ada_exp()
-RATES = 10 ** np.arange(-6, 1.6, 0.5)
+RATES = 10 ** np.arange(-6, 5.1, 0.5)
 VOWPAL_WABBIT = "Vowpal Wabbit"
+MODES = {VOWPAL_WABBIT: [], f"{VOWPAL_WABBIT} --coin": ["--coin"]}
 IDS, BITS = 50, 20  # Of the examples that are timed.
+LARGEST_DENSE = 10**9  # COCOB is left out where steps times weights exceed this.
 
 
-def losses(examples: Examples, batch_size: int) -> dict[str, float]:
-    """Returns the mean log loss of one pass. A tuned peer gets its best rate."""
-    entries = int(examples.ids.max()) + 1
+def losses(stream: Stream, batch_size: int) -> dict[str, float]:
+    """Returns the mean loss of one pass. A tuned peer gets its best rate."""
+    batches = linear.batches_of(stream, batch_size)
+    start = linear.zeros(stream.features.shape[1], stream.classes)
 
     def mean_loss(learner: Any, *options: Any) -> float:
-        state = learner.init(linear.zeros(entries), *options)
-        scores = linear.learn(learner, state, examples, batch_size, logistic=True)[1]
-        return float(np.mean(np.logaddexp(0, scores) - examples.labels * scores))
+        state = learner.init(start, *options)
+        return linear.mean_loss(learner, state, batches, stream.classes)
 
     results = {"ada_exp": mean_loss(OURS)}
     for name, learner in peers.TUNED.items():
-        results[name] = min(mean_loss(learner, rate, batch_size) for rate in RATES)
-    results["COCOB"] = mean_loss(peers.COCOB)
+        tried = [mean_loss(learner, rate, batch_size) for rate in RATES]
+        results[name] = float(np.nanmin(tried))
+    if len(batches.ids) * start["table"].size <= LARGEST_DENSE:
+        results["COCOB"] = mean_loss(peers.COCOB)
     if peers.HAS_VOWPAL_WABBIT and batch_size == 1:
         with tempfile.TemporaryDirectory() as folder:
-            peers.write_for_vowpal_wabbit(examples, path := Path(folder, "examples"))
-            bits = max(24, entries.bit_length())
-            results[VOWPAL_WABBIT] = peers.vowpal_wabbit(path, bits)[0]
+            peers.write_for_vowpal_wabbit(stream, path := Path(folder, "examples"))
+            bits = max(24, 1 + start["table"].size.bit_length())
+            for name, flags in MODES.items():
+                results[name] = peers.vowpal_wabbit(path, stream.classes, bits, *flags)
     return results
 
 
@@ -71,10 +77,11 @@ def rates(count: int, rounds: int, large_bits: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         if peers.HAS_VOWPAL_WABBIT:
             starts, flat = IDS * np.arange(count + 1), ids[BITS].ravel()
-            examples = Examples(starts, flat, np.ones(len(flat)), labels)
-            peers.write_for_vowpal_wabbit(examples, path := Path(folder, "examples"))
+            features = scipy.sparse.csr_array((np.ones(len(flat)), flat, starts))
+            path = Path(folder, "examples")
+            peers.write_for_vowpal_wabbit(Stream(features, labels, 2), path)
             name = f"{VOWPAL_WABBIT}, from a text file"
-            runs[name], counts[name] = lambda: peers.vowpal_wabbit(path, BITS), count
+            runs[name], counts[name] = lambda: peers.vowpal_wabbit(path, 2, BITS), count
         seconds = median_seconds(runs, rounds, warm_up=1)
     return {name: counts[name] / seconds[name] for name in runs}
 
@@ -83,7 +90,7 @@ def _pass(learner: Any, bits: int, *stream: np.ndarray) -> Callable[[], Any]:
     def step(state: Any, batch: Any) -> tuple[Any, None]:
         def loss(rows: dict[str, jax.Array]) -> jax.Array:
             scores = rows["table"].sum(-1) + rows["bias"]
-            return linear.losses(scores, batch[1], logistic=True).mean()
+            return linear.losses(scores, batch[1], classes=2).mean()
 
         ids = {"table": batch[0], "bias": None}
         return learner.update(

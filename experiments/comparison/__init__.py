@@ -1,0 +1,1 @@
+"""The comparison of `ada_exp` with other online learners."""

@@ -1,0 +1,74 @@
+"""Removes one part of the rule of `ada_exp` at a time, to show what each is worth.
+
+The rule has no switches, so this module replaces its private functions and constants.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+
+import expgrad_jax as eg
+from experiments.comparison import linear
+from experiments.comparison.datasets import Stream
+from expgrad_jax.streams import _rule
+
+
+def _one_gain(tuned: Any, totals: Any, slopes: Any) -> Any:
+    return tuned(totals, [sum(slopes)] * 2)
+
+
+def _largest_gradient(add: Any, sums: Any, move: Any, g: Any, *rest: Any) -> Any:
+    peak = jnp.maximum(sums.scale, _rule.row_max(jnp.abs(g)))
+    return add(sums, move, g, *rest)._replace(scale=peak)
+
+
+def _geometric_mean(sizes: Any, _: Any) -> Any:
+    flat = jnp.concatenate([size.ravel() for size in sizes])
+    mean = jnp.exp(jnp.log(flat).mean(where=flat > 0))
+    return jnp.nan_to_num(mean), (flat > 0).sum(dtype=flat.dtype)
+
+
+# For each part, what takes its place.
+REPLACEMENTS: dict[str, dict[str, Any]] = {
+    "exponential growth": {"_growth": jnp.ones_like},
+    "cap": {"_cap": lambda scale, _: 0 * scale},
+    "sharing of the cap": {"_cap": lambda scale, _: scale},
+    "learning of the gains": {"GAIN_RATE": 0},
+    "second gain": {"_tuned": functools.partial(_one_gain, _rule._tuned)},
+    "noise floor": {"_noise_floor": lambda sums, unit: unit * (sums.noise == 0)},
+    "fading of the floor": {"FLOOR_GRADIENTS": math.inf},
+    "quartile": {"lower_quartile": _geometric_mean},
+    "clipping": {"CLIP": math.inf},
+    "weighted scale": {"_add": functools.partial(_largest_gradient, _rule._add)},
+    "warm gain": {"WARM_GAIN": _rule.COLD_GAIN},
+    "penalty in the slope": {"_penalty_gradient": lambda *_: 0},
+}
+
+
+@contextlib.contextmanager
+def without(part: str) -> Iterator[None]:
+    """Removes a part of the rule from every learner that is traced in the block."""
+    try:
+        with mock.patch.multiple(_rule, **REPLACEMENTS[part]):
+            jax.clear_caches()
+            yield
+    finally:
+        jax.clear_caches()
+
+
+def losses(streams: list[Stream], batch_sizes: tuple[int, ...]) -> list[list[float]]:
+    """Returns the mean loss of `lazy_ada_exp`, by batch size and then by stream."""
+    learner = eg.lazy_ada_exp()
+
+    def loss(stream: Stream, size: int) -> float:
+        state = learner.init(linear.zeros(stream.features.shape[1], stream.classes))
+        batches = linear.batches_of(stream, size)
+        return linear.mean_loss(learner, state, batches, stream.classes)
+
+    return [[loss(stream, size) for stream in streams] for size in batch_sizes]
