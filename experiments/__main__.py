@@ -9,8 +9,11 @@ try:
 except ModuleNotFoundError:
     sys.exit('Error: the experiments need their extra: pip install ".[experiments]"')
 
+from experiments.common.files import InputError
+
 SUBCOMMANDS = {
     "stream": "Learn from a file of any length, in one pass.",
+    "learner": "Set `expgrad learn` beside Vowpal Wabbit, for loss and speed.",
     "streams": "Set that learner beside its peers, for loss and speed.",
     "sparse": "Choose the columns of a table that predict a label.",
     "compare": "Race the solvers and their peers to an optimum.",
@@ -70,7 +73,7 @@ def main(arguments: list[str] | None = None) -> int:
         cause, status = error.format_message(), error.exit_code
     except ModuleNotFoundError as error:
         cause, status = f'{error}; run pip install ".[experiments]".', 1
-    except OSError as error:
+    except (InputError, OSError) as error:
         cause, status = str(error), 1
     except click.Abort:
         cause, status = "interrupted.", 130

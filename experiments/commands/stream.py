@@ -1,27 +1,20 @@
-"""The ``stream`` subcommand."""
+"""The ``stream`` subcommand: the options of release 0.3, over ``expgrad``."""
 
-import json
 import re
-import time
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
-from sklearn.datasets import load_breast_cancer
+import pyarrow as pa
 
-from experiments.common import options, plots
+from experiments.common import options
 from experiments.common.files import InputError, replacing, save_report
-from experiments.common.tables import print_table
-from experiments.streaming import passes
-from experiments.streaming.lines import Lines
-from experiments.streaming.model import Model
-from experiments.streaming.records import Format, format_of
-from experiments.streaming.schema import Schema, survey
-from experiments.streaming.scores import Scores
-
-STRONGEST = 15
-PLURALS = {"number": "Numbers", "category": "Categories", "text": "Text"}
+from expgrad_jax.command import _csv, _report
+from expgrad_jax.command._job import Job
+from expgrad_jax.command._main import learn_and_report, write_example
+from expgrad_jax.command._predict import Scorer
+from expgrad_jax.learning import _storage
+from expgrad_jax.learning._settings import Settings
 
 
 @click.command()
@@ -79,141 +72,56 @@ def stream(
     learnt, so the running loss is that of new data. After an interruption, or when
     the file has grown, the same command goes on where it stopped.
 
+    This is `expgrad learn` for two classes or a number, with a report in JSON.
     With no FILE it runs on scikit-learn's breast-cancer data.
     """
     if saved and not file:
         raise InputError("--model needs a FILE to score.")
-    lines = Lines(file or _write_example(out / "breast-cancer.csv"))
-    name = re.sub(r"\.(gz|bz2|xz)$", "", lines.path.name)
+    if not file:
+        file = write_example(out / "breast-cancer.csv")
+        click.echo(f"No FILE, so using scikit-learn's breast-cancer data, as {file}.")
+    name = re.sub(r"\.(gz|bz2|xz|zst)$", "", file.name)
     stem = out / f"stream-{Path(name).stem}"
     if saved:
-        _score(Model.load(saved), lines, settings, skip_bad_lines, stem)
+        header = None if settings["header"] else False
+        _score(Scorer(_storage.load(saved), settings["label"], header), file, stem)
     else:
-        _learn(lines, json.loads(json.dumps(settings)), skip_bad_lines, stem)
+        _learn(file, settings, skip_bad_lines, stem)
 
 
-def _learn(lines: Lines, settings: dict[str, Any], skip_bad: bool, stem: Path) -> None:
-    form = format_of(lines, settings["label"], settings["header"])
+def _learn(file: Path, given: dict[str, Any], skip_bad_lines: bool, stem: Path) -> None:
     path, report, picture = (Path(f"{stem}.{end}") for end in ("npz", "json", "png"))
-    model = _resumed(path, lines, form, settings)
-    if model is None:
-        schema, notes = survey(lines, form, settings)
-        model = Model(settings, schema)
-        click.echo("\n".join(_account(schema) + notes))
-    before, start = model.scores.count, time.perf_counter()
-    passes.learn(model, lines, form, path, skip_bad)
-    seconds, scores = time.perf_counter() - start, model.scores
-    rate = (scores.count - before) / seconds
-    click.echo(
-        f"Learnt {scores.count - before:,} examples in {seconds:.1f} s, or {rate:,.0f} "
-        "a second, with parsing and compiling."
+    of_model = ("l1", "bits", "batch_size", "categories", "drop")
+    # Here --l1 applies to the weights of the raw columns.
+    settings = Settings(**{n: given[n] for n in of_model}, standardise=not given["l1"])
+    others = {name: value for name, value in given.items() if name not in of_model}
+    job = Job(
+        [file], path, settings, skip_bad_lines=skip_bad_lines, is_stream=True, **others
     )
-    if model.place.skipped:
-        click.echo(
-            f"Left out {model.place.skipped:,} rows that were bad or unlabelled."
-        )
-    if not scores.count:
-        raise InputError(f"{lines.path} has no row to learn from.")
-    weights = model.params()["table"]
-    strongest, nonzeros = model.strongest(weights, STRONGEST), np.count_nonzero(weights)
-    results = _results(scores) | {"nonzeros": int(nonzeros), "strongest": strongest}
-    click.echo(
-        f"{nonzeros:,} weights are not zero. An effect is a weight times its feature's "
-        "standard deviation."
-    )
-    print_table(
-        ["feature", "weight", "effect"],
-        (
-            [s["feature"], f"{s['weight']:+.3g}", f"{s['effect']:+.3g}"]
-            for s in strongest
-        ),
-    )
-    results |= {"examples_per_second": rate, "curve": scores.curve}
-    save_report(report, {"file": lines.path.name} | settings, results)
-    _plot(scores, lines.path.name, picture)
+    model, results = learn_and_report(job, None, click.echo)
+    save_report(report, {"file": file.name} | given, results)
+    _report.plot(model.scores, file.name, picture)
     click.echo(f"Wrote the model {path}, {report} and {picture}.")
 
 
-def _resumed(
-    path: Path, lines: Lines, form: Format, settings: dict[str, Any]
-) -> Model | None:
-    """Returns the saved model, if this run goes on from it."""
-    if not path.exists():
-        return None
-    model = Model.load(path)
-    changed = [name for name in settings if settings[name] != model.settings.get(name)]
-    if not model.scores.count:
-        return None
-    if not changed and passes.has_learnt_the_start(model, lines, form):
-        click.echo(f"Going on after line {model.place.line:,}, from {path}.")
-        return model
-    option = changed and f"another --{changed[0].replace('_', '-')}"
-    if not model.place.is_finished:
-        raise InputError(
-            f"{path} holds an unfinished run with {option or 'other rows'}; choose "
-            "another --out, or delete the file."
-        )
-    click.echo(f"Starting anew, since {path} is of {option or 'other rows'}.")
-    return None
-
-
-def _score(
-    model: Model, lines: Lines, settings: dict[str, Any], skip_bad: bool, stem: Path
-) -> None:
-    has_header = settings["header"] and model.settings["header"]
-    label, landmark = settings["label"] or model.schema.label, min(model.schema.kinds)
-    form = format_of(lines, label, has_header, landmark)
-    predictions, report = Path(f"{stem}-scores.csv"), Path(f"{stem}-scores.json")
-    scores = passes.score(model, lines, form, predictions, skip_bad)
-    if scores.count:
-        save_report(report, {"file": lines.path.name}, _results(scores))
-    click.echo(f"Wrote {predictions}{f' and {report}' if scores.count else ''}.")
-
-
-def _account(schema: Schema) -> list[str]:
-    """Says what was taken for what."""
-    if schema.classes is None:
-        account = [f"Predicting {schema.label} as a number."]
-    else:
-        negative, positive = schema.classes
-        other = f"{negative!r}" if negative else "anything else"
-        account = [f"Predicting whether {schema.label} is {positive!r}, or {other}."]
-    for kind, title in PLURALS.items():
-        if names := [name for name, own in schema.kinds.items() if own == kind]:
-            more = f", and {len(names) - 12} more" if len(names) > 12 else ""
-            account.append(f"{title}: {', '.join(names[:12])}{more}.")
-    return account
-
-
-def _results(scores: Scores) -> dict[str, Any]:
-    _, loss, constant = scores.curve[-1]
-    click.echo(
-        f"Mean {_loss_name(scores)} over {scores.count:,} examples: {loss:.4g}. The "
-        f"best constant prediction has {constant:.4g}."
-    )
-    return {"examples": scores.count, "loss": loss, "constant": constant}
-
-
-def _loss_name(scores: Scores) -> str:
-    return "log loss" if scores.logistic else "squared error"
-
-
-def _plot(scores: Scores, title: str, path: Path) -> None:
-    curve = np.array(scores.curve)
-    counts, loss, constant = curve[curve[:, 0] >= min(30, scores.count / 10)].T
-    figure, (axis,) = plots.panels(1)
-    axis.semilogx(counts, loss, **plots.style("ada_exp"))
-    axis.semilogx(counts, constant, **plots.style("best constant"))
-    axis.set(xlabel="examples", ylabel=f"mean {_loss_name(scores)} so far")
-    axis.set_title(title, parse_math=False)
-    plots.legend_below(figure)
-    plots.save_figure(figure, path)
-
-
-def _write_example(path: Path) -> Path:
-    data = load_breast_cancer(as_frame=True)
-    table = data.data.assign(label=data.target_names[data.target])
-    with replacing(path) as partial:
-        table.sample(frac=1, random_state=0).to_csv(partial, index=False)
-    click.echo(f"No FILE, so using scikit-learn's breast-cancer data, as {path}.")
-    return path
+def _score(scorer: Scorer, file: Path, stem: Path) -> None:
+    path, report = Path(f"{stem}-scores.csv"), Path(f"{stem}-scores.json")
+    classes = scorer.model.target.sorted_classes()
+    is_pair = len(classes) == 2
+    title = f"probability of {classes[1]}" if is_pair else scorer.model.target.name
+    with (
+        scorer.open(file) as source,
+        replacing(path) as partial,
+        partial.open("wb") as to,
+    ):
+        to.write(_csv.csv_header(["line", title]))
+        for block, values, probabilities in scorer.predict(source):
+            shown = probabilities if is_pair else values
+            to.write(_csv.csv_rows([pa.array(block.lines), shown]))
+        sentences = scorer.sum_up()
+    if sentences:
+        count, loss, constant = scorer.scores.curve[-1]
+        results = {"examples": count, "loss": loss, "constant": constant}
+        save_report(report, {"file": file.name}, results)
+    wrote = f"Wrote {path}{f' and {report}' if sentences else ''}."
+    click.echo("\n".join([*sentences, wrote]))

@@ -1,50 +1,16 @@
 """Versioned files that are written whole or not at all."""
 
-import contextlib
 import json
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import click
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
+from expgrad_jax.files._errors import InputError, reading, replacing
+
 FORMAT_VERSION = 1
-
-
-class InputError(click.ClickException):
-    """A fault in what the user supplied, shown as one line."""
-
-
-@contextlib.contextmanager
-def reading(path: Path, what: str) -> Iterator[None]:
-    """Turns any failure to read ``path`` as ``what`` into an `InputError`."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist; give the path of {what}.")
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # Parsers share no exception type for damaged input.
-        raise InputError(
-            f"{path} is truncated, damaged or not {what} ({error})."
-        ) from error
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a temporary path that takes the place of ``path`` on success."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{os.getpid()}.partial.{path.name}")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

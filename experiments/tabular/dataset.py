@@ -16,7 +16,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler
 
 from experiments.common.files import InputError, reading
-from experiments.tabular.cells import check_format
+from expgrad_jax.files._text import check_format
 
 FEATURE_NAMES = ("x", "features", "data", "fea")
 PAIR = re.compile(r"\w+:[^:,;]*")

@@ -1,22 +1,32 @@
-"""Reads a CSV table into a data frame, with numbers in any common notation."""
+"""Reads a whole table into a data frame, and notes what it changed."""
 
-import difflib
+import math
 from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from experiments.common.files import InputError
-from experiments.tabular import kinds
-from experiments.tabular.cells import read_cells, tidy
-from experiments.tabular.notation import (
+from expgrad_jax.files._blocks import Block, joined
+from expgrad_jax.files._cells import (
     MISSING,
-    NO_TEXT,
-    decimal_marks,
-    is_no_number,
-    read_number,
+    MISSING_TEXT,
+    Names,
+    distinct,
+    matches,
+    tidied,
 )
+from expgrad_jax.files._errors import BadLineError
+from expgrad_jax.files._kinds import IDENTIFIER, Kind, Survey
+from expgrad_jax.files._source import Source
+from expgrad_jax.learning._target import class_key
+
+MAX_BYTES = 100 * 2**20
+YEARS = (1800, 2100)
+FEW_ROWS = 20  # So few may count up by chance.
 
 
 class Frame(NamedTuple):
@@ -44,69 +54,109 @@ def read_frame(path: Path, label: str, drop: Collection[str] = ()) -> Frame:
 
 def read_table(path: Path, label: str, drop: Collection[str] = ()) -> Reading:
     """Like `read_frame`."""
-    header, rows, label, notes, separator = read_cells(path, label)
-    for name in map(tidy, drop):
-        if name not in header or name == label:
-            others = [column for column in header if column != label]
-            close = difflib.get_close_matches(name, others, 1, 0)
-            raise InputError(f"--drop {name!r} names no feature; try {close[0]!r}.")
-    cells = pd.DataFrame(rows, columns=header, dtype=object)
-    if "" in header and cells[[""]].to_numpy().any():
-        notes.append("Left out a column that has no name.")
-    cells = cells.drop(columns=["", *map(tidy, drop)], errors="ignore")
-    identifiers = _identifiers(cells.drop(columns=label))
+    block, label, survey = _read_cells(path, label)
+    others, notes = (
+        Names(n for n in block.table.column_names if n != label),
+        survey.notes,
+    )
+    dropped = {others.require(name, "--drop") for name in drop}
+    cells = {n: block.column(n) for n in block.table.column_names if n not in dropped}
+    identifiers = [n for n in cells if n != label and _is_identifier(n, cells[n])]
+    if len(identifiers) == len(cells) - 1:  # The user means to learn from something.
+        identifiers = []
     notes += [f"Left out {name}, which only names the rows." for name in identifiers]
-    cells = cells.drop(columns=identifiers)
-    cells[label] = cells[label].mask(cells[label].isin(MISSING), "")
+    cells = {name: cells[name] for name in cells if name not in identifiers}
 
-    distinct = {name: cells[name].unique() for name in cells}
-    marks, columns, dates = decimal_marks(path, distinct, separator), {}, []
-    for name, column in cells.items():
-        texts = [text for text in distinct[name] if not is_no_number(text)]
-        if name in marks:
-            columns[name] = _numbers(column, marks[name], notes)
-        elif name != label and (form := kinds.date_format(texts)):
-            days = {text: kinds.read_date(text, form) for text in texts}
-            columns[name] = column.map(days).astype(float)
-            notes.append(f"Read {name} as {kinds.spelt_out(form)}, in days since 1970.")
-            dates.append(str(name))
-        else:
-            column = _merged(column, notes) if name == label else column
-            columns[name] = column.astype("str").where(~column.isin(NO_TEXT))
-
-    frame = pd.DataFrame(columns)
+    kinds = survey.kinds(cells, {})
+    if kinds[label].name == "date":
+        kinds[label] = Kind("category")
+    frame = pd.DataFrame(
+        {
+            name: _numbers(path, name, kind, cells[name], notes)
+            if kind.name in ("number", "date")
+            else _words(cells[name], MISSING if name == label else MISSING_TEXT)
+            for name, kind in kinds.items()
+        }
+    )
     if unlabelled := int(frame[label].isna().sum()):
         notes.append(f"Left out {unlabelled} rows that have no {label}.")
     frame = frame.dropna(subset=label).reset_index(drop=True)
-    empty = frame.columns[frame.isna().all()]
+    if kinds[label].name != "number":
+        frame[label] = _merged(frame[label], notes)
+    empty = [n for n in frame if kinds[n].name == "empty" or frame[n].isna().all()]
     notes += [f"Left out {name}, which is empty." for name in empty]
     frame = frame.drop(columns=empty)
-    if len(frame) < 2 or frame.shape[1] < 2:
+    if len(frame) < 2 or frame.shape[1] < 2 or label in empty:
         raise InputError(f"{path} needs two rows with a {label}, and another column.")
     frame = frame.apply(_whole_if_possible)
+    dates = [name for name, kind in kinds.items() if kind.name == "date"]
     return Reading(frame.drop(columns=label), frame[label], notes, dates, identifiers)
 
 
-def _identifiers(cells: pd.DataFrame) -> list[str]:
-    """A table's only column is what the user means to learn from."""
-    names = [name for name in cells if kinds.is_identifier(name, cells[name].tolist())]
-    return names if len(names) < cells.shape[1] else []
+def _read_cells(path: Path, label: str) -> tuple[Block, str, Survey]:
+    """Returns all rows, and the file's own spelling of the label."""
+    too_large = InputError(
+        f"{path} is larger than {MAX_BYTES >> 20} MB; take a sample."
+    )
+    if path.is_file() and path.stat().st_size > MAX_BYTES:
+        raise too_large
+    with Source(path, [label]) as source:
+        if source.format == "svmlight":
+            raise InputError(f"{path} is an svmlight file, so leave out --label.")
+        label, blocks, size = source.names.require(label, "--label"), [], 0
+        for block in source.blocks():
+            for row in np.flatnonzero(block.faults)[:1]:
+                raise BadLineError(path, block.lines[row], block.faults[row])
+            blocks.append(block)
+            size += block.table.nbytes
+            if size > 5 * MAX_BYTES:  # Arrow adds four bytes to each cell.
+                raise too_large
+    if not blocks:
+        raise InputError(f"{path} has a header, but no rows.")
+    return joined(blocks), label, Survey(source.separator, notes=source.notes)
 
 
-def _numbers(cells: pd.Series, mark: str, notes: list[str]) -> pd.Series:
-    numbers = {text: read_number(text, mark) for text in cells.unique()}
-    if words := [text for text, number in numbers.items() if text and number is None]:
-        listed = " and ".join(map(repr, words))
-        notes.append(f"In {cells.name}, read {listed} as an empty cell.")
-    dressed = [
-        text for text, x in numbers.items() if x is not None and _differs(text, x)
-    ]
-    if dressed:
-        text = max(dressed, key=len)
+def _is_identifier(name: str, cells: pa.Array) -> bool:
+    """Whether a column names its rows: by its own name, or since it counts them."""
+    texts, _ = distinct(cells)
+    if IDENTIFIER.fullmatch(name):
+        has_fractions = matches(texts, r"^-?\d*[.,]\d+$").any()
+        return not has_fractions and len(texts) > max(len(cells) / 2, 2)
+    if (
+        not len(texts) == len(cells) > FEW_ROWS
+        or not matches(texts, r"^\d{1,18}$").all()
+    ):
+        return False
+    numbers = texts.cast(pa.int64()).to_numpy()
+    are_years = YEARS[0] <= numbers[0] and numbers[-1] <= YEARS[1]
+    return not are_years and bool(np.all(np.diff(numbers) == 1))
+
+
+def _words(cells: pa.Array, missing: list[str]) -> pd.Series:
+    texts, codes = distinct(cells)
+    words = pd.Series(tidied(texts).take(codes), dtype="str")
+    return words.mask(words.isin(missing))
+
+
+def _numbers(
+    path: Path, name: str, kind: Kind, cells: pa.Array, notes: list[str]
+) -> np.ndarray:
+    texts, codes = distinct(cells)
+    values, doubt = kind.read(name, texts)
+    numbers = dict(zip(texts.to_pylist(), values.tolist(), strict=True))
+    if misfits := [text for text, x in numbers.items() if math.isinf(x)]:
+        raise InputError(f"{path}: {kind.misfit(name, misfits[0])}")
+    if doubt:
+        raise InputError(f"In column {name!r} of {path}, {doubt}")
+    if words := [text for text, x in numbers.items() if text and math.isnan(x)]:
         notes.append(
-            f"In {cells.name}, read {text!r} as {numbers[text]:.10g}, and so on."
+            f"In {name}, read {' and '.join(map(repr, words))} as an empty cell."
         )
-    return cells.map(numbers).astype(float)
+    dressed = [t for t, x in numbers.items() if not math.isnan(x) and _differs(t, x)]
+    if dressed and kind.name == "number":
+        text = max(dressed, key=len)
+        notes.append(f"In {name}, read {text!r} as {numbers[text]:.10g}, and so on.")
+    return values[codes]
 
 
 def _differs(text: str, number: float) -> bool:
@@ -118,7 +168,12 @@ def _differs(text: str, number: float) -> bool:
 
 
 def _merged(labels: pd.Series, notes: list[str]) -> pd.Series:
-    usual = kinds.usual_spellings(labels)
+    """Maps ``good.`` and ``Good`` to the most frequent spelling of their class."""
+    first: dict[str, str] = {}
+    usual = {
+        text: first.setdefault(class_key(text), text)
+        for text in labels.value_counts().index
+    }
     notes += [
         f"In {labels.name}, read {text!r} as {meant!r}."
         for text, meant in usual.items()

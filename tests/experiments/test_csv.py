@@ -6,24 +6,27 @@ import pytest
 from sklearn.linear_model import Lasso
 
 from experiments.common.files import InputError
-from experiments.streaming.examples import Parser
-from experiments.streaming.lines import Lines
-from experiments.streaming.records import format_of
-from experiments.streaming.schema import sample_of, survey
-from experiments.tabular import cells
+from experiments.tabular import frames
 from experiments.tabular.frames import read_frame
 from experiments.tabular.regression import encode
+from expgrad_jax.command._job import Job
+from expgrad_jax.learning._settings import Settings
 from tests.support import SHARED, exhaustive, needs_shared
 
-RNG = np.random.default_rng(0)
-TABLE = pd.DataFrame(
-    {
-        "größe": RNG.normal(170, 9, 60).round(2),
-        "income": RNG.integers(900, 90_000, 60),
-        "town, or city": RNG.choice(["Köln", "Ulm; Donau", "none"], 60),
-        "noise": np.where(np.arange(60) % 7, RNG.normal(size=60).round(3), np.nan),
-    }
-)
+
+def towns():
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "größe": rng.normal(170, 9, 60).round(2),
+            "income": rng.integers(900, 90_000, 60),
+            "town, or city": rng.choice(["Köln", "Ulm; Donau", "none"], 60),
+            "noise": np.where(np.arange(60) % 7, rng.normal(size=60).round(3), np.nan),
+        }
+    )
+
+
+TABLE = towns()
 TABLE["price"] = (TABLE["income"] / 1e3 + 40 * (TABLE.iloc[:, 2] == "Köln")).round(1)
 CLEAN = TABLE.to_csv(index=False)
 GERMAN = TABLE.assign(income=[f"{n:,}".replace(",", ".") for n in TABLE["income"]])
@@ -78,7 +81,7 @@ def test_an_ambiguous_table_names_its_cause(tmp_path, content, cause):
 
 def test_a_huge_file_is_refused(tmp_path):
     with (path := tmp_path / "a.csv").open("wb") as file:
-        file.truncate(cells.MAX_BYTES + 1)
+        file.truncate(frames.MAX_BYTES + 1)
     with pytest.raises(InputError, match="larger than 100 MB"):
         read_frame(path, "price")
 
@@ -131,11 +134,12 @@ def test_every_command_reads_a_cell_as_it_was_meant(
     column = read_frame(path, "y").features["cell"]
     np.testing.assert_equal(column.tolist(), meant * 12)
 
-    lines = Lines(path)
-    form = format_of(lines, "y", True)
-    options = {"drop": (), "categories": (), "loss": None, "positive": None}
-    parser = Parser(survey(lines, form, options)[0], form)
-    for record, value in zip(sample_of(lines, form), meant, strict=False):
+    job = Job([path], tmp_path / "model.npz", Settings(standardise=False))
+    with job.open(path, None) as source:
+        block = next(source.blocks())
+        schema = job.new_model(source, block)[0].schema
+    names, _, codes, values = schema.examples(block, 20).features
+    for code, centred, value in zip(codes, values, meant, strict=False):
         name = (
             "cell is empty"
             if value != value
@@ -143,10 +147,9 @@ def test_every_command_reads_a_cell_as_it_was_meant(
             if isinstance(value, str)
             else "cell"
         )
-        row = parser(record)
-        assert dict(zip(row.names, row.values, strict=True))[name] == (
-            value if name == "cell" else 1
-        )
+        assert names[code].as_py() == name
+        if name == "cell":
+            assert centred == pytest.approx(value - schema.columns["cell"].centre)
 
 
 @pytest.mark.parametrize("command", [("counterfactual",), ("sparse", "--data")])

@@ -1,10 +1,11 @@
-"""The commands that learn from a file in one pass, and that compare such learners."""
+"""The command that learns from a file in one pass, with the options of release 0.3."""
 
 import bz2
 import gzip
 import json
 import os
 import signal
+import zipfile
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -17,31 +18,13 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import log_loss
 
 import expgrad_jax as eg
-from experiments.streaming import contest, linear, passes, peers
-from experiments.streaming.examples import Examples
-from experiments.streaming.model import Model
-from experiments.tabular.notation import read_number
-from tests.support import exhaustive
+from expgrad_jax.files import _blocks
+from expgrad_jax.learning._model import Model
+from expgrad_jax.learning._storage import load
+from tests.shoppers import shoppers
+from tests.support import DATA, exhaustive
 
 SMALL = ("--bits", 14)
-
-
-def shoppers(count=600, seed=0):
-    rng = np.random.default_rng(seed)
-    words = [f"word{k}" for k in range(50)]
-    praise = rng.random(count) < 0.5
-    table = pd.DataFrame(
-        {
-            "income": rng.normal(0, 2e4, count).round(),
-            "shop": rng.integers(1, 6, count),
-            "review": [
-                " ".join([*rng.choice(words, 4), "great" if p else "awful"])
-                for p in praise
-            ],
-        }
-    )
-    score = table.income / 2e4 + 3 * (table.shop == 3) + 4 * praise - 2.6
-    return table.assign(label=np.where(rng.random(count) < expit(score), "yes", "no"))
 
 
 def report(name="t"):
@@ -49,19 +32,18 @@ def report(name="t"):
 
 
 def weights(folder="results"):
-    return Model.load(Path(folder, "stream-t.npz")).params()["table"]
+    return load(Path(folder, "stream-t.npz")).coefficients()
 
 
 def sparse_rows(count=300, width=40):
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(count, width)) * (rng.random((count, width)) < 0.2)
     labels = 1.0 * (rng.random(count) < expit(3 * rows[:, :10].sum(1)))
-    starts = np.r_[0, np.count_nonzero(rows, axis=1).cumsum()]
-    return rows, Examples(starts, rows.nonzero()[1], rows[rows != 0], labels)
+    return rows, labels
 
 
 def dense_scores(optimizer, rows, labels, size):
-    params = linear.zeros(rows.shape[1])
+    params = {"table": jnp.zeros(rows.shape[1]), "bias": jnp.zeros(())}
     state, scores = optimizer.init(params), []
     for first in range(0, len(rows), size):
         x, y = rows[first : first + size], labels[first : first + size]
@@ -112,14 +94,14 @@ def test_the_format_does_not_change_the_model(run, name, separator, pack):
 @exhaustive
 @pytest.mark.parametrize("size", [7, 1])
 def test_the_loss_on_svmlight_is_that_of_the_dense_optimiser(run, size):
-    rows, examples = sparse_rows(60)
-    dump_svmlight_file(rows, 2 * examples.labels - 1, "t.svm", comment="made up")
+    rows, labels = sparse_rows(60)
+    dump_svmlight_file(rows, 2 * labels - 1, "t.svm", comment="made up")
     run("stream", "t.svm", "--batch-size", size, *SMALL)
-    scores = dense_scores(eg.ada_exp(), rows, examples.labels, size)
-    expected = log_loss(examples.labels, expit(scores))
+    scores = dense_scores(eg.ada_exp(), rows, labels, size)
+    expected = log_loss(labels, expit(scores))
     assert report()["loss"] == pytest.approx(expected, rel=1e-3)
-    share = np.full(60, examples.labels.mean())
-    assert report()["constant"] == pytest.approx(log_loss(examples.labels, share))
+    share = np.full(60, labels.mean())
+    assert report()["constant"] == pytest.approx(log_loss(labels, share))
 
 
 @exhaustive
@@ -136,18 +118,18 @@ def test_a_numeric_label_is_a_regression_in_any_unit(run, unit):
 
 def test_an_interrupted_pass_goes_on_to_the_same_model(run, monkeypatch):
     shoppers().to_csv("t.csv", index=False)
-    monkeypatch.setattr(passes, "CHUNK_FEATURES", 2000)
+    monkeypatch.setattr(_blocks, "MOST_ROWS", 256)
     run("stream", "t.csv", *SMALL, "--out", "unbroken")
     learn = Model.learn
 
-    def interrupted(model, rows):
+    def interrupted(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
-        learn(model, rows)
+        learn(*arguments)
 
     with monkeypatch.context() as patch:
         patch.setattr(Model, "learn", interrupted)
         assert run("stream", "t.csv", *SMALL)[0] != 0
-    assert 0 < Model.load(Path("results/stream-t.npz")).scores.count < 600
+    assert 0 < load(Path("results/stream-t.npz")).scores.count < 600
     assert "another --l1" in run("stream", "t.csv", *SMALL, "--l1", 0.1)[2]
     assert "Going on after line" in run("stream", "t.csv", *SMALL)[1]
     assert report()["examples"] == 600
@@ -171,7 +153,7 @@ def test_a_bad_line_is_named_and_what_was_learnt_is_kept(run, bad):
     status, _, err = run("stream", "t.csv", *SMALL)
     assert status != 0
     assert "Line 401 of t.csv" in err
-    assert Model.load(Path("results/stream-t.npz")).scores.count == 399
+    assert load(Path("results/stream-t.npz")).scores.count == 399
     assert run("stream", "t.csv", *SMALL, "--skip-bad-lines")[0] == 0
     assert report()["examples"] == 600
 
@@ -183,7 +165,7 @@ def test_an_archive_that_is_cut_short_keeps_its_first_rows(run):
     status, _, err = run("stream", "t.csv.gz", *SMALL)
     assert status != 0
     assert "cut short" in err
-    assert 2000 < Model.load(Path("results/stream-t.npz")).scores.count < 3100
+    assert 2000 < load(Path("results/stream-t.npz")).scores.count < 3100
 
 
 def test_a_file_sorted_by_label_gets_a_warning(run):
@@ -227,70 +209,23 @@ def test_bad_input_names_the_remedy(run, text, options, message):
     assert message in err
 
 
-@pytest.mark.cases(10)
+@exhaustive
 @pytest.mark.parametrize(
-    ("cell", "mark", "number"),
-    [
-        ("76.630 €", ",", 76630),
-        ("-$76,630.5", ".", -76630.5),
-        ("(87381)", ".", -87381),
-        ("76630 EUR", ".", 76630),
-        ("₹1,76,630", ".", 176630),
-        ("2089.5-", ".", -2089.5),
-        ("25%", ".", 0.25),
-        ("1 234,5", ",", 1234.5),
-        ("1,23", ".", None),
-        ("12 apples", ".", None),
-    ],
+    ("name", "options"),
+    [("classes.csv", ["--l1", 0.001]), ("pairs.svm", ["--positive", 1])],
 )
-def test_a_cell_is_read_in_any_common_notation(cell, mark, number):
-    assert read_number(cell, mark) == number
+def test_a_run_of_release_3_goes_on_where_it_stopped(run, name, options):
+    with zipfile.ZipFile(DATA / "stream-models-v3.zip") as archive:
+        archive.extractall()
+    _, out, _ = run("stream", name, "--bits", 10, "--out", ".", *options)
+    assert "Learnt 80 examples" in out
+    assert "over 240 examples" in out
 
 
-@exhaustive
-@pytest.mark.cases(2)
-@pytest.mark.parametrize("peer", ["AdaGrad", "COCOB"])
-def test_a_peer_is_the_optimiser_that_optax_ships(peer):
-    learner, options, optimizer = {
-        "AdaGrad": (peers.TUNED["AdaGrad"], [0.3], optax.adagrad(0.3, 0, 1e-20)),
-        "COCOB": (peers.COCOB, [], optax.contrib.cocob()),
-    }[peer]
-    rows, examples = sparse_rows(60)
-    state = learner.init(linear.zeros(40), *options)
-    _, scores = linear.learn(learner, state, examples, 4, logistic=True)
-    expected = dense_scores(optimizer, rows, examples.labels, 4)
-    np.testing.assert_allclose(scores, expected, atol=1e-4)
-
-
-@exhaustive
-def test_ftrl_proximal_without_a_penalty_is_gradient_descent_with_its_rates():
-    def update(grads, squares, params):
-        squares = optax.tree.add(squares, {k: g**2 for k, g in grads.items()})
-        return {
-            k: -0.3 * g / (1 + squares[k] ** 0.5) for k, g in grads.items()
-        }, squares
-
-    rows, examples = sparse_rows(60)
-    learner = peers.TUNED["FTRL-Proximal"]
-    state = learner.init(linear.zeros(40), 0.3)
-    _, scores = linear.learn(learner, state, examples, 1, logistic=True)
-    descent = optax.GradientTransformation(optax.tree.zeros_like, update)
-    expected = dense_scores(descent, rows, examples.labels, 1)
-    np.testing.assert_allclose(scores, expected, atol=1e-4)
-
-
-@exhaustive
-def test_vowpal_wabbit_learns_from_the_file_that_we_write():
-    pytest.importorskip("vowpalwabbit")
-    losses = contest.losses(sparse_rows(2000)[1], 1)
-    assert losses["Vowpal Wabbit"] == pytest.approx(losses["AdaGrad"], rel=0.3)
-
-
-@exhaustive
-def test_the_comparison_reports_loss_regret_and_speed(run):
-    assert run("streams", "--quick")[0] == 0
-    results = json.loads(Path("results/streams-quick.json").read_text())["results"]
-    losses = results["loss"]["1"]["breast cancer"]
-    assert losses["ada_exp"] == min(losses.values())
-    assert set(results["regret"]) == {"ada_exp", "exp_ftrl"}
-    assert min(results["speed"].values()) > 0
+def test_a_run_that_fails_leaves_a_finished_model_as_it_was(run):
+    shoppers().to_csv("t.csv", index=False)
+    run("stream", "t.csv", *SMALL)
+    old = Path("results/stream-t.npz").read_bytes()
+    Path("t.csv").write_text(shoppers(seed=1).to_csv(index=False) + "1,2")
+    assert "Line 602" in run("stream", "t.csv", *SMALL)[2]
+    assert Path("results/stream-t.npz").read_bytes() == old

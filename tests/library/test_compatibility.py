@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import expgrad_jax as eg
+from expgrad_jax import linear
 from tests.support import DATA, OPTIMIZERS, assert_close, bowl, offered, quick_jit, step
 
 PARAMS = {"w": np.float32([[0.3, -0.2], [0.1, 0.4]]), "b": np.float32([0.1, 0])}
@@ -35,7 +36,7 @@ def public_api():
     """Maps each exported name to its parameters, as kind and default."""
     return {
         f"{module.__name__}.{name}": describe(getattr(module, name))
-        for module in (eg, eg.explain, eg.kernels, eg.links, eg.penalties)
+        for module in (eg, eg.explain, eg.kernels, linear, eg.links, eg.penalties)
         for name in module.__all__
         if callable(getattr(module, name))
     }

@@ -1,1 +1,0 @@
-"""One pass over a file of any length, and the peers of that learner."""

@@ -1,0 +1,1 @@
+"""The command ``expgrad``. See ``docs/learning.md``."""

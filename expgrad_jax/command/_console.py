@@ -1,0 +1,121 @@
+"""Warnings, the progress bar, signals, and reading ahead in a second thread."""
+
+import collections
+import contextlib
+import queue
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from tqdm import tqdm
+
+from expgrad_jax.files._source import STANDARD_INPUT
+
+T = TypeVar("T")
+NAMED = 10  # Of each kind of message, this many are shown.
+
+
+class Messages:
+    """Writes to standard error, and keeps a long file from flooding it."""
+
+    def __init__(self) -> None:
+        self.counts: collections.Counter[str] = collections.Counter()
+
+    def say(self, text: str, topic: str = "", most: int = NAMED) -> None:
+        """Shows a message, unless ``most`` on its topic have been shown."""
+        self.counts[topic or text] += 1
+        if self.counts[topic or text] <= (most if topic else 1):
+            tqdm.write(text, sys.stderr)
+
+    def pass_on(self, notes: list[str], doubts: dict[str, str]) -> None:
+        """Shows the notes of a reader, and removes them from its list."""
+        while notes:
+            note = notes.pop(0)
+            self.say(note, "remarks" if note.startswith("Left out line") else "")
+        for column, doubt in doubts.items():
+            self.say(f"Warning: {doubt}", f"notation of {column}", most=1)
+
+    def sum_up(self) -> None:
+        """Counts the remarks that were not named."""
+        if (count := self.counts["remarks"]) > NAMED:
+            self.say(f"Left out {count:,} remarks in all.")
+
+
+def progress_bar(paths: Sequence[Path], passes: int = 1) -> tqdm:
+    """Returns a bar over the bytes of files, which shows only on a long run."""
+    is_known = all(path != STANDARD_INPUT and path.is_file() for path in paths)
+    total = passes * sum(path.stat().st_size for path in paths) if is_known else None
+    layout = None if is_known else "{elapsed}{postfix}"
+    return tqdm(
+        total=total, unit="B", unit_scale=True, leave=False, delay=1, bar_format=layout
+    )
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Prints Markdown, with the first column flush left and the others flush right."""
+    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * widths[0]] + ["-" * (w - 1) + ":" for w in widths[1:]])
+    for first, *rest in cells:
+        padded = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
+        click.echo(f"| {' | '.join(padded)} |")
+
+
+@contextlib.contextmanager
+def deferred_signals() -> Iterator[threading.Event]:
+    """Notes a request to stop, so that the current block can be finished first."""
+    stop, before = threading.Event(), {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            before[number] = signal.signal(number, lambda *_: stop.set())
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def read_ahead(
+    items: Iterator[T], stop: threading.Event | None = None
+) -> Iterator[Iterator[T]]:
+    """Computes the next item in a thread, while the caller works on this one.
+
+    Arrow, NumPy and XLA release Python's lock, so both run at once. The iterator ends
+    early once ``stop`` is set, even while a pipe keeps the thread waiting.
+    """
+    ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    is_wanted, is_closed = threading.Semaphore(1), threading.Event()
+
+    def produce() -> None:
+        try:
+            while is_wanted.acquire() and not is_closed.is_set():
+                ready.put(next(items))
+        except BaseException as error:  # It is raised again in the caller's thread.
+            ready.put(error)
+
+    def consume() -> Iterator[T]:
+        while not (stop and stop.is_set()):
+            try:
+                item = ready.get(timeout=0.1)
+            except queue.Empty:
+                continue
+            if isinstance(item, StopIteration):
+                return
+            if isinstance(item, BaseException):
+                raise item
+            is_wanted.release()
+            yield item
+
+    thread = threading.Thread(target=produce, daemon=True)
+    thread.start()
+    try:
+        yield consume()
+    finally:
+        is_closed.set()
+        is_wanted.release()
+        thread.join(timeout=3)

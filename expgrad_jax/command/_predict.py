@@ -1,0 +1,174 @@
+"""Scores the rows of a file with a saved model, and measures how well it did."""
+
+import collections
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from expgrad_jax.command import _console, _report
+from expgrad_jax.files._blocks import Block
+from expgrad_jax.files._errors import BadLineError, InputError
+from expgrad_jax.files._source import Source
+from expgrad_jax.learning._model import Model
+from expgrad_jax.learning._schema import Examples
+from expgrad_jax.learning._scores import Scores
+
+SCORES_AT_ONCE = 2**23
+BINS, WIDEST = 2**17, 32.0  # The histogram of log odds from which the AUC is computed.
+
+
+class Predictions(NamedTuple):
+    """The predictions for a block. A row that could not be read has nulls.
+
+    Attributes:
+        block: The rows.
+        values: The predicted numbers or classes.
+        probabilities: That of the positive class if there are two, and otherwise of
+            the predicted class. A regression has none.
+    """
+
+    block: Block
+    values: pa.Array
+    probabilities: pa.Array | None
+
+
+class Scorer:
+    """Predicts for files, and keeps the loss of those rows that have a label."""
+
+    def __init__(
+        self,
+        model: Model,
+        label: str | None = None,
+        header: bool | None = None,
+        decimal: str | None = None,
+        day_first: bool | None = None,
+    ) -> None:
+        self.model, self.label = model, label or model.target.name
+        self.has_header = model.schema.has_header if header is None else header
+        model.schema.override(decimal, day_first)
+        self.messages, self.scores = _console.Messages(), Scores(model.scores.logistic)
+        self.counts: collections.Counter[str] = collections.Counter()
+        self.unseen: collections.Counter[str] = collections.Counter()
+        self.histogram = np.zeros((2, BINS))
+
+    def open(self, path: Path) -> Source:
+        """Opens a file, which need not have the label."""
+        schema = self.model.schema
+        source = Source(path, list(schema.columns), self.has_header)
+        if source.format == "delimited" and not self.has_header:
+            width = len(source.names.header)
+            unlabelled = [name for name in schema.header if name != self.label]
+            for names in (schema.header, unlabelled, list(schema.columns)):
+                if len(names) == width:
+                    source.rename(names)
+                    return source
+            if width < len(schema.header):
+                source.file.close()
+                raise InputError(
+                    f"{source.path} has {width} columns, but the model learnt from "
+                    f"{len(schema.header)}. Only the label may be left out."
+                )
+        return source
+
+    def predict(self, source: Source) -> Iterator[Predictions]:
+        """Yields a prediction for each row, in order."""
+        model, label = self.model, source.names.get(self.label)
+        if source.format == "svmlight":
+            label = "label"
+        length = SCORES_AT_ONCE // len(model.target.classes or [0])
+        prepared = (
+            (part, model.schema.examples(part, model.settings.bits))
+            for block in source.blocks(keeps_all=label is None)
+            for part in (block[k : k + length] for k in range(0, len(block), length))
+        )
+        with _console.read_ahead(prepared) as items:
+            for block, examples in items:
+                self.messages.pass_on(source.notes, examples.doubts)
+                is_bad = examples.faults.astype(bool)
+                for row in np.flatnonzero(is_bad)[: _console.NAMED]:
+                    error = BadLineError(
+                        source.path, block.lines[row], examples.faults[row]
+                    )
+                    self.messages.say(f"Warning: no prediction. {error}", "bad lines")
+                self.counts.update(rows=len(block), bad=int(is_bad.sum()))
+                self._count_unseen(examples)
+                with np.errstate(invalid="ignore"):
+                    scores = model.decide(examples)
+                scores[is_bad] = 0
+                yield self._predictions(block, scores, is_bad, label)
+        self.messages.pass_on(source.notes, {})
+
+    def sum_up(self) -> list[str]:
+        """Warns of what went wrong, and returns the sentences that give the loss."""
+        counts, say = self.counts, self.messages.say
+        self.messages.sum_up()
+        if counts["bad"] == counts["rows"]:
+            raise InputError(
+                "There is no row that could be read, so none was predicted."
+            )
+        if counts["bad"]:
+            say(f"Warning: {counts['bad']:,} rows could not be read.")
+        if counts["unknown"]:
+            say(f"Warning: {counts['unknown']:,} rows have an unknown label.")
+        for name, count in self.unseen.items():
+            if count > counts["rows"] / 2:
+                say(
+                    f"Warning: {count / counts['rows']:.0%} of the values of {name!r} "
+                    "are new to the model. Are they written as they were at first?"
+                )
+        if not self.scores.count:
+            return []
+        sentences = [_report.loss_sentence(self.scores)]
+        if self.scores.logistic:
+            sentences.append(f"Accuracy: {counts['right'] / self.scores.count:.4f}.")
+        negatives, positives = self.histogram
+        if pairs := negatives.sum() * positives.sum():
+            below = np.cumsum(negatives) - negatives / 2
+            sentences[-1] += f" AUC: {positives @ below / pairs:.4f}."
+        return sentences
+
+    def _predictions(
+        self, block: Block, scores: np.ndarray, is_bad: np.ndarray, label: str | None
+    ) -> Predictions:
+        target, labels = self.model.target, np.full(len(block), np.nan)
+        if label:
+            labels, faults = target.read(block.column(label))
+            self.counts["unknown"] += int(np.count_nonzero(faults))
+        rows = np.flatnonzero(~np.isnan(labels) & ~is_bad)
+        labels, ones = labels[rows], np.ones(len(rows))
+        if target.classes is None:
+            self.scores.add((scores[rows] - labels) ** 2, labels, ones)
+            return Predictions(block, pa.array(scores, mask=is_bad), None)
+        labels = np.argsort(target.order())[labels.astype(int)]
+        if is_pair := scores.ndim == 1:
+            bins = (np.clip(scores[rows] / WIDEST, -1, 1) + 1) / 2 * (BINS - 1)
+            np.add.at(self.histogram, (labels, bins.astype(int)), 1)
+            scores = np.column_stack([np.zeros(len(scores)), scores])
+        likeliest = scores.argmax(axis=1)
+        scores -= scores.max(axis=1, keepdims=True)
+        scores -= np.log(np.exp(scores).sum(axis=1, keepdims=True))
+        self.scores.add(-scores[rows, labels], labels, ones)
+        self.counts["right"] += int(np.sum(likeliest[rows] == labels))
+        shown = np.exp(scores[:, 1] if is_pair else scores.max(axis=1))
+        classes = pa.array([str(value) for value in target.sorted_classes()])
+        return Predictions(
+            block,
+            classes.take(pa.array(likeliest, mask=is_bad)),
+            pa.array(shown.astype(np.float32), mask=is_bad),
+        )
+
+    def _count_unseen(self, examples: Examples) -> None:
+        uses = np.bincount(examples.features.codes, minlength=len(examples.slots))
+        uses[self.model.vocabulary.rows(examples.slots) >= 0] = 0
+        for name, column in self.model.schema.columns.items():
+            if column.kind.name == "category":
+                self.unseen[name] += int(uses[examples.spans[name]].sum())
+
+
+def kept_columns(source: Source, keep: Sequence[str]) -> list[str]:
+    """Returns a file's own names for the columns of ``--keep``."""
+    lists = ([item] if source.names.get(item) else item.split(",") for item in keep)
+    return [source.names.require(name, "--keep") for names in lists for name in names]

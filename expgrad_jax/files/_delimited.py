@@ -1,0 +1,220 @@
+"""Splits the lines of a CSV or TSV file into cells.
+
+Arrow parses every regular line: one that holds a whole row, with its quotes in order.
+The few other lines go through Python's `csv`, which can say what is wrong with them.
+"""
+
+import csv
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from expgrad_jax.files._blocks import Block, joined
+from expgrad_jax.files._cells import matches, string_buffers, tidy
+from expgrad_jax.files._errors import BadLineError
+from expgrad_jax.files._layout import Layout, split_cells
+from expgrad_jax.files._text import LONGEST_LINE, split_lines
+
+SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.I)
+REMARK = re.compile(r"#|```|\(?[^\W\d]+:? [\w(]|\(?\d+ (rows|records)")
+# A row's cells, or the reason why it has none.
+Row = list[str] | str
+
+
+class Splitter:
+    """Turns chunks of lines into blocks, and notes the lines that it leaves out.
+
+    With ``keeps_all``, a row of empty cells and a closing total count as rows.
+    """
+
+    def __init__(self, layout: Layout, keeps_all: bool, notes: list[str]) -> None:
+        self.separator, self.header = layout.separator, layout.header
+        self.header_line = layout.header_line
+        self.keeps_all, self.notes = keeps_all, notes
+        self.width = max(k for k, name in enumerate(self.header) if name) + 1
+        self.places = [str(k) for k in range(len(self.header))]
+        self.has_noted_a_join = False
+
+    def blocks(self, chunks: Iterator[bytes]) -> Iterator[Block]:
+        """Yields the rows, with a column for each name in the header."""
+        first, left, chunk, damage = 1, b"", next(chunks, None), None
+        while chunk is not None:
+            try:
+                following = next(chunks, None)
+            except BadLineError as error:
+                following, damage = None, error
+            chunk = left + chunk
+            lines = split_lines(chunk)
+            block, used = self._split(chunk, lines, first, is_last=following is None)
+            named = [k for k, name in enumerate(self.header) if name]
+            table = block.table.select(named).rename_columns(
+                [self.header[k] for k in named]
+            )
+            yield Block(table, block.lines, block.faults)
+            left = string_buffers(lines[used:])[0].tobytes()
+            first, chunk = first + used, following
+        if damage:
+            raise damage
+
+    def _split(
+        self, chunk: bytes, lines: pa.Array, first: int, is_last: bool
+    ) -> tuple[Block, int]:
+        """Returns the rows, and the count of lines used. The rest await a quote."""
+        separator = re.escape(self.separator)
+        if self.separator == " ":
+            lines = pc.replace_substring_regex(lines, "^ +| +(\n)|( ) +", r"\1\2")
+        blank = f'[{separator}\\s"\ufeff]*' if not self.keeps_all else r" *\n"
+        is_row = ~matches(lines, f"^({blank}|```\\w*\\s*|\\|[-:| ]*-[-:| ]*\n)$")
+        is_row[: max(self.header_line - first + 1, 0)] = False
+        if b"```" in chunk[:4096] and first == 1:
+            self.notes.append("Left out the Markdown fence around the table.")
+
+        is_regular = is_row.copy()
+        if b'"' in chunk or b"\0" in chunk:
+            cell = f'("([^"\\0]|"")*"| *([^ "{separator}\\0][^{separator}\\0]*)?)'
+            is_regular &= matches(lines, f"^{cell}({separator}{cell})*\n$")
+        rows: dict[int, Row] = {}
+        end = doomed = 0
+        for start in np.flatnonzero(is_row & ~is_regular).tolist():
+            if start < end:
+                continue
+            # Lines that an unpaired quote has run over need not look ahead again.
+            row, reach = self._row(lines, start, start + 1 if start < doomed else None)
+            is_open = isinstance(row, str) and reach > len(lines) and not is_last
+            if is_open and len(string_buffers(lines[start:])[0]) < LONGEST_LINE:
+                lines, is_regular = lines[:start], is_regular[:start]
+                break
+            if isinstance(row, str):
+                doomed, end = max(doomed, reach - 1), start + 1
+                if self.separator == "\t":  # Most TSV files do not quote their cells.
+                    row = lines[start].as_py().rstrip("\n").split("\t")
+            else:
+                end = reach
+                self._note_join(first + start, first + end - 1)
+            rows[start], is_regular[start:end] = row, False
+
+        block, misfits = self._parse(lines, np.flatnonzero(is_regular))
+        rows |= {k: self._row(lines, k, k + 1)[0] for k in misfits}
+        if rows:
+            last = block.lines.max(initial=-1) if is_last else len(lines)
+            block = joined([block, self._irregular(rows, first, last)])
+            block = block[np.argsort(block.lines)]
+        block = Block(block.table, block.lines + first, block.faults)
+        return self._without_extras(block, is_last), len(lines)
+
+    def _parse(self, lines: pa.Array, places: np.ndarray) -> tuple[Block, list[int]]:
+        """Returns the rows of the right width, and the places of the other lines."""
+        schema = pa.schema([(place, pa.string()) for place in self.places])
+        if not len(places):
+            return Block.sound(schema.empty_table()), []
+        misfits = []
+
+        def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+            misfits.append(row.number - 1)
+            return "skip"
+
+        chosen = lines if len(places) == len(lines) else lines.take(places)
+        data, _ = string_buffers(chosen)
+        table = pyarrow.csv.read_csv(
+            pa.py_buffer(data),
+            pyarrow.csv.ReadOptions(
+                column_names=self.places, use_threads=False, block_size=len(data) + 1
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.separator, invalid_row_handler=set_aside
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=schema,
+                null_values=[""],
+                strings_can_be_null=True,
+            ),
+        )
+        block = Block(table, np.delete(places, misfits), np.full(len(table), None))
+        return block, places[misfits].tolist()
+
+    def _row(self, lines: pa.Array, start: int, stop: int | None) -> tuple[Row, int]:
+        """Returns the row at ``start``, and the place after the last line it needs."""
+        taken: list[str] = []
+
+        def feed() -> Iterator[str]:
+            for place in range(start, stop or len(lines)):
+                taken.append(lines[place].as_py())
+                yield taken[-1]
+            taken.append("")
+
+        try:
+            cells = next(split_cells(feed(), self.separator))
+        except csv.Error as error:
+            return f"its quotes do not pair up ({error}).", start + len(taken)
+        end = start + len(taken)
+        # Two stray quotes make one valid cell of all the rows between them.
+        whole = sum(line.count(self.separator) >= self.width - 1 for line in taken)
+        evidence = (len(taken) - 1) * (self.width - 1)
+        if whole >= 0.9 * len(taken) and evidence >= (1 if "\t" in taken[-1] else 8):
+            count = len(taken) - 1
+            return f"its quotes do not pair up, and would swallow {count} rows.", end
+        return cells, end
+
+    def _irregular(self, rows: dict[int, Row], first: int, last: int) -> Block:
+        """Checks rows that Python has split. Lines after ``last`` end the file."""
+        kept, faults, cells = [], [], []
+        for place, row in sorted(rows.items()):
+            fault = row if isinstance(row, str) else self._fault(row)
+            text = tidy(row[0]) if fault and row != fault and not any(row[1:]) else ""
+            # What may be a row that was cut short keeps its place among predictions.
+            can_go = place > last or text.startswith("#") or not self.keeps_all
+            if can_go and REMARK.match(text):
+                self.notes.append(f"Left out line {first + place}, which is a remark.")
+                continue
+            kept.append(place)
+            faults.append(fault)
+            filled = [] if fault else list(row[: len(self.header)])
+            cells.append(filled + [""] * (len(self.header) - len(filled)))
+        columns = [
+            pa.array([row[k] or None for row in cells], pa.string())
+            for k in range(len(self.header))
+        ]
+        table = pa.table(columns, self.places)
+        return Block(table, np.array(kept, int), np.array(faults, object))
+
+    def _fault(self, cells: list[str]) -> str | None:
+        if any("\0" in cell for cell in cells):
+            return "it holds a NUL character (a zero byte), which is not text."
+        if len(cells) < self.width or any(map(str.strip, cells[len(self.header) :])):
+            return (
+                f"it has {len(cells)} cells, but the header has {self.width}. Is it "
+                f"cut short, or is a cell that holds {self.separator!r} not in quotes?"
+            )
+        return None
+
+    def _without_extras(self, block: Block, is_last: bool) -> Block:
+        """Leaves out repeats of the header, and a total that closes the file."""
+
+        def cells(row: int) -> list[str]:
+            return [tidy(column[row].as_py() or "") for column in block.table.columns]
+
+        name = self.header[self.width - 1]
+        alike = pc.match_substring(block.column(self.places[self.width - 1]), name)
+        rows = pc.indices_nonzero(alike).to_pylist() if self.header_line else []
+        if self.width > 1 and (extras := [k for k in rows if cells(k) == self.header]):
+            block = block[np.delete(np.arange(len(block)), extras)]
+        if is_last and len(block) > 2 and not self.keeps_all:
+            titles = block.column("0")
+            title = tidy(titles[-1].as_py() or "")
+            if SUMMARY.fullmatch(title) and titles[:-1].index(titles[-1]).as_py() < 0:
+                self.notes.append(f"Left out the last row, {title!r}.")
+                return block[:-1]
+        return block
+
+    def _note_join(self, first: int, last: int) -> None:
+        if last > first and not self.has_noted_a_join:
+            self.has_noted_a_join = True
+            self.notes.append(
+                f"Lines {first} to {last} are one row, because a cell in quotes holds "
+                "a line break. Later rows may be like it."
+            )

@@ -1,0 +1,252 @@
+"""How a table's columns become features. The first rows decide it for good."""
+
+import dataclasses
+from collections.abc import Collection, Iterable
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+
+from expgrad_jax.files._blocks import Block
+from expgrad_jax.files._cells import Names, as_text, distinct, matches
+from expgrad_jax.files._errors import InputError
+from expgrad_jax.files._kinds import IDENTIFIER, Kind, Survey
+from expgrad_jax.learning import _features, _hashing, _old_features
+from expgrad_jax.learning._features import Features
+from expgrad_jax.learning._settings import Settings
+
+LARGEST = 1e18  # Its square still fits a float32.
+SCALING_ROWS = 1000
+FEW_ROWS = 20  # So few values may all differ by chance.
+BAD_PAIR = "each feature must be an index, a colon and a finite number, as in 7:0.5."
+
+
+class Column(NamedTuple):
+    """A column's kind. A number ``x`` is learnt as ``(x - centre) / scale``."""
+
+    kind: Kind
+    centre: float = 0.0
+    scale: float = 1.0
+
+
+class Examples(NamedTuple):
+    """The features of a block of rows.
+
+    Attributes:
+        features: A row for each row of the block.
+        slots: The hash of each name in ``features``.
+        faults: For each row, why it cannot be used, or ``None``.
+        doubts: For some columns, a warning about their notation.
+        spans: For each column, where its names are in ``features``.
+    """
+
+    features: Features
+    slots: np.ndarray
+    faults: np.ndarray
+    doubts: dict[str, str]
+    spans: dict[str, slice]
+
+
+@dataclasses.dataclass
+class Schema:
+    """The columns that a model reads.
+
+    Attributes:
+        columns: How each is read.
+        crosses: The pairs of columns that are crossed.
+        header: All columns of the first table, in order.
+        has_header: Whether that table named its columns.
+        has_old_features: Whether features are named and hashed as in release 0.3.
+    """
+
+    columns: dict[str, Column]
+    crosses: list[list[str]]
+    header: list[str]
+    has_header: bool = True
+    has_old_features: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        block: Block,
+        settings: Settings,
+        survey: Survey,
+        reserved: Collection[str] = (),
+        flag: str = "",
+    ) -> Self:
+        """Decides from a first block. ``flag`` is what precedes an option's name."""
+        header = Names(block.table.column_names)
+        drop = _listed(settings.drop, header, f"{flag}drop")
+        names = Names(n for n in header.header if n not in drop and n not in reserved)
+        if not names.header:
+            raise InputError("The table needs a column beside the label.")
+        given = {
+            name: kind
+            for kind, option in (
+                ("category", "categories"),
+                ("number", "numbers"),
+                ("text", "text"),
+            )
+            for name in _listed(getattr(settings, option), names, flag + option)
+        }
+        crosses = [
+            [names.require(name, f"{flag}cross") for name in pair]
+            for pair in settings.cross
+        ]
+        cells = {name: block.column(name) for name in names.header}
+        for name in names.header:
+            is_wanted = name in given or any(name in pair for pair in crosses)
+            if not is_wanted and len(cells) > 1 and _is_identifier(name, cells[name]):
+                survey.notes.append(
+                    f"Left out {name}, an identifier. {flag}categories would keep it."
+                )
+                del cells[name]
+        kinds = survey.kinds(cells, given)
+        for pair in crosses:
+            if all(kinds[name].name == "text" for name in pair):
+                raise InputError(
+                    f"{flag}cross takes at most one column of text, but "
+                    f"{pair[0]!r} and {pair[1]!r} are both text."
+                )
+        columns = {
+            name: _column(name, kind, cells[name], settings)
+            for name, kind in kinds.items()
+        }
+        return cls(columns, crosses, header.header)
+
+    @classmethod
+    def of_sparse_rows(cls, settings: Settings) -> Self:
+        """Returns the schema of an svmlight file or a sparse matrix."""
+        options = ("drop", "categories", "numbers", "text", "cross")
+        if used := [option for option in options if getattr(settings, option)]:
+            raise InputError(
+                f"--drop and --categories need a table with columns, as does every "
+                f"option that names one. Leave out {used[0]}."
+            )
+        return cls({"features": Column(Kind("pairs"))}, [], ["label", "features"])
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a row is a list of indices and values."""
+        return next(iter(self.columns.values())).kind.name == "pairs"
+
+    def find(self, header: Iterable[str]) -> dict[str, str]:
+        """Returns a table's own name for each of the model's columns."""
+        names, found = Names(header), {}
+        for name in self.columns:
+            if (own := names.get(name)) is None:
+                raise InputError(
+                    f"The table lacks the model's column {name!r}. It needs the format "
+                    "and the columns of the table that the model learnt from."
+                )
+            found[name] = own
+        return found
+
+    def settle(self, block: Block, settings: Settings, survey: Survey) -> None:
+        """Decides the columns that were empty so far, and now have values."""
+        empty = [n for n, column in self.columns.items() if column.kind.name == "empty"]
+        own = self.find(block.table.column_names) if empty else {}
+        cells = {name: block.column(own[name]) for name in empty}
+        numbers = _listed(settings.numbers, Names(self.columns), "") if empty else []
+        for name, kind in survey.kinds(cells, dict.fromkeys(numbers, "number")).items():
+            self.columns[name] = _column(name, kind, cells[name], settings)
+
+    def override(self, decimal: str | None, day_first: bool | None) -> None:
+        """Replaces the notation that was learnt by one that the user gives."""
+        for name, column in self.columns.items():
+            order = column.kind.day_first if day_first is None else day_first
+            kind = Kind(column.kind.name, decimal or column.kind.mark, order)
+            self.columns[name] = column._replace(kind=kind)
+
+    def examples(self, block: Block, bits: int) -> Examples:
+        """Returns the features of each row, which depend on that row alone."""
+        reader = _old_features if self.has_old_features else _features
+        faults, doubts, parts = block.faults.copy(), {}, {}
+        for name, own in self.find(block.table.column_names).items():
+            (kind, centre, scale), cells = self.columns[name], block.column(own)
+            if kind.name == "category":
+                parts[name] = reader.categories(name, cells)
+            elif kind.name == "text":
+                parts[name] = reader.text(name, cells)
+            elif kind.name == "empty":
+                parts[name] = _features.numbers(name, np.full(len(block), np.nan))
+            elif kind.name == "pairs":
+                parts[name] = part = _features.pairs(cells)
+                bad = np.flatnonzero(np.abs(part.values) > LARGEST)
+                faults[np.searchsorted(part.starts(), bad, "right") - 1] = BAD_PAIR
+            else:
+                raw, doubt = kind.read(name, cells)
+                if doubt:
+                    doubts[name] = f"In column {name!r}, {doubt}"
+                values = np.clip(
+                    raw - centre, -2 * LARGEST * scale, 2 * LARGEST * scale
+                )
+                values /= scale
+                for row in np.flatnonzero(np.abs(values) > LARGEST):
+                    cell = as_text(cells[row : row + 1])[0].as_py()
+                    faults[row] = (
+                        kind.misfit(name, cell)
+                        if np.isinf(raw[row])
+                        else f"{name} is {cell}, which is too large; rescale it."
+                    )
+                parts[name] = _features.numbers(name, values)
+        ends = np.cumsum([len(part.names) for part in parts.values()]).tolist()
+        spans = dict(zip(parts, map(slice, [0, *ends], ends), strict=False))
+        crossed = [_features.crossed(parts[a], parts[b]) for a, b in self.crosses]
+        features = _features.side_by_side([*parts.values(), *crossed])
+        hashing = _old_features if self.has_old_features else _hashing
+        slots = hashing.slots(features.names, bits)
+        return Examples(features, slots, faults, doubts, spans)
+
+    def scale_of(self, feature: str) -> float:
+        """Returns what a feature's values were divided by."""
+        factors = (
+            [feature] if feature in self.columns else feature.split(_features.CROSS)
+        )
+        return float(
+            np.prod([self.columns[n].scale for n in factors if n in self.columns])
+        )
+
+
+def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
+    """Returns the median of the first values, and a typical distance from it.
+
+    Values at the median are ignored, so a rare 1 among zeros stays a 1. The farthest
+    1% count as the next farthest, so that an outlier does not set the scale.
+    """
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return 0.0, 1.0
+    centre = float(np.median(values[:SCALING_ROWS]))
+    distances = np.sort(np.abs(values[values != centre][:SCALING_ROWS] - centre))
+    if not len(distances):
+        return centre, 1.0
+    limit = distances[int(0.99 * (len(distances) - 1))]
+    relative = np.minimum(distances, limit) / limit
+    return centre, float(limit * np.sqrt(np.mean(relative**2)))
+
+
+def _column(name: str, kind: Kind, cells: pa.Array, settings: Settings) -> Column:
+    if kind.name not in ("number", "date"):
+        return Column(kind)
+    centre, scale = centre_and_scale(kind.read(name, cells).values)
+    return Column(kind, centre, scale if settings.standardise else 1.0)
+
+
+def _is_identifier(name: str, cells: pa.Array) -> bool:
+    if not IDENTIFIER.fullmatch(name) or pa.types.is_nested(cells.type):
+        return False
+    texts, _ = distinct(cells)
+    is_fraction = matches(texts, r"^-?\d*[.,]\d*[1-9]")
+    return len(texts) == len(cells) > FEW_ROWS and not is_fraction.any()
+
+
+def _listed(given: Iterable[str], names: Names, option: str) -> set[str]:
+    """Each item is a name, several names with commas between them, or ``all``."""
+    found = set()
+    for item in given:
+        if item == "all" and not names.get(item):
+            return set(names.header)
+        parts = [item] if names.get(item) else item.split(",")
+        found |= {names.require(part, option) for part in parts}
+    return found
