@@ -47,6 +47,12 @@ def like(tree: PyTree, leaves: Sequence[Any]) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
+def aligned(tree: PyTree, other: PyTree) -> list[Any]:
+    """Returns what ``other`` holds in the place of each leaf, ``None`` included."""
+    structure: Any = jax.tree.structure(tree)
+    return structure.flatten_up_to(other)
+
+
 def total(leaves: Leaves) -> jax.Array:
     """Sums every entry of every leaf."""
     return jnp.stack([leaf.sum() for leaf in leaves] or [0.0]).sum()

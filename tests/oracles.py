@@ -107,8 +107,8 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
     def read(t, gains):
         seen = squares / np.where(scale > 0, scale, 1) ** 2
         sigma = np.sqrt(squares + unit**2 * np.exp(-seen / 30))
-        z = np.clip((np.abs(theta) - t * l1) / sigma, 1e-6, 30)
-        a = gains[0] * loss / (unit * (1 + active)) * np.expm1(z)
+        z = np.clip((np.abs(theta) - t * l1) / sigma, 1e-6 / 1.25, 24)
+        a = gains[0] * loss / (unit * (1 + active)) * np.expm1(1.25 * z) / 1.25
         b = gains[1] * loss / (np.maximum(scale, 1e-100) * (1 + large)) * z
         step = a * b / (a + b) / (z * sigma)
         point = start + step * theta
@@ -129,15 +129,13 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
             [(gradient * in_log_gain(read, t, gains, k)).sum() / loss for k in (0, 1)]
         )
         theta, squares = theta - g, squares + g**2
-        share = (g**2).sum(1, keepdims=True) / squares.sum(1, keepdims=True).clip(
-            1e-300
-        )
-        scale = scale + share * (np.abs(g).max(1, keepdims=True) - scale)
+        size = np.abs(g).max(1, keepdims=True)
+        scale += size**2 / squares.max(1, keepdims=True).clip(1e-300) * (size - scale)
         last_seen = np.where(seen, t + 1, last_seen)
         large += ((np.abs(g) / (scale + unit * (1 + active))).sum() - large) / (t + 1)
         active += (seen.sum() - active) / (t + 1)
         slope_squares += slopes**2
-        gains = gains * np.exp(-slopes / (2 * np.sqrt(0.01 + slope_squares)))
+        gains = gains * np.exp(-0.7 * slopes / np.sqrt(1e-3 + slope_squares))
         yield read(t + 1, gains).reshape(shape)
 
 

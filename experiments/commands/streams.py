@@ -89,7 +89,7 @@ def _read(
     if files:
         names = [name for given in reading["categories"] for name in given.split(",")]
         reading = reading | {"categories": names}
-        return {path.name: datasets.read(path, **reading) for path in files}, {}
+        return {path.name: datasets.own(path, **reading) for path in files}, {}
     short = dict(datasets.known(data))
     listed = dict(datasets.indexed(data)) if data else {}
     if data and len(short) == 1 and not listed:

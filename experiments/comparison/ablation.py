@@ -47,7 +47,7 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     "clipping": {"CLIP": math.inf},
     "weighted scale": {"_add": functools.partial(_largest_gradient, _rule._add)},
     "warm gain": {"WARM_GAIN": _rule.COLD_GAIN},
-    "penalty in the slope": {"_penalty_gradient": lambda *_: 0},
+    "penalty in the slope": {"_penalty_gradient": lambda *_: 0.0},
 }
 
 

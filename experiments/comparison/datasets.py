@@ -1,5 +1,6 @@
 """The streams on which the learners are compared, held in memory."""
 
+import csv
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,8 +15,14 @@ from sklearn.utils import shuffle
 
 from experiments.common.files import InputError, reading
 from experiments.tabular.dataset import load_table
+from expgrad_jax.command._job import Job
+from expgrad_jax.files._blocks import joined
+from expgrad_jax.files._errors import BadLineError
+from expgrad_jax.learning._settings import Settings
 
 INDEX = "index.json"
+MATRICES = (".mat", ".npz")
+BITS = 30  # So many that hardly two features of a user's file share a slot.
 # Two-class streams that no index lists, described as an index would.
 FILES: dict[str, dict[str, Any]] = {
     "polarity.tsv": {"label": "label", "text": ["text"], "word_pairs": True},
@@ -46,45 +53,65 @@ def indexed(folder: Path) -> Iterator[tuple[str, Stream]]:
         with reading(index, "a list of streams"):
             entries = [(e.pop("file"), e) for e in json.loads(index.read_text("utf-8"))]
         for name, entry in entries:
-            yield name.partition(".")[0], read(index.parent / name, **entry)
+            yield name.partition(".")[0], _described(index.parent / name, **entry)
 
 
 def known(folder: Path | None) -> Iterator[tuple[str, Stream]]:
     """Yields those of `FILES` that are under a folder, and the breast-cancer data."""
     for name, entry in FILES.items() if folder else ():
         for path in sorted(folder.rglob(name))[:1]:  # type: ignore[union-attr]
-            yield path.stem, read(path, **entry)
+            yield path.stem, _described(path, **entry)
     yield "breast cancer", _shuffled(None)
 
 
-def read(
+def own(path: Path, label: str | None, **settings: Any) -> Stream:
+    """Reads a user's file of classes as ``expgrad learn`` does, with no scaling."""
+    if path.suffix.lower() in MATRICES:
+        return _shuffled(path)
+    job = Job([path], path, Settings(standardise=False, **settings), label=label)
+    with job.open(path, None) as source:
+        block = joined(list(source.blocks()))
+        model, _ = job.new_model(source, block)
+        cells = block.column(job.label_in(source, None))
+    if model.target.classes is None:
+        raise InputError(f"The label of {path} is a number, but it must be a class.")
+    labels, label_faults = model.target.read(cells, room=len(cells))
+    examples = model.schema.examples(block, BITS)
+    for faults in (block.faults, label_faults, examples.faults):
+        for row in np.flatnonzero(faults.astype(bool))[:1]:
+            raise BadLineError(path, block.lines[row], faults[row])
+    entries, rows = examples.features, np.flatnonzero(~np.isnan(labels))
+    ids = np.unique(examples.slots[entries.codes], return_inverse=True)[1]
+    features = scipy.sparse.csr_array((entries.values, ids, entries.starts()))
+    return Stream(features[rows], labels[rows], len(model.target.classes))
+
+
+def _described(
     path: Path,
     label: str | None = None,
     task: str | None = None,
     positive: Any = None,
-    drop: Sequence[str] = (),
     **kinds: Any,
 ) -> Stream:
-    """Reads a table or an svmlight file in its order, or shuffles a matrix."""
-    if path.suffix.lower() in (".mat", ".npz"):
+    """Reads a clean file into the same plain features for every learner."""
+    if path.suffix.lower() in MATRICES:
         return _shuffled(path)
-    with reading(path, "a table or an svmlight file"):
+    with reading(path, "the stream that its description promises"):
         if label is None:
             features, labels = load_svmlight_file(path)
         else:
             separator = "\t" if ".tsv" in path.suffixes else ","
-            frame = pd.read_csv(path, sep=separator, quoting=3 * (separator == "\t"))
-            if label not in frame:
-                raise InputError(f"{path} has no column {label!r}.")
+            quoting = csv.QUOTE_NONE if separator == "\t" else csv.QUOTE_MINIMAL
+            frame = pd.read_csv(path, sep=separator, quoting=quoting)
             labels = frame.pop(label).to_numpy()
-            features = _features(frame.drop(columns=list(drop)), **kinds)
+            features = _features(frame, **kinds)
     features = scipy.sparse.csr_array(features, dtype="float32")
     if task == "regression":
-        return Stream(features, np.float32(labels), 0)
+        return Stream(features, labels.astype("float32"), 0)
     classes, labels = np.unique(
         labels if positive is None else labels == positive, return_inverse=True
     )
-    return Stream(features, np.float32(labels), len(classes))
+    return Stream(features, labels.astype("float32"), len(classes))
 
 
 def _features(
@@ -112,4 +139,5 @@ def _features(
 def _shuffled(path: Path | None) -> Stream:
     _, features, labels = load_table(path, keep_sparse=True)
     features = scipy.sparse.csr_array(features, dtype="float32")
-    return Stream(*shuffle(features, np.float32(labels > 0), random_state=0), 2)
+    features, labels = shuffle(features, labels > 0, random_state=0)
+    return Stream(features, labels.astype("float32"), 2)

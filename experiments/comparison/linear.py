@@ -61,7 +61,7 @@ def losses(scores: jax.Array, labels: jax.Array, classes: int) -> jax.Array:
 
 def mean_loss(learner: Any, state: Any, batches: Batches, classes: int) -> float:
     """Returns the mean loss, with each batch scored before it is learnt."""
-    sums, counts = np.float64(_learn(learner, classes, state, batches))
+    sums, counts = np.array(_learn(learner, classes, state, batches), float)
     return float(sums.sum() / counts.sum())
 
 

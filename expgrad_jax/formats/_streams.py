@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._composite import Composite
-from expgrad_jax._trees import like, total
+from expgrad_jax._trees import aligned, like, total
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._quartile import lower_quartile
@@ -90,17 +90,17 @@ def converted(former: State, fresh: State) -> State:
 def _leaves_with_penalty(fresh: State) -> list[bool]:
     if isinstance(fresh, AdaExpState):
         return [sums.last_seen is not None for sums in by_leaf(fresh.sums)]
-    tables, tree = jax.tree.flatten(fresh.tables)
+    tables = jax.tree.leaves(fresh.tables)
     return [
         sum(x.shape[-1] for x in jax.tree.leaves(packed)) == len(_rule.Sums._fields)
-        for packed in zip(tables, tree.flatten_up_to(fresh.row_tables), strict=True)
+        for packed in zip(tables, aligned(fresh.tables, fresh.row_tables), strict=True)
     ]
 
 
 def _dense(has_penalty: list[bool], former: Any, record: Record) -> AdaExpState:
-    params, penalties = former.sums.start, former.penalties.total
+    params, (l1, l2) = former.sums.start, former.penalties.total
     old = list(map(Sums, *map(jax.tree.leaves, former.sums)))
-    summed = Composite(*penalties, groups=record.groups).bind(params)
+    summed = Composite(l1, l2, groups=record.groups).bind(params)
     sums, totals = _learner(old, former, summed, has_penalty)
     return former._replace(sums=by_field(sums, params), totals=totals, record=record)
 
@@ -108,12 +108,12 @@ def _dense(has_penalty: list[bool], former: Any, record: Record) -> AdaExpState:
 def _lazy(has_penalty: list[bool], former: Any, record: Record) -> LazyAdaExpState:
     old = [Sums(*jnp.unstack(x, axis=-1)) for x in jax.tree.leaves(former.tables)]
     params = like(former.tables, [leaf.start for leaf in old])
-    penalties = jax.tree.map(
+    l1, l2 = jax.tree.map(
         lambda factor, array: factor if array is None else factor * array,
         former.penalties.total,
         (record.l1, record.l2),
     )
-    summed = Composite(*penalties, groups=record.groups).bind(params)
+    summed = Composite(l1, l2, groups=record.groups).bind(params)
     sums, totals = _learner(old, former, summed, has_penalty)
     tables, row_tables = _table.as_trees(params, list(map(_table.pack, sums)))
     skipped = jnp.zeros_like(former.count)
@@ -145,14 +145,14 @@ def _learner(
 
     # The gains start where they give the earlier step sizes, on average over visits.
     totals, ratios = _totals(old, before, sums), []
-    rows = zip(structures, summed.net.terms, sums, strict=True)
-    for row, step, leaf in zip(rows, by_entry, old, strict=True):
+    leaves = list(zip(structures, summed.net.terms, sums, strict=True))
+    for row, step, leaf in zip(leaves, by_entry, old, strict=True):
         ratios.append(leaf.visits * (jnp.log(step) - _log_step(*row, totals)))
     shift = divide_or_zero(total(ratios), total([leaf.visits for leaf in old]))
     gain = totals.gains[0]._replace(log=totals.gains[0].log + shift)
     totals = totals._replace(gains=(gain, gain))
-    rows = zip(structures, summed.net.terms, sums, weights, by_entry, strict=True)
-    return [_with_weights(*row, totals) for row in rows], totals
+    targets = zip(leaves, weights, by_entry, strict=True)
+    return [_with_weights(*row, x, step, totals) for row, x, step in targets], totals
 
 
 def _totals(old: list[Sums], before: Totals, sums: list[_rule.Sums]) -> _rule.Totals:

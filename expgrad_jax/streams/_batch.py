@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax._composite import Composite, is_off
-from expgrad_jax._trees import Leaves, PyTree, like, spread
+from expgrad_jax._trees import Leaves, PyTree, aligned, like, spread
 from expgrad_jax.numerics._sharding import whole
 from expgrad_jax.penalties._elastic_net import ElasticNet
 from expgrad_jax.streams import _table
@@ -114,7 +114,7 @@ class Batch:
         self.tables, self.parts = tables, []
         for (path, table), row_table, rows in zip(
             jax.tree.leaves_with_path(tables),
-            jax.tree.structure(tables).flatten_up_to(row_tables),
+            aligned(tables, row_tables),
             spread(ids, tables, "ids"),
             strict=True,
         ):

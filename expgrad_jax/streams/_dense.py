@@ -8,7 +8,7 @@ import optax
 
 from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
-from expgrad_jax._trees import PyTree, cast, like, working_dtype
+from expgrad_jax._trees import PyTree, aligned, cast, like, working_dtype
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.numerics._tally import Tally
 from expgrad_jax.streams import _options, _rule
@@ -42,8 +42,7 @@ def by_field(sums: list[Sums], params: PyTree) -> Sums:
 
 def by_leaf(sums: Sums) -> list[Sums]:
     """Undoes `by_field`."""
-    tree = jax.tree.structure(sums.start)
-    return list(map(Sums, *map(tree.flatten_up_to, sums)))
+    return list(map(Sums, *(aligned(sums.start, field) for field in sums)))
 
 
 def ada_exp(

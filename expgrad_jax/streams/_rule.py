@@ -5,7 +5,7 @@ Each entry sums its gradients, ``θ = −Σ g`` and ``V = Σ g²``. Each row kee
 
     σ² = V + U²·exp(−V / (30·S²))           the noise in θ
     z  = max(|θ| − t·l1, 0) / σ             the evidence, in standard deviations
-    a  = γ₁·L / (U·(1 + N)) · expm1(z)      the exponentiated map
+    a  = γ₁·L / (U·(1 + N)) · expm1(c·z)/c  the exponentiated map, with c = 1.25
     b  = γ₂·L / (S·(1 + M)) · z             a cap, for rows with large gradients
     η  = a·b / (a + b) / (z·σ)              the step size
     x  = prox(start + η·θ)                  for η·t times the penalty, within the box
@@ -38,10 +38,11 @@ from expgrad_jax.structures._structure import Entries
 LOG_LOSS = math.log(2)  # Stands for `L` when the caller passes no loss.
 FLOOR_GRADIENTS = 30  # The floor of the noise fades over about so many gradients.
 CLIP = 3  # One gradient counts for at most so many times `max(S, U)`.
+GROWTH = 1.25  # The exponent of the map, for each standard deviation of evidence.
 COLD_GAIN = 0.2
 WARM_GAIN = 0.01  # A start other than 0 may be a fitted model, which must not be lost.
-GAIN_RATE = 0.5  # AdaGrad's learning rate for the logarithms of the gains,
-GAIN_EPSILON = 0.01  # and the number that it adds to the sum of squared slopes.
+GAIN_RATE = 0.7  # AdaGrad's learning rate for the logarithms of the gains,
+GAIN_EPSILON = 1e-3  # and the number that it adds to the sum of squared slopes.
 LOG_GAIN_LIMIT = 30  # Keeps the weights finite under a loss that has no minimum.
 
 
@@ -152,9 +153,9 @@ def _noise_floor(sums: Sums, unit: jax.Array) -> jax.Array:
 
 
 def _growth(z: jax.Array) -> jax.Array:
-    """Returns ``expm1(z) / z``, or its limit of 1 where there is no evidence."""
-    z = clip(z, 1e-6, 30)
-    return jnp.expm1(z) / z
+    """Returns how much steeper the map is than at 0, where there is no evidence."""
+    exponent = clip(GROWTH * z, 1e-6, 30)
+    return jnp.expm1(exponent) / exponent
 
 
 def _cap(scale: jax.Array, totals: Totals) -> jax.Array:
@@ -168,7 +169,7 @@ def _prox(
     """Returns the weights, and their derivative in the logarithm of the step size."""
     by_entry = Step(*(structure.scatter(field, sums.dual) for field in step))
     values, rebuild = structure.split(sums.start + by_entry.times(sums.dual))
-    is_free, damping = jnp.ones_like(values), 1
+    is_free = damping = jnp.ones_like(values)
     if summed.l1 is not None:
         values = with_sign(ramp(jnp.abs(values) - step.times(summed.l1)), values)
         is_free = jnp.where(values == 0, 0, is_free)
@@ -199,24 +200,21 @@ def learn(
     """
     top_rate = jnp.maximum(totals.top_rate, rate)
     weight = divide_or_zero(rate, top_rate)
-    totals = _calibrated(totals, grads, value, (totals.unit == 0) & (rate > 0))
+    sizes = [row_max(jnp.abs(g)) for g in grads]
+    before = totals
+    totals = _calibrated(totals, sizes, value, (totals.unit == 0) & (rate > 0))
     learnt, active, large, slopes = [], [], [], []
-    rows = zip(summed.layout.structures, summed.terms, sums, strict=True)
-    for row, terms, given in zip(rows, current.terms, grads, strict=True):
-        structure, _, before = row
-        g = _clipped(given, before.scale, totals.unit)
-        is_seen = row_max(jnp.abs(weight * g)) > 0
-        after = _add(before, rate * g, weight * g, is_seen, count)
-        learnt.append(after)
+    for k, old in enumerate(sums):
+        g, size = (_clipped(x[k], old.scale, totals.unit) for x in (grads, sizes))
+        new = _add(old, rate * g, weight * g, weight * size, count)
+        is_seen = weight * size > 0
+        learnt.append(new)
         active.append(is_seen.astype(g.dtype))
-        large.append(jnp.abs(g) / (after.scale + totals.unit * (1 + totals.active)))
-
-        step = step_size(*row, totals)
-        x, derivative = _prox(*row, step)
-        slope = g + _penalty_gradient(structure, terms, x, before, is_seen, count)
-        slope *= derivative
-        share = structure.scatter(step.share, x)
-        slopes.append((slope * share, slope * (1 - share)))
+        threshold = totals.unit * (1 + totals.active)
+        large.append(_row_sum(jnp.abs(g)) / (new.scale + threshold))
+        leaf = summed.layout.structures[k], summed.terms[k], old
+        by_row = _slopes(*leaf, before, current.terms[k], g, count)
+        slopes.append([jnp.where(is_seen, slope, 0) for slope in by_row])
 
     steps, seen = totals.steps + weight, total(active)
     by_gain = [total([leaf[k] for leaf in slopes]) for k in range(2)]
@@ -236,13 +234,13 @@ def learn(
 
 
 def _calibrated(
-    totals: Totals, grads: Leaves, value: jax.Array | None, is_first: jax.Array
+    totals: Totals, sizes: Leaves, value: jax.Array | None, is_first: jax.Array
 ) -> Totals:
     """Takes ``U``, ``L`` and ``N`` from the first step that has a gradient."""
 
     def measure() -> tuple[jax.Array, ...]:
         # Unlike a mean, a quartile ignores huge columns and gradients that cancel.
-        unit, count = lower_quartile([row_max(jnp.abs(g)) for g in grads], is_first)
+        unit, count = lower_quartile(sizes, is_first)
         loss = totals.loss_scale if value is None else jnp.abs(value)
         is_usable = (count > 0) & (loss > 0) & jnp.isfinite(loss)
         return unit, jnp.where(is_usable, loss, totals.loss_scale), count
@@ -259,38 +257,46 @@ def _clipped(g: jax.Array, scale: jax.Array, unit: jax.Array) -> jax.Array:
 
 
 def _add(
-    sums: Sums, move: jax.Array, g: jax.Array, is_seen: jax.Array, count: jax.Array
+    sums: Sums, move: jax.Array, g: jax.Array, size: jax.Array, count: jax.Array
 ) -> Sums:
+    """Adds ``g`` to the sums. ``size`` is the largest ``|g|`` of each row."""
     noise = jnp.hypot(sums.noise, g)
-    size = row_max(jnp.abs(g))
-    # This step's share of the row's `V`, in units in which no square overflows.
-    unit = jnp.maximum(sums.scale, size)
-    new, all_ = (_row_sum(divide_or_zero(x, unit) ** 2) for x in (g, noise))
-    scale = sums.scale + divide_or_zero(new, all_) * (size - sums.scale)
+    share = divide_or_zero(size, row_max(noise)) ** 2
+    scale = sums.scale + share * (size - sums.scale)
     last_seen = sums.last_seen
     if last_seen is not None:
-        last_seen = jnp.where(is_seen, count, last_seen)
+        last_seen = jnp.where(size > 0, count, last_seen)
     return Sums(sums.start, sums.dual - move, noise, scale, last_seen)
 
 
-def _penalty_gradient(
+def _slopes(
     structure: Entries,
-    terms: Terms,
-    x: jax.Array,
+    summed: Terms,
     sums: Sums,
-    is_seen: jax.Array,
+    totals: Totals,
+    current: Terms,
+    g: jax.Array,
     count: jax.Array,
-) -> Any:
-    """Returns the penalty's gradient, summed over the steps since a row was last seen.
+) -> Leaves:
+    """Returns the slope of each row's objective in the logarithm of each gain.
 
-    Without it, the gains would grow to undo the penalty.
+    A row pays the penalty of all the steps since it last had a gradient.
     """
+    step = step_size(structure, summed, sums, totals)
+    x, derivative = _prox(structure, summed, sums, step)
+    missed = 1 if sums.last_seen is None else count - sums.last_seen
+    gradient = g + missed * _penalty_gradient(structure, current, x)
+    share = structure.scatter(step.share, x)
+    return [_row_sum(derivative * part * gradient) for part in (share, 1 - share)]
+
+
+def _penalty_gradient(structure: Entries, terms: Terms, x: jax.Array) -> Any:
+    """If the slopes left this out, the gains would grow to undo the penalty."""
     if terms.l1 is None and terms.l2 is None:
-        return 0
+        return jnp.zeros_like(x)
     l1, l2 = (0 if weight is None else weight for weight in (terms.l1, terms.l2))
     values, rebuild = structure.split(x)
-    missed = 1 if sums.last_seen is None else count - sums.last_seen
-    return jnp.where(is_seen, missed, 0) * rebuild(l1 * jnp.sign(values) + l2 * values)
+    return rebuild(l1 * jnp.sign(values) + l2 * values)
 
 
 def _tuned(totals: Totals, slopes: Leaves) -> list[Gain]:

@@ -126,3 +126,12 @@ def test_the_comparison_reports_loss_regret_and_speed(run):
     assert losses["ada_exp"] == min(losses.values())
     assert set(results["regret"]) == {"ada_exp", "exp_ftrl"}
     assert min(results["speed"].values()) > 0
+
+
+def test_a_users_file_is_read_as_the_learner_reads_it(tmp_path):
+    rows = ["y;shop;price", *["ja;7;1,5", "nein;9;3,5", ";7;2,5"] * 4]
+    (path := tmp_path / "own.csv").write_text("\n".join(rows))
+    stream = datasets.own(path, "y", categories=["shop"])
+    assert (stream.classes, stream.features.shape) == (2, (8, 3))
+    assert stream.labels[0] == stream.labels[2] != stream.labels[1]
+    assert sorted(np.ptp(stream.features.toarray(), axis=0)) == [1, 1, 2]
