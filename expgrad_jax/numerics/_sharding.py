@@ -1,10 +1,15 @@
 """Helpers for arrays that are sharded on an explicit mesh, or by `shard_map`."""
 
+import contextlib
+import contextvars
 import importlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 from jax.sharding import PartitionSpec
+
+_ARE_INDEPENDENT = contextvars.ContextVar("shards_are_independent", default=False)
 
 
 def whole(leaf: jax.Array) -> jax.Array:
@@ -31,9 +36,19 @@ def result_like(table: jax.Array) -> dict[str, Any]:
     return {"out_sharding": jax.typeof(table).sharding} if _is_split(table) else {}
 
 
+@contextlib.contextmanager
+def independent_shards() -> Iterator[None]:
+    """Declares that each shard of `shard_map` holds a whole problem of its own."""
+    token = _ARE_INDEPENDENT.set(True)
+    try:
+        yield
+    finally:
+        _ARE_INDEPENDENT.reset(token)
+
+
 def check_not_mapped(leaves: list[jax.Array]) -> None:
     """Refuses leaves that `shard_map` has split, where a step needs all of them."""
-    if varying_axes(leaves):
+    if varying_axes(leaves) and not _ARE_INDEPENDENT.get():
         raise ValueError(
             "`shard_map` has split `params` or their gradients, but this step "
             "needs norms of the whole tree. Call `update` outside `shard_map`: "

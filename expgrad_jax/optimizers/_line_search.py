@@ -21,6 +21,7 @@ from expgrad_jax._trees import (
 )
 from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._elementary import nan_unless_finite
+from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.numerics._precision import chosen_precision, full_precision
 from expgrad_jax.penalties._elastic_net import Solution
 from expgrad_jax.penalties._regulariser import Regulariser
@@ -113,7 +114,7 @@ def backtrack(
 
     # Starting from a blank trial compiles the loss once, not twice.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, step))
-    trial, count = jax.lax.while_loop(
+    trial, count = while_loop(
         fails,
         lambda carry: (attempt(carry[0].step / 2), carry[1] + 1),
         (blank._replace(step=2 * step), jnp.zeros((), jnp.int32)),
@@ -140,7 +141,7 @@ def _slope(loss: Loss, end: Leaves, value: jax.Array) -> jax.Array:
         middle = loss.function(jax.tree.map(lambda v, x: (v + x) / 2, loss.point, end))
         return jnp.minimum(4 * (middle - loss.value) - (value - loss.value), highest)
 
-    return jax.lax.cond(loss.coarseness > 0, by_values, lambda: slope)
+    return cond(loss.coarseness > 0, by_values, lambda: slope)
 
 
 def minus(left: Leaves, right: Leaves) -> Leaves:

@@ -16,7 +16,7 @@ from expgrad_jax._composite import is_off
 from expgrad_jax._trees import PyTree
 from expgrad_jax.optimizers import _adaptive
 from expgrad_jax.optimizers._fista import exp_fista, fista
-from expgrad_jax.solver._certificate import Goal
+from expgrad_jax.solver._loop import Goal
 
 METHODS: dict[str, Callable[..., optax.GradientTransformationExtraArgs]] = {
     "exp_fista": exp_fista,
@@ -29,6 +29,7 @@ METHODS: dict[str, Callable[..., optax.GradientTransformationExtraArgs]] = {
     "pnorm": _adaptive.pnorm,
     "eg_pm": _adaptive.eg_pm,
 }
+# The default `tol` and aim for each width of float, a little above its rounding.
 GOALS_BY_BITS = {16: (2e-2, 4e-4), 32: (1e-4, 1e-10), 64: (1e-9, 1e-14)}
 FOREIGN_DATA = (
     "`fun` must compute with JAX. Pass a frame or a SciPy matrix in `args`, where it "
@@ -52,7 +53,7 @@ SYNONYMS = {
 
 
 def check_spelling(options: dict[str, Any], method: str) -> None:
-    """Refuses an option that no method takes, or with ``"auto"`` not `exp_fista`."""
+    """Refuses an unknown option. ``"auto"`` takes the options of `exp_fista`."""
     takers = [METHODS["exp_fista"]] if method == "auto" else METHODS.values()
     known = {name for make in takers for name in inspect.signature(make).parameters}
     for name in sorted(options.keys() - known):
@@ -143,7 +144,7 @@ def scalar_loss(fun: Callable[..., Any], has_aux: bool) -> Callable[..., jax.Arr
         try:
             value = fun(*arguments)
         except (TypeError, ValueError, AttributeError, IndexError) as error:
-            # JAX's own account of a foreign array is long, and says nothing of `args`.
+            # JAX's message about another library's array does not mention `args`.
             is_foreign = isinstance(error, jax.errors.TracerArrayConversionError)
             if is_foreign or re.search(FOREIGN_TYPES, str(error)):
                 error.args = (f"{FOREIGN_DATA}\n\n{error}",)

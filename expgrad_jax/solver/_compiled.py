@@ -14,20 +14,19 @@ from expgrad_jax._trees import PyTree, copy, like, widened_copy, working_dtype
 from expgrad_jax._value import Arguments
 from expgrad_jax.numerics._precision import full_precision
 from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.solver import _stages
 from expgrad_jax.solver._arguments import as_numbers, make_optimizer
-from expgrad_jax.solver._certificate import Goal
-from expgrad_jax.solver._derivatives import response
-from expgrad_jax.solver._first_order import first_order
-from expgrad_jax.solver._methods import auto
+from expgrad_jax.solver._derivatives import solution_tangent
+from expgrad_jax.solver._loop import Goal
 from expgrad_jax.solver._problem import Problem
-from expgrad_jax.solver._run import Outcome
+from expgrad_jax.solver._stages import Outcome
 from expgrad_jax.solver.programs._jaxprs import fingerprint, without_rules
 from expgrad_jax.solver.programs._products import Factored
 from expgrad_jax.solver.programs._program import Program, or_else, trace
-from expgrad_jax.solver.programs._rules import resolved
+from expgrad_jax.solver.programs._rules import resolved, without_derivatives
 
-KEPT_PROGRAMS = 32
-Solved = tuple[PyTree, jax.Array, Outcome]  # The solution, its objective, and the rest.
+KEPT_PROGRAMS = 32  # Bounds the memory that compiled solvers hold.
+Solved = tuple[PyTree, Outcome]  # The solution as a tree, and all that describes it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +40,11 @@ class _Plan:
 
 
 class _Inputs(NamedTuple):
-    """All else. The user's functions are in it as programs."""
+    """All that may change between calls. The user's functions are programs here."""
 
     params: PyTree
     loss: Program
+    as_written: Program  # The value and the gradient, as JAX itself derives them.
     terms: dict[str, Any]
     options: Arguments
     goal: Goal
@@ -52,6 +52,7 @@ class _Inputs(NamedTuple):
 
 def solve(
     loss: Program,
+    as_written: Program,
     params: PyTree,
     composite: Composite,
     method: str,
@@ -68,30 +69,33 @@ def solve(
     grouping = traced or (structure, or_else(lambda: fingerprint(labels), object()))
     plan = _Plan(method, steps, (grouping, _formula(terms["penalty"], params)), groups)
     options = jax.tree.map(lambda o: _schedule(o) if callable(o) else o, options)
+    terms = {k: t if k == "penalty" else Arguments.of(t) for k, t in terms.items()}
+    as_written = without_derivatives(as_written)
+    inputs = _Inputs(params, loss, as_written, terms, Arguments.of(options), goal)
+    fixed = jax.lax.stop_gradient(_without_rules(inputs, {}))
+    return _with_derivative(plan, inputs, _call(_run, plan, fixed))
 
-    @jax.custom_jvp
-    def solution(inputs: _Inputs) -> Solved:
-        with full_precision():
-            return _call(_run, plan, _without_rules(inputs, {}))
 
-    @functools.partial(solution.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[_Inputs], tangents: tuple[_Inputs]) -> tuple[Solved, Solved]:
-        solved = solution(*primals)
-        # What does not vary need not be differentiable, as the data of a callback.
-        varied = {
-            place: tangent
-            for place, tangent in _by_place(tangents[0]).items()
-            if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-        }
-        with full_precision():
-            inputs = _without_rules(primals[0], varied)
-            params, value, rest = _call(_respond, plan, inputs, varied, solved[2])
-        return solved, (params, value, rest._replace(steps=_no_tangent(rest.steps)))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_derivative(plan: _Plan, inputs: _Inputs, solved: Solved) -> Solved:
+    """Returns ``solved``, as a differentiable function of ``inputs``."""
+    return solved
 
-    terms = {
-        name: Arguments.of(t) if name != "penalty" else t for name, t in terms.items()
+
+@functools.partial(_with_derivative.defjvp, symbolic_zeros=True)
+def _derivative(plan: _Plan, primals: Any, tangents: Any) -> tuple[Solved, Solved]:
+    solved = _with_derivative(plan, *primals)
+    # What does not vary need not be differentiable, such as the data of a callback.
+    varied = {
+        place: tangent
+        for place, tangent in _by_place(tangents[0]).items()
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
     }
-    return solution(_Inputs(params, loss, terms, Arguments.of(options), goal))
+    with full_precision():
+        inputs = _without_rules(primals[0], varied)
+        params, rest = _call(_tangents, plan, inputs, varied, solved[1])
+    no_tangent: Any = np.zeros(rest.steps.shape, jax.dtypes.float0)
+    return solved, (params, rest._replace(steps=no_tangent))
 
 
 def _terms(composite: Composite, params: PyTree) -> dict[str, Any]:
@@ -145,15 +149,19 @@ def _without_rules(inputs: _Inputs, varied: dict[str, Any]) -> _Inputs:
         moving = [k for k, place in enumerate(places) if place in varied]
         return resolved(node, moving, node is inputs.loss)
 
-    return jax.tree.map_with_path(resolve, inputs, is_leaf=lambda n: type(n) is Program)
-
-
-def _no_tangent(count: jax.Array) -> Any:
-    return np.zeros(count.shape, jax.dtypes.float0)
+    return jax.tree.map_with_path(resolve, inputs, is_leaf=_is_program)
 
 
 def _call(function: Callable[..., Solved], plan: _Plan, *arguments: Any) -> Solved:
-    return _kept(function, plan, jax.tree.structure(arguments))(*arguments)
+    nodes = jax.tree.leaves(arguments, is_leaf=_is_program)
+    if all(node.code.is_understood for node in filter(_is_program, nodes)):
+        return _kept(function, plan, jax.tree.structure(arguments))(*arguments)
+    # No later call could reuse this program, and it may hold the user's data.
+    return jax.jit(functools.partial(function, plan))(*arguments)
+
+
+def _is_program(node: Any) -> bool:
+    return isinstance(node, Program)
 
 
 @functools.lru_cache(KEPT_PROGRAMS)
@@ -175,25 +183,23 @@ def _pose(plan: _Plan, inputs: _Inputs) -> Problem:
 
 
 def _run(plan: _Plan, inputs: _Inputs) -> Solved:
-    problem = _pose(plan, inputs)
-    terms, options = _options(plan, inputs), inputs.options.tree()
+    problem, terms, goal = _pose(plan, inputs), _options(plan, inputs), inputs.goal
     if plan.method == "auto":
-        return _finish(problem, auto(problem, inputs.goal, plan.steps))
-    optimizer = make_optimizer(plan.method, terms, options)
-    return _finish(problem, first_order(optimizer, problem, inputs.goal, plan.steps))
+        run = _stages.auto(problem, terms, goal, plan.steps)
+    else:
+        optimizer = make_optimizer(plan.method, terms, inputs.options.tree())
+        run = _stages.named(problem, optimizer, goal, plan.steps)
+    return _finish(problem, _stages.confirm(problem, inputs.as_written, goal, run))
 
 
 def _finish(problem: Problem, outcome: Outcome) -> Solved:
-    value = problem.loss(outcome.x) + problem.rough.value(outcome.x)
-    last = jnp.arange(outcome.history.size, dtype="int32") >= outcome.steps - 1
-    return (
-        problem.regulariser.layout.tree.unflatten(problem.leaves(outcome.x)),
-        value,
-        outcome._replace(history=jnp.where(last, value, outcome.history)),
-    )
+    is_last = jnp.arange(outcome.history.size, dtype="int32") >= outcome.steps - 1
+    history = jnp.where(is_last, outcome.value, outcome.history)
+    params = problem.regulariser.layout.tree.unflatten(problem.leaves(outcome.x))
+    return params, outcome._replace(history=history)
 
 
-def _respond(
+def _tangents(
     plan: _Plan, inputs: _Inputs, tangents: dict[str, Any], outcome: Outcome
 ) -> Solved:
     """Returns the tangents of `_run`, given those of the leaves that vary."""
@@ -203,9 +209,11 @@ def _respond(
         return _pose(plan, like(inputs, [*(leaves | changed).values()]))
 
     def finish(changed: dict[str, Any], x: jax.Array) -> Solved:
-        params, value, rest = _finish(pose(changed), outcome._replace(x=x))
-        return params, value, rest._replace(steps=jnp.zeros_like(value))
+        problem = pose(changed)
+        value = problem.loss(x) + problem.nonsmooth.value(x)
+        params, rest = _finish(problem, outcome._replace(x=x, value=value))
+        return params, rest._replace(steps=jnp.zeros_like(value))
 
     varied = {place: leaves[place] for place in tangents}
-    change = response(pose, varied, tangents, outcome.x)
+    change = solution_tangent(pose, varied, tangents, outcome.x)
     return jax.jvp(finish, (varied, outcome.x), (tangents, change))[1]

@@ -7,42 +7,41 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import PyTree
-from expgrad_jax.solver._curvature import hessian_product
-from expgrad_jax.solver._model import Model
-from expgrad_jax.solver._patches import whole_patch
 from expgrad_jax.solver._problem import Problem
+from expgrad_jax.solver.models._hessian import hessian_product, whole_hessian
+from expgrad_jax.solver.models._model import Model
 
-MAX_PRODUCTS = 20_000
+MAX_PRODUCTS = 20_000  # If conjugate gradients need more, the derivative is NaN.
 
 
-def response(
+def solution_tangent(
     pose: Callable[[PyTree], Problem], inputs: PyTree, tangents: PyTree, x: jax.Array
 ) -> jax.Array:
     """Solves for the change that keeps ``x`` a fixed point of the proximal gradient."""
     problem = pose(inputs)
-    point, rough = problem.at(x), problem.rough
-    tangent = jax.lax.stop_gradient(rough.regulariser.slopes(rough.split(x)))
+    regulariser, split = problem.regulariser, problem.nonsmooth.split
+    slopes = jax.lax.stop_gradient(regulariser.slopes(split(x)))
 
     def smooth(y: jax.Array) -> jax.Array:
-        bend = rough.regulariser.bend(rough.split(y), tangent)
-        return problem.loss(y) + bend
+        return problem.loss(y) + regulariser.bend(split(y), slopes)
 
-    reach = jnp.where(x == 0, 1, jnp.abs(x))
-    product = hessian_product(problem, smooth, x, reach)
-    hessian = whole_patch(problem).kind.of(problem, product, jnp.ones_like(x))
-    model = Model.at(rough, x, point.gradient, hessian, point.objective)
+    product = hessian_product(problem, smooth, x, jnp.where(x == 0, 1, jnp.abs(x)))
+    hessian = whole_hessian(problem, product, jnp.ones_like(x))
+    model = Model.at(problem.nonsmooth, problem.at(x)._replace(x=x), hessian)
 
-    def moved(inputs: PyTree) -> jax.Array:
+    def prox_step(inputs: PyTree) -> jax.Array:
         varied = pose(inputs)
         offset = -jax.grad(varied.loss)(x) / model.unit / model.scale
-        return dataclasses.replace(model, rough=varied.rough.convex_at(x)).move(offset)
+        nonsmooth = varied.nonsmooth.convex_at(x)
+        return dataclasses.replace(model, nonsmooth=nonsmooth).prox_step(offset)
 
     eps = float(jnp.finfo(x.dtype).eps)
-    # The least damping picks one derivative where the solution is not unique.
-    change, _ = model.hessian.plus(4 * eps * model.share).solve(
-        model.slope(-model.gradient),
-        jax.jvp(moved, (inputs,), (tangents,))[1],
-        -(eps**0.7),
+    change, _ = model.hessian.solve(
+        model.prox_jacobian(-model.gradient),
+        4 * eps * model.share,  # This picks one derivative if there are many solutions.
+        jax.jvp(prox_step, (inputs,), (tangents,))[1],
+        eps**0.7,
         MAX_PRODUCTS,
+        or_nan=True,
     )
     return change / model.scale

@@ -12,15 +12,15 @@ def describe(
     """Takes the fields of a result, which `jax.vmap` may have stacked."""
     is_finite, is_spent = np.isfinite(value), np.asarray(steps) >= np.shape(history)[-1]
     rows = zip(*map(np.ravel, (converged, is_finite, is_spent, residual)), strict=True)
-    is_wide = np.asarray(value).dtype == np.float64
-    reasons = collections.Counter(_reason(is_wide, *row) for row in rows)
+    is_float64 = np.asarray(value).dtype == np.float64
+    reasons = collections.Counter(_reason(is_float64, *row) for row in rows)
     if not np.ndim(value):
         return next(iter(reasons))
     return "\n".join(f"{n} of {np.size(value)}: {text}" for text, n in reasons.items())
 
 
 def _reason(
-    is_wide: bool, converged: bool, is_finite: bool, is_spent: bool, residual: float
+    is_float64: bool, converged: bool, is_finite: bool, is_spent: bool, residual: float
 ) -> str:
     if converged:
         return "Converged."
@@ -31,12 +31,14 @@ def _reason(
         )
     if is_spent:
         return (
-            "It used all its steps. Raise `steps`, or go on from `params`. With a "
-            "`method`, standardise the columns, or leave it out."
+            "It used all its steps. Raise `steps`, or call again starting from "
+            "`params`. First-order methods are slow on unscaled columns, so if you "
+            'named a `method`, standardise the columns or use `method="auto"`.'
         )
-    remedy = "" if is_wide else ", or use float64 with `jax.enable_x64`"
+    remedy = "" if is_float64 else ", or use float64 with `jax.enable_x64`"
     return (
-        "The objective stopped falling, but nothing shows that it is least. At a kink "
-        "of the loss that is usual, and the point is often good. Otherwise rounding "
-        f"hides the rest: centre the columns and drop nearly equal ones{remedy}."
+        "The objective stopped falling, but the stopping test could not show that this "
+        "is the minimum. That is usual if the loss has a kink, and the point is then "
+        "often good. Otherwise rounding is the limit: centre the columns and drop "
+        f"nearly equal ones{remedy}."
     )

@@ -22,13 +22,13 @@ class MinimizeResult(NamedTuple):
     """What `minimize` found.
 
     Attributes:
-        params: The sparse iterate.
-        value: The objective there, penalty included.
-        steps: The method's updates.
+        params: The solution, with exact zeros where the penalty gives them.
+        value: The objective at ``params``, including the penalty.
+        steps: The number of steps that were taken.
         converged: Whether ``residual ≤ tol``. It is false after a NaN.
         residual: The decrease of the objective that a second-order model still
-            predicts, as a share of the objective's size. It is 0 at a solution.
-        history: The objective after each update. Its length is the step limit, and
+            predicts, relative to the objective's size. It is 0 at a solution.
+        history: The objective after each step. Its length is the step limit, and the
             entries past ``steps`` repeat ``value``.
     """
 
@@ -76,40 +76,42 @@ def minimize(
 ) -> MinimizeResult | tuple[MinimizeResult, Any]:
     """Minimises ``fun(x) + l1·‖x‖₁ + l2/2·‖x‖₂²`` over a box, an ℓ1 ball or both.
 
-    The entries may be in any units. A call compiles once: other values of the start,
-    the weights, the bounds or the arrays that ``fun`` reads reuse the program. It works
-    under ``jax.jit`` and ``jax.vmap``. The solution is differentiable in all of these
-    values, by its optimality condition. Matrix products keep every digit, unless you
-    have chosen a precision.
+    The entries need no scaling, and there is no step size to choose. The first call
+    compiles the solver. Later calls reuse it for other values of the start, the
+    weights, the bounds and the arrays that ``fun`` reads. It works under ``jax.jit``
+    and ``jax.vmap``, and the solution is differentiable in those weights, bounds and
+    arrays. Matrix products use full precision, unless you have chosen a precision.
 
     Args:
-        fun: The scalar loss ``fun(params, *args)``, without the penalty. Where
-            it is NaN or infinite, a point is outside its domain. It may have kinks.
+        fun: The scalar loss ``fun(params, *args)``, without the penalty. It may be any
+            function that ``jax.grad`` accepts, and may have kinks. A point where it
+            is NaN or infinite counts as outside its domain.
         params: The starting point, a pytree.
-        l1: As in `exp_md`, but not a schedule.
-        l2: As in `exp_md`, but not a schedule.
-        radius: As in `exp_md`.
-        lower: As in `exp_md`.
-        upper: As in `exp_md`.
-        spectral: As in `exp_md`.
-        groups: As in `exp_md`.
-        penalty: As in `exp_md`.
-        method: ``"auto"`` for damped second-order steps, or the name of any optimiser
-            of this package. Those that can be accelerated are, unless ``options`` say
-            otherwise.
-        steps: The most updates to take.
-        tol: The residual that counts as converged. By default 1e-9 in float64, 1e-4 in
-            float32, and 2e-2 in 16 bits. While it makes progress, a run goes on
-            towards ``tol²``, since the parameters have half the objective's digits.
-        args: Further arguments of ``fun``. Frames and series become arrays, and
-            SciPy's sparse matrices ``BCOO``. Integers and strings are not traced.
+        l1: The weight of the ℓ1 norm, as in `exp_md`, but not a schedule.
+        l2: The weight of half the squared ℓ2 norm, in the same forms as ``l1``.
+        radius: The radius of an ℓ1 ball that holds the solution.
+        lower: The lower bound, as in `exp_md`.
+        upper: The upper bound, as in `exp_md`.
+        spectral: Whether the norms act on singular values, as in `exp_md`.
+        groups: The groups of a group lasso, as in `exp_md`.
+        penalty: A further penalty or constraint, from `expgrad_jax.penalties`.
+        method: ``"auto"`` for a damped Newton method, or the name of a first-order
+            optimiser of this package, such as ``"fista"``. An optimiser that has the
+            option ``accelerate`` gets it by default.
+        steps: The largest number of steps to take.
+        tol: The residual that counts as converged. The default is 1e-9 in float64,
+            1e-4 in float32, and 2e-2 in 16 bits. While a run makes progress it
+            continues towards ``tol²``, because the parameters are accurate to only
+            half as many digits as the objective.
+        args: Further arguments of ``fun``. Data frames and series become arrays, and
+            SciPy's sparse matrices become ``BCOO``. Integers and strings are static.
         has_aux: Whether ``fun`` returns a pair ``(loss, aux)``.
-        **options: Further arguments of the method, such as ``learning_rate``. With
-            these, ``"auto"`` stands for ``"exp_fista"``.
+        **options: Further arguments of the optimiser, such as ``learning_rate``. If
+            you give any, ``"auto"`` means ``"exp_fista"``.
 
     Returns:
-        A `MinimizeResult`, paired with ``aux`` at the solution if ``has_aux``. Failure
-        shows in the result, and raises nothing.
+        A `MinimizeResult`, paired with ``aux`` at the solution if ``has_aux``. A run
+        that fails raises no error, so check ``converged``.
 
     Examples:
         >>> def loss(x):
@@ -132,12 +134,13 @@ def minimize(
         program, params = _traced_loss(loss, params, args, composite)
         arrays = [*jax.tree.leaves(params), *program.types]
         goal = _arguments.make_goal(tol, arrays, working_dtype(params))
-        best, value, outcome = _compiled.solve(
-            program, params, composite, method, options, goal, int(steps)
+        as_written = trace(_with_gradient(loss), (params,), args)
+        best, outcome = _compiled.solve(
+            program, as_written, params, composite, method, options, goal, int(steps)
         )
     converged = outcome.residual <= goal.tol
     result = MinimizeResult(
-        best, value, outcome.steps, converged, outcome.residual, outcome.history
+        best, outcome.value, outcome.steps, converged, outcome.residual, outcome.history
     )
     return (result, fun(best, *args)[1]) if has_aux else result
 
@@ -152,6 +155,14 @@ def _traced_loss(
         program = trace(loss, (params,), args)
     check_collectives(program, axes)
     return program, params
+
+
+def _with_gradient(loss: Callable[..., Any]) -> Callable[..., Any]:
+    def value_and_gradient(*arguments: Any) -> tuple[jax.Array, list[jax.Array]]:
+        value, gradient = jax.value_and_grad(loss)(*arguments)
+        return value, jax.tree.leaves(gradient)
+
+    return value_and_gradient
 
 
 def _checked_start(params: PyTree, composite: Composite) -> PyTree:

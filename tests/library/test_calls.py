@@ -15,9 +15,14 @@ from sklearn.linear_model import Lasso
 import expgrad_jax as eg
 from tests.support import assert_close, exhaustive, minimize, no_compilation, quick_jit
 
-RNG = np.random.default_rng(0)
-X = np.float32(RNG.normal(size=(30, 8)) + RNG.normal(size=(30, 1)))
-Y = np.float32(X[:, :4] @ [2, -1, 0.5, 0.7] + RNG.normal(size=30) / 3)
+
+def regression():
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(30, 8)) + rng.normal(size=(30, 1)))
+    return x, np.float32(x[:, :4] @ [2, -1, 0.5, 0.7] + rng.normal(size=30) / 3)
+
+
+X, Y = regression()
 START = np.zeros(8, "f4")
 
 

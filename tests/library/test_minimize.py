@@ -21,9 +21,14 @@ from tests.support import (
     takes,
 )
 
-RNG = np.random.default_rng(0)
-X = RNG.normal(size=(60, 150)) + RNG.normal(size=(60, 1)) / 2
-Y = X[:, :5] @ np.array([1, -2, 0.5, 1.5, -1]) + RNG.normal(size=60) / 5
+
+def regression():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 150)) + rng.normal(size=(60, 1)) / 2
+    return x, x[:, :5] @ np.array([1, -2, 0.5, 1.5, -1]) + rng.normal(size=60) / 5
+
+
+X, Y = regression()
 SIZES = [1e-3, 1.0, 1e3]
 line_searches = pytest.mark.parametrize("method", ["auto", "exp_fista", "fista"])
 

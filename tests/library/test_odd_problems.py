@@ -19,9 +19,15 @@ from tests.support import assert_close, exhaustive, minimize, quick_jit
 
 DRAWS = int(os.environ.get("EXPGRAD_DRAWS", "4"))  # Of each kind.
 ACCURACY = {"f4": 1e-3, "f8": 1e-8}
-RNG = np.random.default_rng(0)
-X = np.float32(RNG.normal(size=(40, 60)))
-Y = np.float32(X @ np.repeat([0, 1, -1, 0.5], 15) + 0.3 * RNG.normal(size=40))
+
+
+def regression():
+    rng = np.random.default_rng(0)
+    x, truth = np.float32(rng.normal(size=(40, 60))), np.repeat([0, 1, -1, 0.5], 15)
+    return x, np.float32(x @ truth + 0.3 * rng.normal(size=40))
+
+
+X, Y = regression()
 
 
 def squares(w, x=X, y=Y):
@@ -30,7 +36,7 @@ def squares(w, x=X, y=Y):
 
 @functools.cache
 def outcomes(kind, dtype):
-    """Whether each draw is accurate. None may claim it falsely."""
+    """Whether each draw is accurate. None may be falsely converged."""
 
     @quick_jit
     def solve(l1, x, y):
@@ -55,8 +61,7 @@ def outcomes(kind, dtype):
 
 @pytest.mark.parametrize("kind", odd_problems.LOSSES)
 def test_random_problems_in_float32(kind):
-    # Float32 cannot tell about a third of the nearly equal columns apart.
-    assert np.mean(outcomes(kind, "f4")) >= (0.5 if kind == "nearly equal" else 0.97)
+    assert np.mean(outcomes(kind, "f4")) >= 0.97
 
 
 @exhaustive
@@ -74,7 +79,7 @@ def test_exactly_equal_columns_converge():
 
 
 @exhaustive
-def test_a_claim_that_rests_on_a_wrong_gradient_is_withdrawn():
+def test_a_wrong_gradient_at_the_start_does_not_end_the_run():
     def loss(w):  # It is (w - 3)², with a slope of 0 at exactly 1.
         return jnp.where(w == 1, 4.0, (w - 3) ** 2)
 

@@ -22,7 +22,7 @@ TALL, WIDE = (120, 15), (40, 300)
 def solve_hard(name, dtype, constant=0.0, **options):
     """Returns the result, and its excess as a share of the optimum."""
     # Two copies, since JAX remembers the dtype at which it first saw a NumPy array.
-    problem, judge = (dict(hard_problems.problems())[name] for _ in range(2))
+    problem, reference = (dict(hard_problems.problems())[name] for _ in range(2))
     with jax.numpy_dtype_promotion("standard"):
         with jax.enable_x64(dtype == "f8"):
             result = minimize(
@@ -32,9 +32,9 @@ def solve_hard(name, dtype, constant=0.0, **options):
             )
         with jax.enable_x64(True):
             x = np.float64(result.params)
-            value = float(judge.fun(jnp.asarray(x)))
-    value += np.sum(judge.options.get("l1", 0.0) * np.abs(x))
-    return result, (value - judge.optimum) / abs(judge.optimum)
+            value = float(reference.fun(jnp.asarray(x)))
+    value += np.sum(reference.options.get("l1", 0.0) * np.abs(x))
+    return result, (value - reference.optimum) / abs(reference.optimum)
 
 
 @pytest.mark.parametrize("dtype", ["f4", pytest.param("f8", marks=exhaustive)])
@@ -65,7 +65,7 @@ def test_a_constant_in_the_loss_ends_no_run_early(name):
 
 @functools.cache
 def random_outcomes(name, shape):
-    """Whether 12 problems are solved in each precision. None may claim it falsely."""
+    """Whether 12 problems are solved in each precision, with no false `converged`."""
     loss, solved = raw_problems.loss_of(name), []
 
     @quick_jit

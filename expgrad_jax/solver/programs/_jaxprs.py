@@ -95,7 +95,7 @@ def without_rules(value: Any) -> Any:
 
 
 def flattened(closed: ClosedJaxpr) -> tuple[Jaxpr, Leaves]:
-    """Opens plain calls, and makes all their constants the last arguments."""
+    """Inlines plain calls, and makes all their constants the last arguments."""
     lines, constants = [], dict[Any, Any]()
 
     def fresh(olds: Sequence[Any]) -> list[Any]:
@@ -128,7 +128,7 @@ def flattened(closed: ClosedJaxpr) -> tuple[Jaxpr, Leaves]:
 def fingerprint(value: Any) -> Hashable:
     """Returns a key that is equal only for equal jaxprs, arrays and tuples of them.
 
-    What it cannot look into stands for itself, or else equals nothing.
+    Any other value is its own key if it is hashable, and otherwise equals nothing.
     """
     if isinstance(value, core().ClosedJaxpr):
         return _describe(value.jaxpr), fingerprint(value.consts)

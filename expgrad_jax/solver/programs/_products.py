@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.solver._matrices import DenseMatrix, Matrix, SparseMatrix
+from expgrad_jax.solver.models._matrices import DenseMatrix, Matrix, SparseMatrix
 from expgrad_jax.solver.programs import _jaxprs
 from expgrad_jax.solver.programs._program import Code, Program, or_else
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import logging
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
@@ -33,26 +35,29 @@ def or_else(rewrite: Callable[[], Result], fallback: Result) -> Result:
         return fallback
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Code:
     """A jaxpr that equals any other with the same equations.
 
-    Code that is not understood is never rewritten, and equals only itself.
+    Attributes:
+        is_understood: If not, the jaxpr is never rewritten, and equals only itself.
+        refs: For each of its constants, a mutable `Ref`, or ``None`` for an array.
+            Those arrays end a program's ``data``.
     """
 
-    def __init__(
-        self, jaxpr: Jaxpr, is_understood: bool = True, refs: tuple[Any, ...] = ()
-    ) -> None:
-        self.jaxpr, self.is_understood, self.refs = jaxpr, is_understood, refs
-        self._key: Any = None
+    jaxpr: Jaxpr
+    is_understood: bool = True
+    refs: tuple[Any, ...] = ()
 
-    def key(self) -> Any:
-        """Returns what is compared."""
-        if self._key is None and self.is_understood:
-            self._key = or_else(lambda: _jaxprs.fingerprint(self.jaxpr), object())
-        return self._key or id(self)
+    @functools.cached_property
+    def key(self) -> Hashable:
+        """What is compared."""
+        if not self.is_understood:
+            return object()
+        return or_else(lambda: _jaxprs.fingerprint(self.jaxpr), object())
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Code) and self.key() == other.key())
+        return self is other or (isinstance(other, Code) and self.key == other.key)
 
     def __hash__(self) -> int:
         return len(self.jaxpr.eqns)
@@ -79,25 +84,12 @@ class Program(Value):
     is_smooth: bool
 
     def __call__(self, *arguments: PyTree) -> Any:
-        return self.run(_jaxprs.evaluate, jax.tree.leaves(arguments))
-
-    def run(self, interpret: Callable[..., Leaves], leaves: list[Any]) -> Any:
-        """Calls it, with another interpreter of jaxprs."""
-        outputs = interpret(self.code.jaxpr, [*leaves, *self.data])
-        return self.result.unflatten(self.rest(outputs) if self.rest else outputs)
-
-
-@dataclasses.dataclass(frozen=True)
-class AsWritten(Program):
-    """A program whose jaxpr is just as JAX traced it. Its constants end ``data``."""
-
-    def __call__(self, *arguments: PyTree) -> Any:
-        jaxpr, inputs = self.code.jaxpr, [*jax.tree.leaves(arguments), *self.data]
+        inputs = [*jax.tree.leaves(arguments), *self.data]
         count = len(inputs) - len(self.code.refs)
         rows = zip(self.code.refs, inputs[count:], strict=True)
         constants = [array if ref is None else ref for ref, array in rows]
-        outputs = jax.core.eval_jaxpr(jaxpr, constants, *inputs[:count])
-        return self.result.unflatten(outputs)
+        outputs = jax.core.eval_jaxpr(self.code.jaxpr, constants, *inputs[:count])
+        return self.result.unflatten(self.rest(outputs) if self.rest else outputs)
 
 
 def trace(
@@ -123,11 +115,10 @@ def trace(
         smooth = is_smooth(jaxpr, jaxpr.invars[: len(jax.tree.leaves(arguments))])
         return Program([*data, *constants], None, Code(jaxpr), *signature, smooth)
 
-    # A mutable `Ref` cannot be an argument, so it stays with the code.
     refs = tuple(None if _is_array(c) else c for c in closed.consts)
-    arrays = [c if _is_array(c) else None for c in closed.consts]
+    arrays: list[Any] = [c if _is_array(c) else None for c in closed.consts]
     code = Code(closed.jaxpr, is_understood=False, refs=refs)
-    as_written: Program = AsWritten([*data, *arrays], None, code, *signature, False)
+    as_written = Program([*data, *arrays], None, code, *signature, False)
     return as_written if closed.effects else or_else(understood, as_written)
 
 
@@ -136,7 +127,7 @@ def _is_array(constant: Any) -> bool:
 
 
 def widest_array(function: Callable[[jax.Array], Any], argument: jax.Array) -> int:
-    """Returns the size of the largest array that it computes, in loops too."""
+    """Returns the size of the largest array that it computes, or a huge bound."""
     lines = _jaxprs.equations(jax.make_jaxpr(function)(argument).eqns)
     sizes = (getattr(v.aval, "size", 1) for line in lines for v in line.outvars)
-    return or_else(lambda: max([argument.size, *sizes]), 2**62)
+    return or_else(lambda: max([argument.size, *sizes]), sys.maxsize)

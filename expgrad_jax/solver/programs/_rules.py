@@ -1,8 +1,9 @@
 """Replaces a program's custom derivative rules by the derivatives that they give now.
 
-A rule is Python code that JAX calls late, so no key can cover it. The equations from
-the first rule on are therefore differentiated at once: a loss twice, and any other
-function once. Higher derivatives are those of the equations that result.
+A rule is Python code that JAX calls only when it differentiates, so a cache key cannot
+cover it. The equations from the first rule on are therefore differentiated right away:
+a loss twice, and any other function once. Higher derivatives are those of the resulting
+equations.
 """
 
 import dataclasses
@@ -80,6 +81,11 @@ def resolved(program: Program, varied: Collection[int], is_loss: bool) -> Progra
     return or_else(lambda: _resolved(program, varied, is_loss), opaque)
 
 
+def without_derivatives(program: Program) -> Program:
+    """Drops the rules of a program that is only ever evaluated."""
+    return or_else(lambda: _plain(program), program)
+
+
 def _resolved(program: Program, varied: Collection[int], is_loss: bool) -> Program:
     jaxpr = program.code.jaxpr
     if not _jaxprs.has_rules(jaxpr.eqns):
@@ -142,8 +148,8 @@ def _once(function: Function, inputs: Leaves, places: Places) -> Differentiated:
         return jax.jvp(of_some, (some,), (moves,))[1]
 
     def transposed(inputs: Leaves, moves: Leaves) -> Leaves:
-        outputs, pull = jax.vjp(*_of_some(function, inputs, places))
-        return jax.vjp(pull, list(map(jnp.zeros_like, outputs)))[1]((moves,))[0]
+        outputs, backward = jax.vjp(*_of_some(function, inputs, places))
+        return jax.vjp(backward, list(map(jnp.zeros_like, outputs)))[1]((moves,))[0]
 
     value, tangent = _plain(trace(function, (inputs,))), None
     for derivative in (forward, transposed):

@@ -1,5 +1,7 @@
 """What a loss may do under `pmap` and `shard_map`."""
 
+from typing import Any
+
 import jax
 
 from expgrad_jax.numerics._sharding import varying_axes
@@ -15,7 +17,7 @@ def check_collectives(loss: Program, own_axes: frozenset[str]) -> None:
     ``own_axes`` are those along which each shard has a problem of its own.
     """
     lines = equations(loss.code.jaxpr.eqns, skip=("shard_map", "xla_pmap"))
-    for line in or_else(lambda: list(lines), []):
+    for line in or_else(lambda: list(lines), list[Any]()):
         if line.primitive.name.startswith(COLLECTIVES):
             axes = jax.tree.leaves([line.params.get(k) for k in ("axes", "axis_name")])
             shared = varying_axes([v.aval for v in line.invars]) - own_axes

@@ -15,11 +15,12 @@ import numpy as np
 from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.numerics._sharding import vary_over, varying_axes
 
-BLOCK_COLUMNS = 64
-GATHERED_SHARE = 1 / 4  # With more of its columns in use, a dense matrix serves whole.
-SMALLEST_BLOCK, MOST_BLOCKS = 2048, 64  # For the entries of a sparse matrix.
-LANES = 8  # Sums into one row wait for each other, so rows take turns.
-RUN = 32  # A cumulative sum is faster as products of this length.
+BLOCK_COLUMNS = 64  # Enough columns for a fast product, and few enough to waste little.
+GATHERED_SHARE = 1 / 4  # With more of its columns in use, a dense matrix is used whole.
+# A block of sparse entries must outweigh the cost of one iteration of the loop.
+SMALLEST_BLOCK, MOST_BLOCKS = 2048, 64
+LANES = 8  # Additions into one row wait for each other, so rows are interleaved.
+RUN = 32  # A cumulative sum is faster as matrix products of this length.
 
 Function = Callable[[jax.Array], jax.Array]
 
@@ -54,6 +55,11 @@ class DenseMatrix:
         """Returns ``Aᵀ·u``."""
         return self._contract(self.array, 1 - self.axis, u)
 
+    def take(self, columns: jax.Array) -> Self:
+        """Returns the matrix of a fixed number of columns."""
+        array = jnp.take(self.array, columns, self.axis, mode="clip")
+        return dataclasses.replace(self, array=array)
+
     def columns(self, used: jax.Array) -> Columns:
         """Gathers the flagged columns."""
         width, height = self.array.shape[self.axis], self.array.shape[1 - self.axis]
@@ -62,7 +68,7 @@ class DenseMatrix:
         count = jnp.where(needed <= room, needed, 0)
 
         def gather(k: jax.Array, blocks: jax.Array) -> jax.Array:
-            block = jnp.take(self.array, places[k], self.axis, mode="clip")
+            block = self.take(places[k]).array
             return blocks.at[k].set(block.T if self.axis else block)
 
         empty = jnp.zeros((room, BLOCK_COLUMNS, height), self.array.dtype)
@@ -181,12 +187,12 @@ def _add(
 
 
 def _once(array: jax.Array) -> jax.Array:
-    """The identity. Without it, XLA computes a loss's slope anew for each entry."""
+    """Returns the array, but keeps XLA from computing it anew for each entry."""
     return array / jax.lax.optimization_barrier(jnp.ones(array.shape, array.dtype))
 
 
 def _flagged(flags: jax.Array, blocks: int, length: int) -> tuple[jax.Array, jax.Array]:
-    """Returns the flags' places, in blocks padded past the end, and how many fill."""
+    """Returns the flagged indices in padded blocks, and the number of blocks used."""
     runs = jnp.pad(flags, (0, -flags.size % RUN)).reshape(-1, RUN)
     within = (runs.astype("float32") @ np.tri(RUN, dtype="float32").T).astype("int32")
     ends = jnp.cumsum(within[:, -1], dtype="int32")

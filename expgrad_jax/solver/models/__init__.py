@@ -1,0 +1,1 @@
+"""The quadratic model of the loss, and its linear algebra."""

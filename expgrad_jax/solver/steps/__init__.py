@@ -1,0 +1,1 @@
+"""The kinds of step. Each public function returns a `Step` for the loop."""

@@ -1,0 +1,85 @@
+"""The Newton step for a wide problem whose solution has few non-zero entries.
+
+The working set has a fixed, small size here. So the step sees a small problem, and its
+cost, apart from one full gradient, does not grow with the width of the data.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax.penalties._elastic_net import Terms
+from expgrad_jax.solver._loop import Goal, Run, Step
+from expgrad_jax.solver._problem import ABSENT, Function, Point, Problem
+from expgrad_jax.solver.models._working_set import SMALL, loss_on, violations
+from expgrad_jax.solver.steps._newton import newton
+
+LARGEST_SUPPORT = 54  # This leaves room in the working set for entries to come in.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Restricted(Problem):
+    """The problem ``whole`` on some of its entries, with the others at 0."""
+
+    whole: Problem
+    restricted_loss: Function
+
+    @property
+    def eps(self) -> float:
+        return self.whole.eps
+
+    def loss(self, x: jax.Array) -> jax.Array:
+        return self.restricted_loss(x)
+
+
+def suits(problem: Problem) -> bool:
+    """Whether the step can be much cheaper than one on all entries."""
+    is_wide = problem.size > 4 * SMALL and not problem.factored.is_sparse
+    return is_wide and problem.regulariser.zeroes_entries
+
+
+def has_room(run: Run) -> jax.Array:
+    """Whether the support is still small enough."""
+    return (run.point.x != 0).sum(dtype="int32") <= LARGEST_SUPPORT
+
+
+def newton_on_few(problem: Problem, goal: Goal) -> Step:
+    """Returns `newton` on the support and the entries that violate optimality most."""
+
+    def update(run: Run, state: Any) -> tuple[Run, Any]:
+        x, loss, gradient, _ = run.point
+        ranks = jnp.where(x == 0, violations(problem, run.point), jnp.inf)
+        _, entries = jax.lax.top_k(ranks, SMALL)
+        few = _restricted(problem, x, entries)
+        penalty = few.nonsmooth.value(x[entries])
+        start = Point(x[entries], loss, gradient[entries], penalty)
+        end, state = newton(few, goal).update(
+            run._replace(point=start, curvature=run.curvature[entries]), state
+        )
+        point = problem.at(x.at[entries].set(end.point.x))
+        curvature = run.curvature.at[entries].set(end.curvature)
+        # The estimate holds only if a proximal gradient step leaves the others at 0.
+        convex = problem.nonsmooth.convex_at(point.x)
+        stepped = convex.prox(point.x - point.gradient / curvature, curvature)
+        is_missing = stepped.at[entries].set(0).any()
+        run = end._replace(point=point, curvature=curvature)
+        residual = run.estimate.residual + jnp.where(is_missing, 1, 0)
+        return run.with_residual(residual), state
+
+    return Step(newton(problem, goal).init, update)
+
+
+def _restricted(problem: Problem, x: jax.Array, entries: jax.Array) -> Problem:
+    convex = problem.nonsmooth.convex_at(x)
+    terms = {
+        name: convex.term(name, x)[entries]
+        for name in ABSENT
+        if any(getattr(term, name) is not None for term in convex.regulariser.net.terms)
+    }
+    regulariser = convex.regulariser.on_entries(Terms(**terms))
+    loss = loss_on(problem, entries)
+    return _Restricted(
+        problem.factored, regulariser, [x[entries]], problem.dtype, problem, loss
+    )

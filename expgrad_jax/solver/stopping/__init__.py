@@ -1,0 +1,1 @@
+"""The residual that `converged` reports, and the tests that end a run."""
