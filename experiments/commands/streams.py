@@ -119,7 +119,8 @@ def _factorised(streams: Streams) -> dict[str, Any]:
 
 
 def _print_losses(title: str, table: dict[str, dict[str, float]]) -> None:
-    frame = pd.DataFrame(table).T
+    # The means compare like with like only for learners that ran on every stream.
+    frame = pd.DataFrame(table).T.dropna(axis=1)
     ratios = frame.rdiv(frame["ada_exp"], axis=0)
     click.echo(f"\n{title}:\n")
     print_table(
@@ -128,7 +129,7 @@ def _print_losses(title: str, table: dict[str, dict[str, float]]) -> None:
             *([name, *(f"{x:#.3g}" for x in row)] for name, row in frame.iterrows()),
             [
                 "ours over theirs",
-                *(f"{x:.2f}" for x in gmean(ratios, nan_policy="omit")),
+                *(f"{x:.2f}" for x in gmean(ratios)),
             ],
             ["the same, at worst", *(f"{x:.2f}" for x in ratios.max())],
         ],

@@ -46,6 +46,9 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     "quartile": {"lower_quartile": _geometric_mean},
     "clipping": {"CLIP": math.inf},
     "weighted scale": {"_add": functools.partial(_largest_gradient, _rule._add)},
+}
+# These parts do nothing from a start at 0 with no penalty, so only tests remove them.
+UNUSED_ON_STREAMS: dict[str, dict[str, Any]] = {
     "warm gain": {"WARM_GAIN": _rule.COLD_GAIN},
     "penalty in the slope": {"_penalty_gradient": lambda *_: 0.0},
 }
@@ -55,7 +58,7 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
 def without(part: str) -> Iterator[None]:
     """Removes a part of the rule from every learner that is traced in the block."""
     try:
-        with mock.patch.multiple(_rule, **REPLACEMENTS[part]):
+        with mock.patch.multiple(_rule, **(REPLACEMENTS | UNUSED_ON_STREAMS)[part]):
             jax.clear_caches()
             yield
     finally:
