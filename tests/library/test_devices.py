@@ -77,12 +77,21 @@ def sharded_run(optimizer, kind):
     return re.findall(COLLECTIVE, program)
 
 
-@each(VECTOR)
+@each({name: make for name, make in VECTOR.items() if name != "ada_exp"})
 @mesh_kinds
 def test_vector_optimisers_communicate_only_scalars(make, kind):
     collectives = sharded_run(full(make), kind)
     assert {name for _, name in collectives} == {"all-reduce"}
     assert not any(re.search(r"\[\d", shape) for shape, _ in collectives)
+
+
+@mesh_kinds
+def test_ada_exp_communicates_only_scalars_and_numbers_for_each_split_row(kind):
+    collectives = sharded_run(full(NAMED["ada_exp"]), kind)
+    assert {name for _, name in collectives} == {"all-reduce"}
+    shapes = {s for shape, _ in collectives for s in re.findall(r"\[(.*?)\]", shape)}
+    # Each device holds half of two rows of `w`.
+    assert shapes <= {"", "2", "2,1"}
 
 
 @each({name: NAMED[name] for name in ("exp_md", "ada_ftrl", "exp_fista")})
