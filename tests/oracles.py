@@ -118,10 +118,13 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
     for t, (g, value) in enumerate(zip(grads, values, strict=True)):
         g = g.reshape(start.shape)
         seen = np.any(g != 0, 1, keepdims=True)
+        widths = np.abs(g).sum(1, keepdims=True) / np.abs(g).max(1, keepdims=True).clip(
+            1e-300
+        )
         if t == 0:
             sizes = np.abs(g).max(1)[seen[:, 0]]
             unit = np.quantile(sizes, 0.25, method="inverted_cdf")
-            loss, active, large = value or np.log(2), seen.sum(), 0.0
+            loss, active, large = value or np.log(2), widths.sum(), 0.0
         limit = np.where(scale > 0, 3 * np.maximum(scale, unit), np.inf)
         g, x = np.clip(g, -limit, limit), read(t, gains)
         gradient = g + seen * (t + 1 - last_seen) * (l1 * np.sign(x) + l2 * x)
@@ -132,8 +135,10 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
         size = np.abs(g).max(1, keepdims=True)
         scale += size**2 / squares.max(1, keepdims=True).clip(1e-300) * (size - scale)
         last_seen = np.where(seen, t + 1, last_seen)
-        large += ((np.abs(g) / (scale + unit * (1 + active))).sum() - large) / (t + 1)
-        active += (seen.sum() - active) / (t + 1)
+        large += ((widths * size / (scale + unit * (1 + active))).sum() - large) / (
+            t + 1
+        )
+        active += (widths.sum() - active) / (t + 1)
         slope_squares += slopes**2
         gains = gains * np.exp(-0.7 * slopes / np.sqrt(1e-3 + slope_squares))
         yield read(t + 1, gains).reshape(shape)

@@ -30,8 +30,7 @@ def _largest_gradient(add: Any, sums: Any, move: Any, g: Any, *rest: Any) -> Any
 
 def _geometric_mean(sizes: Any, _: Any) -> Any:
     flat = jnp.concatenate([size.ravel() for size in sizes])
-    mean = jnp.exp(jnp.log(flat).mean(where=flat > 0))
-    return jnp.nan_to_num(mean), (flat > 0).sum(dtype=flat.dtype)
+    return jnp.nan_to_num(jnp.exp(jnp.log(flat).mean(where=flat > 0)))
 
 
 # For each part, what takes its place.

@@ -156,7 +156,7 @@ def _learner(
 
 
 def _totals(old: list[Sums], before: Totals, sums: list[_rule.Sums]) -> _rule.Totals:
-    unit, _ = lower_quartile([leaf.scale for leaf in sums], jnp.array(True))
+    unit = lower_quartile([leaf.scale for leaf in sums], jnp.array(True))
     shares = [_rule.row_max(divide_or_zero(x.visits, before.rounds)) for x in old]
     active = total(shares)
     large = [

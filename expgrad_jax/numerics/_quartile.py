@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from expgrad_jax._trees import Leaves, total
 
 
-def lower_quartile(sizes: Leaves, is_needed: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Returns the lower quartile of the positive finite sizes, and their number.
+def lower_quartile(sizes: Leaves, is_needed: jax.Array) -> jax.Array:
+    """Returns the lower quartile of the positive finite sizes, or 0 if there are none.
 
-    With no such size, both are 0. ``is_needed`` spares the search under ``vmap``, where
-    both branches of the caller's ``cond`` run.
+    ``is_needed`` spares the search under ``vmap``, where both branches of the caller's
+    ``cond`` run.
     """
     dtype = sizes[0].dtype
     integer = jnp.dtype(f"int{jnp.finfo(dtype).bits}")
@@ -30,4 +30,4 @@ def lower_quartile(sizes: Leaves, is_needed: jax.Array) -> tuple[jax.Array, jax.
     _, high = jax.lax.while_loop(lambda b: is_needed & (b[1] - b[0] > 1), halve, start)
     # Picking the size itself, and not its bits, keeps the derivative.
     below = [size.max(where=size <= high.view(dtype), initial=0) for size in sizes]
-    return jnp.stack(below).max(), count
+    return jnp.stack(below).max()

@@ -79,9 +79,10 @@ class Totals(NamedTuple):
     Attributes:
         unit: ``U``, the lower quartile of the rows' first gradients, or 0 before them.
         loss_scale: ``L``, the first loss.
-        active: ``N``, the mean number of rows that have a gradient in a step.
-        large: ``M``, the mean of ``Σ |g| / (S + U·(1 + N))``. It counts the rows that
-            the cap governs.
+        active: ``N``, the mean number of entries that have a gradient in a step. Each
+            counts as its share of the largest gradient in its row.
+        large: ``M``, the mean of ``Σ |g| / (S + U·(1 + N))``. It counts the entries
+            that the cap governs.
         gains: ``γ₁`` and ``γ₂``.
         top_rate: The largest learning rate so far.
         steps: The steps with a gradient, each weighted by its share of ``top_rate``.
@@ -201,49 +202,49 @@ def learn(
     top_rate = jnp.maximum(totals.top_rate, rate)
     weight = divide_or_zero(rate, top_rate)
     sizes = [row_max(jnp.abs(g)) for g in grads]
-    before = totals
-    totals = _calibrated(totals, sizes, value, (totals.unit == 0) & (rate > 0))
-    learnt, active, large, slopes = [], [], [], []
+    widths = list(map(divide_or_zero, [_row_sum(jnp.abs(g)) for g in grads], sizes))
+    active, before = total(widths), totals
+    totals = _calibrated(totals, sizes, active, value, (totals.unit == 0) & (rate > 0))
+    learnt, large, slopes = [], [], []
     for k, old in enumerate(sums):
         g, size = (_clipped(x[k], old.scale, totals.unit) for x in (grads, sizes))
         new = _add(old, rate * g, weight * g, weight * size, count)
-        is_seen = weight * size > 0
         learnt.append(new)
-        active.append(is_seen.astype(g.dtype))
-        threshold = totals.unit * (1 + totals.active)
-        large.append(_row_sum(jnp.abs(g)) / (new.scale + threshold))
+        large.append(widths[k] * size / (new.scale + totals.unit * (1 + totals.active)))
         leaf = summed.layout.structures[k], summed.terms[k], old
         by_row = _slopes(*leaf, before, current.terms[k], g, count)
-        slopes.append([jnp.where(is_seen, slope, 0) for slope in by_row])
+        slopes.append([jnp.where(size > 0, slope, 0) for slope in by_row])
 
-    steps, seen = totals.steps + weight, total(active)
+    steps = totals.steps + weight
     by_gain = [total([leaf[k] for leaf in slopes]) for k in range(2)]
     first, second = _tuned(totals, [weight * s / totals.loss_scale for s in by_gain])
     updated = totals._replace(
-        active=totals.active + weight / steps * (seen - totals.active),
+        active=totals.active + weight / steps * (active - totals.active),
         large=totals.large + weight / steps * (total(large) - totals.large),
         gains=(first, second),
         top_rate=top_rate,
         steps=steps,
     )
     # A gradient that is not finite spoils its own row, and must not reach the others.
-    is_usable = (seen > 0) & jnp.isfinite(
-        updated.large + first.squares + second.squares
-    )
-    return learnt, select(is_usable, updated, totals)
+    is_finite = jnp.isfinite(updated.large + first.squares + second.squares)
+    return learnt, select((weight * active > 0) & is_finite, updated, totals)
 
 
 def _calibrated(
-    totals: Totals, sizes: Leaves, value: jax.Array | None, is_first: jax.Array
+    totals: Totals,
+    sizes: Leaves,
+    active: jax.Array,
+    value: jax.Array | None,
+    is_first: jax.Array,
 ) -> Totals:
     """Takes ``U``, ``L`` and ``N`` from the first step that has a gradient."""
 
     def measure() -> tuple[jax.Array, ...]:
-        # Unlike a mean, a quartile ignores huge columns and gradients that cancel.
-        unit, count = lower_quartile(sizes, is_first)
         loss = totals.loss_scale if value is None else jnp.abs(value)
-        is_usable = (count > 0) & (loss > 0) & jnp.isfinite(loss)
-        return unit, jnp.where(is_usable, loss, totals.loss_scale), count
+        is_usable = (active > 0) & (loss > 0) & jnp.isfinite(loss)
+        # Unlike a mean, a quartile ignores huge columns and gradients that cancel.
+        unit = lower_quartile(sizes, is_first)
+        return unit, jnp.where(is_usable, loss, totals.loss_scale), active
 
     known = totals.unit, totals.loss_scale, totals.active
     unit, loss_scale, active = jax.lax.cond(is_first, measure, lambda: known)

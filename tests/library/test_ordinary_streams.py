@@ -131,6 +131,19 @@ def many_classes():
     return mean_loss(eg.ada_exp()) < 1.1 * tuned
 
 
+def many_outputs():
+    """Every entry of a wide row has a gradient, so the row must not count as one."""
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(100, 32, 4)))
+    y = x @ np.float32(rng.normal(size=(4, 500)))
+
+    def loss(w, x, y):
+        return jnp.mean((x @ w - y) ** 2)
+
+    losses, _ = train(eg.ada_exp(), loss, jnp.zeros((4, 500)), (x, y), True, jnp.sum)
+    return losses.max() < 2 * losses[0] and losses[-1] < 0.01 * losses[0]
+
+
 def tiny_start():
     rng = np.random.default_rng(0)
     ids = rng.integers(0, 2000, (1000, 32, 10))
@@ -202,6 +215,7 @@ PROBLEMS = [
     (outlier_in_a_regression, {}),
     (outlier_in_a_regression, {"column": 1, "batch": 32}),
     (many_classes, {}),
+    (many_outputs, {}),
     (tiny_start, {}),
     (warm_start, {"valued": True}),
     (rosenbrock, {"valued": True}),
