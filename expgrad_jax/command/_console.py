@@ -16,6 +16,7 @@ from tqdm import tqdm
 from expgrad_jax.files._source import STANDARD_INPUT
 
 T = TypeVar("T")
+AHEAD = 12  # So many blocks may wait, which lets reading go on while XLA compiles.
 NAMED = 10  # Of each kind of message, this many are shown.
 
 
@@ -83,13 +84,13 @@ def deferred_signals() -> Iterator[threading.Event]:
 def read_ahead(
     items: Iterator[T], stop: threading.Event | None = None
 ) -> Iterator[Iterator[T]]:
-    """Computes the next item in a thread, while the caller works on this one.
+    """Computes the next items in a thread, while the caller works on this one.
 
     Arrow, NumPy and XLA release Python's lock, so both run at once. The iterator ends
     early once ``stop`` is set, even while a pipe keeps the thread waiting.
     """
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    is_wanted, is_closed = threading.Semaphore(1), threading.Event()
+    is_wanted, is_closed = threading.Semaphore(AHEAD), threading.Event()
 
     def produce() -> None:
         try:

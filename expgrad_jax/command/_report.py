@@ -23,7 +23,7 @@ TITLES = {
     "text": "Text",
     "empty": "Empty so far",
 }
-CROWDED = 1 - 1 / np.e  # The share of slots in use when there is a feature for each.
+CROWDED = 0.8  # This share of slots is in use when there are 1.6 features for each.
 
 
 def account(model: Model, first: Block) -> list[str]:
@@ -61,7 +61,7 @@ def summarise(
     model: Model, learnt: int, skipped: int, seconds: float
 ) -> dict[str, Any]:
     """Prints the loss and the strongest features, and returns them."""
-    scores, weights, bits = model.scores, model.coefficients()[:-1], model.settings.bits
+    scores, weights, bits = model.scores, model.coefficients()[1:], model.settings.bits
     click.echo(
         f"Learnt {learnt:,} examples in {seconds:.1f} s, or {learnt / seconds:,.0f} a "
         "second, with reading and compiling."

@@ -103,14 +103,22 @@ def as_categories(texts: pa.Array) -> pa.Array:
     """Gives one spelling to ``7``, ``7.0`` and ``007``, and to every empty cell."""
     texts = tidied(texts)
     data, offsets = string_buffers(texts)
-    if len(data):
-        first = data.take(offsets[:-1], mode="clip")
-        last = data.take(offsets[1:] - 1, mode="clip")
-        is_padded = pa.array((first == ord("0")) | (last == ord("0")))
+    if not len(data):
+        return texts
+    # Regular expressions are slow, so a look at a few bytes picks the cells for them.
+    places = offsets[:-1], offsets[1:] - 2, offsets[1:] - 3
+    first, *late = (data.take(place, mode="clip") for place in places)
+    is_digits = pc.ascii_is_decimal(texts).to_numpy(zero_copy_only=False)
+    is_padded = (first == ord("0")) & is_digits
+    for byte in late:
+        is_padded |= (byte == ord(".")) | (byte == ord(","))
+    if is_padded.any():
         plain = pc.replace_substring_regex(
             texts.filter(is_padded), r"^(-?)0*(\d+)(?:[.,]00?)?$", r"\1\2"
         )
         texts = pc.replace_with_mask(texts, is_padded, plain)
+    if np.diff(offsets).min() > max(map(len, MISSING_TEXT)):
+        return texts
     return pc.if_else(pc.is_in(texts, pa.array(MISSING_TEXT)), "", texts)
 
 

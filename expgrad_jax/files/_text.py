@@ -4,7 +4,6 @@ import bz2
 import codecs
 import gzip
 import io
-import itertools
 import lzma
 import re
 import zlib
@@ -65,7 +64,7 @@ def peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     head = bytearray()
 
     def rest(error: Exception | None) -> Iterator[bytes]:
-        yield bytes(head)
+        yield from filter(None, [bytes(head)])
         if error:
             raise error
         yield from pieces
@@ -86,24 +85,28 @@ def chunks(path: Path, head: bytes, pieces: Iterator[bytes]) -> Iterator[bytes]:
         codecs.getincrementaldecoder(encoding)(errors), translate=True
     )
     held, whole, count, damage = bytearray(), 0, 0, None
-    try:
-        for piece in itertools.chain(pieces, [b""]):
-            text = decoder.decode(piece, final=not piece).encode(errors="replace")
-            if end := text.rfind(b"\n") + 1:
-                whole = len(held) + end
-            held += text
-            if len(held) - whole > LONGEST_LINE:
-                raise InputError(
-                    f"Line {count + held.count(10) + 1} of {path} is longer than "
-                    f"{LONGEST_LINE >> 20} MB, which is the limit. Does the file have "
-                    "one row on each line?"
-                )
-            if whole >= CHUNK_BYTES:
-                chunk, held, whole = bytes(held[:whole]), held[whole:], 0
-                count += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10))
-                yield chunk
-    except DAMAGE as error:
-        held, damage = held[:whole], error
+    is_at_end = False
+    while not is_at_end:
+        try:
+            piece = next(pieces, b"")
+        except DAMAGE as error:
+            held, damage = held[:whole], error
+            break
+        is_at_end = not piece
+        text = decoder.decode(piece, final=is_at_end).encode(errors="replace")
+        if end := text.rfind(b"\n") + 1:
+            whole = len(held) + end
+        held += text
+        if len(held) - whole > LONGEST_LINE:
+            raise InputError(
+                f"Line {count + held.count(10) + 1} of {path} is longer than "
+                f"{LONGEST_LINE >> 20} MB, which is the limit. Does the file have "
+                "one row on each line?"
+            )
+        if whole >= CHUNK_BYTES:
+            chunk, held, whole = bytes(held[:whole]), held[whole:], 0
+            count += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10))
+            yield chunk
     if held := held.rstrip(b"\0\x1a"):  # Some programs pad the end of a file.
         yield bytes(held) + b"\n" * (not held.endswith(b"\n"))
     if damage:

@@ -74,8 +74,9 @@ def categories(name: str, column: pa.Array) -> Features:
 
 def one_hot(name: str, texts: pa.Array, codes: np.ndarray) -> Features:
     """Row ``k`` has the category ``texts[codes[k]]``."""
-    is_empty = pc.equal(texts, "")
-    names = pc.if_else(is_empty, f"{name} is empty", join(f"{name} = ", texts))
+    names, is_empty = join(f"{name} = ", texts), pc.equal(texts, "")
+    if is_empty.true_count:
+        names = pc.if_else(is_empty, f"{name} is empty", names)
     return Features(names, np.ones(len(codes), int), codes, np.ones(len(codes), "f4"))
 
 

@@ -83,40 +83,38 @@ class Model:
         rows = self.vocabulary.rows(examples.slots)[features.codes]
         values = np.where(rows < 0, 0, features.values.astype(float))
         matrix = scipy.sparse.csr_array(
-            (values, np.maximum(rows, 0), features.starts()),
-            (len(features.counts), len(weights)),
+            (values, rows + 1, features.starts()), (len(features.counts), len(weights))
         )
-        scores = (
-            matrix @ weights + weights[-1]
-        ) * self.target.scale + self.target.centre
+        scores = matrix @ weights + weights[0]
+        scores = scores * self.target.scale + self.target.centre
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def coefficients(self) -> np.ndarray:
-        """Returns a row for each row of the vocabulary, and a last one of biases.
+        """Returns a row of intercepts, and then one for each row of the vocabulary.
 
         With three or more classes there is a column for each, in sorted order.
         """
         if self.weights is None:
             self.make_room()
             params = jax.device_get(_steps.read(self.program(), self.state))
-            used, order = len(self.vocabulary), self.target.order()
-            if "table" in params:
-                score = np.append(params["table"][:used], params["bias"])[:, None]
-            if "class_table" in params:
-                weights = np.vstack(
-                    [params["class_table"][:used], params["class_bias"]]
-                )
-                if "table" in params:
-                    weights[:, :2] += np.hstack([-score / 2, score / 2])
+            tables, order = {}, self.target.order()
+            for name in set(params) & set(_steps.TABLES):
+                table = params[name][: len(self.vocabulary) + 1]
+                tables[name] = table = np.array(table.reshape(len(table), -1))
+                table[:1] += params.get(_steps.BIASES[name], 0)
+            if "class_table" in tables:
+                weights = tables["class_table"]
+                if "table" in tables:
+                    weights[:, :2] += tables["table"] * np.float32([-0.5, 0.5])
                 weights = weights[:, order]
             else:
-                weights = -score if order.tolist() == [1, 0] else score
+                weights = tables["table"] * (-1 if order.tolist() == [1, 0] else 1)
             self.weights = np.ascontiguousarray(weights, float)
         return self.weights
 
     def strongest(self, count: int) -> list[dict[str, Any]]:
         """Ranks features by their effect: the weight times the standard deviation."""
-        weights = self.coefficients()[:-1] * self.target.scale
+        weights = self.coefficients()[1:] * self.target.scale
         means, squares = self.vocabulary.moments / max(self.seen, 1)
         favoured = weights.argmax(axis=1)
         weights = np.take_along_axis(weights, favoured[:, None], 1)[:, 0]
@@ -152,7 +150,7 @@ class Model:
             return self.stored
         return {
             name: np.array(
-                np.asarray(leaf)[: len(self.vocabulary)]
+                np.asarray(leaf)[: len(self.vocabulary) + 1]
                 if leaf.ndim and name.endswith(_steps.TABLES)
                 else leaf
             )
@@ -180,7 +178,8 @@ class Model:
 
     def _needed_shapes(self) -> dict[str, tuple[int, ...]]:
         classes = len(self.target.classes or ())
-        rows, *columns = self.shapes.get("class_table", self.shapes.get("table", (0,)))
+        rows, *columns = self.shapes.get("class_table", self.shapes.get("table", (1,)))
+        rows -= 1  # The intercept has a row too.
         width = columns[0] if columns else 1
         if classes > max(width, 2):
             width = max(classes, width * 3 // 2)
@@ -197,10 +196,12 @@ class Model:
             )
         shapes: dict[str, tuple[int, ...]] = {}
         if width == 1 or "table" in self.shapes:
-            shapes |= {"bias": (), "table": (rows,)}
+            shapes |= {"table": (rows + 1,), "bias": ()}
         if width > 1:
-            shapes |= {"class_bias": (1, width), "class_table": (rows, width)}
-        return shapes
+            shapes |= {"class_table": (rows + 1, width), "class_bias": (1, width)}
+        if self.settings.l1 or self.schema.has_old_features:
+            return shapes
+        return {name: shapes[name] for name in _steps.TABLES if name in shapes}
 
 
 def by_name(state: Any) -> dict[str, Any]:

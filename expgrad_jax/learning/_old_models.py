@@ -41,8 +41,8 @@ def from_arrays(arrays: dict[str, Any]) -> Model:
     for name, leaf in arrays.items():
         if name not in NOT_STATE:
             if leaf.ndim == 2:  # The file has only the rows that were in use.
-                spare = model.shapes["table"][0] - len(leaf)
-                leaf = np.pad(leaf, ((0, spare), (0, 0)))
+                spare = model.shapes["table"][0] - len(leaf) - 1
+                leaf = np.pad(leaf, ((1, spare), (0, 0)))
             *parents, last = name.split(".")
             node = old
             for parent in parents:

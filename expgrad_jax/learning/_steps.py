@@ -1,9 +1,13 @@
 """The compiled loop in which `lazy_ada_exp` learns a linear model.
 
-The parameters are a dict. ``table`` and ``bias`` give one score for each example: the
-prediction of a number, or the log odds of two classes. ``class_table`` and
-``class_bias`` give a score for each of three or more classes. A model that began with
-two classes and met a third has all four, so that it keeps what it had learnt.
+The parameters are a dict. ``table`` gives one score for each example: the prediction of
+a number, or the log odds of two classes. ``class_table`` gives a score for each of
+three or more classes. A model that began with two classes and met a third has both, so
+that it keeps what it had learnt.
+
+Row 0 of a table is the intercept, and feature ``k`` has row ``k + 1``. An intercept
+must escape ``l1``, so with a penalty it is a leaf of its own, ``bias`` or
+``class_bias``. That is not the rule because a second leaf doubles the cost of a step.
 """
 
 import functools
@@ -17,9 +21,10 @@ import optax
 
 from expgrad_jax.streams._lazy import LazyLearner, lazy_ada_exp
 
-TABLES = ("table", "class_table")
+BIASES = {"table": "bias", "class_table": "class_bias"}
+TABLES = tuple(BIASES)
 # With batch_size="auto": the rows that must have been seen, and the batch size then.
-GROWTH = ((0, 1), (2**16, 64))
+GROWTH = ((0, 1), (2**16, 256))
 # A step then follows the batch's summed loss, over its size to this power. With the
 # mean loss (1), a rare feature would hardly move once the batches have grown.
 POWER = 0.25
@@ -170,7 +175,9 @@ def _loop(
         is_entry = (
             jnp.arange(width, dtype=start.dtype) < rows.starts[first + size] - start
         )
-        slots = jnp.where(is_entry, slots, -1)
+        has_bias = len(set(program.leaves) - set(TABLES)) > 0
+        slots = jnp.where(is_entry & (slots >= 0), slots + 1, -1)
+        slots = slots if has_bias else jnp.pad(slots, (1, 0))
         ids = {name: slots if name in TABLES else None for name in program.leaves}
         count = jnp.count_nonzero(weights).astype(weights.dtype)
         factor = count ** (1 - POWER) if program.is_auto else 1.0
@@ -194,19 +201,20 @@ def _loop(
 def _scores(
     params: dict[str, jax.Array], values: jax.Array, owners: jax.Array, size: int
 ) -> jax.Array:
-    def by_row(terms: jax.Array) -> jax.Array:
+    def score(name: str) -> jax.Array:
+        rows, bias = params[name], params.get(BIASES[name])
+        rows, bias = (rows[1:], rows[:1]) if bias is None else (rows, bias)
+        terms = rows * (values if rows.ndim == 1 else values[:, None])
         if size == 1:
-            return terms.sum(0, keepdims=True)
-        return jax.ops.segment_sum(terms, owners, size)
+            return terms.sum(0, keepdims=True) + bias
+        return jax.ops.segment_sum(terms, owners, size) + bias
 
-    if "table" in params:
-        score = by_row(params["table"] * values) + params["bias"]
     if "class_table" not in params:
-        return score
-    scores = by_row(params["class_table"] * values[:, None]) + params["class_bias"]
-    if "table" in params:
-        scores = scores.at[:, :2].add(jnp.stack([-score / 2, score / 2], 1))
-    return scores
+        return score("table")
+    if "table" not in params:
+        return score("class_table")
+    half = score("table") / 2
+    return score("class_table").at[:, :2].add(jnp.stack([-half, half], 1))
 
 
 def _losses(
