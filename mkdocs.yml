@@ -1,6 +1,8 @@
 site_name: expgrad_jax
 nav:
   - Getting started: index.md
+  - Learning from tables and files: learning.md
+  - How tables are read: files.md
   - Learning from streams: streams.md
   - Solving in one call: minimize.md
   - How to choose: choosing.md

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import queue
 import signal
-import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -25,12 +24,28 @@ class Messages:
 
     def __init__(self) -> None:
         self.counts: collections.Counter[str] = collections.Counter()
+        self.bar: tqdm | None = None
+
+    def progress_bar(self, paths: Sequence[Path], passes: int = 1) -> tqdm:
+        """Returns a bar over the bytes of files, which shows only on a long run."""
+        is_known = all(path != STANDARD_INPUT and path.is_file() for path in paths)
+        self.bar = tqdm(
+            total=passes * sum(p.stat().st_size for p in paths) if is_known else None,
+            bar_format=None if is_known else "{elapsed}{postfix}",
+            unit="B",
+            unit_scale=True,
+            leave=False,
+            delay=1,
+        )
+        return self.bar
 
     def say(self, text: str, topic: str = "", most: int = NAMED) -> None:
         """Shows a message, unless ``most`` on its topic have been shown."""
         self.counts[topic or text] += 1
         if self.counts[topic or text] <= (most if topic else 1):
-            tqdm.write(text, sys.stderr)
+            if self.bar is not None and self.bar.format_dict["elapsed"] > 1:
+                self.bar.clear()
+            click.echo(text, err=True)
 
     def pass_on(self, notes: list[str], doubts: dict[str, str]) -> None:
         """Shows the notes of a reader, and removes them from its list."""
@@ -44,16 +59,6 @@ class Messages:
         """Counts the remarks that were not named."""
         if (count := self.counts["remarks"]) > NAMED:
             self.say(f"Left out {count:,} remarks in all.")
-
-
-def progress_bar(paths: Sequence[Path], passes: int = 1) -> tqdm:
-    """Returns a bar over the bytes of files, which shows only on a long run."""
-    is_known = all(path != STANDARD_INPUT and path.is_file() for path in paths)
-    total = passes * sum(path.stat().st_size for path in paths) if is_known else None
-    layout = None if is_known else "{elapsed}{postfix}"
-    return tqdm(
-        total=total, unit="B", unit_scale=True, leave=False, delay=1, bar_format=layout
-    )
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -70,7 +70,7 @@ class Run:
         place.status, last = "running", job.passes * len(job.files) - 1
         try:
             with (
-                _console.progress_bar(job.files, job.passes) as self.bar,
+                self.messages.progress_bar(job.files, job.passes) as self.bar,
                 _console.deferred_signals() as stop,
             ):
                 self._learn_file(stop)

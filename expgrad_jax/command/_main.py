@@ -14,7 +14,7 @@ import click
 import pyarrow as pa
 from click.core import ParameterSource
 
-from expgrad_jax.command import _console, _csv, _options, _report
+from expgrad_jax.command import _csv, _options, _report
 from expgrad_jax.command._job import Job
 from expgrad_jax.command._learn import Run
 from expgrad_jax.command._predict import Scorer, kept_columns
@@ -103,7 +103,7 @@ def predict(model: Path, files: list[Path], keep: list[str], **reading: Any) -> 
         check_exists(path)
     scorer, write = Scorer(_storage.load(model), **reading), sys.stdout.buffer.write
     titles = ["prediction", "probability"][: 1 + scorer.scores.logistic]
-    with _console.progress_bar(files) as bar:
+    with scorer.messages.progress_bar(files) as bar:
         for index, path in enumerate(files):
             with scorer.open(path) as source:
                 scorer.model.schema.find(source.names.header)

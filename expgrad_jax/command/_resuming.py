@@ -79,6 +79,7 @@ def resume(
 ) -> tuple[Model, Place, Path] | None:
     """Returns a saved run and its file, if this run can go on from it."""
     paths = [path for path in (checkpoint_of(job.out), job.out) if path.is_file()]
+    paths = [path for path in paths if path.stat().st_size]
     for path in paths if job.can_reread() else ():
         try:
             model = _storage.load(path)
@@ -90,7 +91,7 @@ def resume(
             say(f"Going on after line {place.line:,}, from {path}.")
             return model, place, path
         what = f"another --{changed[0].replace('_', '-')}" if changed else "other rows"
-        if place.status == "running":
+        if place.status == "running" and path != job.start:
             raise InputError(
                 f"{path} holds an unfinished run with {what}; choose another --out, "
                 "or delete the file."

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -26,9 +26,14 @@ def tidy(cell: str) -> str:
     return " ".join(cell.split())
 
 
+def plain(cell: str) -> str:
+    """Like `tidy`, and also replaces full-width letters, ligatures and the like."""
+    return tidy(unicodedata.normalize("NFKC", cell))
+
+
 def name_key(name: str) -> str:
     """Returns the same key for ``Unit Price`` and ``unit_price``."""
-    return tidy(name.replace("_", " ")).casefold()
+    return plain(name.replace("_", " ")).casefold()
 
 
 class Names:
@@ -88,20 +93,20 @@ def string_buffers(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return data, offsets - offsets[0]
 
 
-def tidied(texts: pa.Array) -> pa.Array:
-    """Applies `tidy` to the strings that need it."""
+def tidied(texts: pa.Array, clean: Callable[[str], str] = tidy) -> pa.Array:
+    """Applies `tidy`, or `plain`, to the strings that need it."""
     data, _ = string_buffers(texts)
     if not len(data) or (data.min() > ord(" ") and data.max() < 128):
         return texts
     texts = pc.ascii_trim_whitespace(texts)
     is_odd = pc.match_substring_regex(texts, "[^ -~]|  ")
-    mended = [tidy(text) for text in texts.filter(is_odd).to_pylist()]
+    mended = [clean(text) for text in texts.filter(is_odd).to_pylist()]
     return pc.replace_with_mask(texts, is_odd, pa.array(mended, pa.string()))
 
 
 def as_categories(texts: pa.Array) -> pa.Array:
     """Gives one spelling to ``7``, ``7.0`` and ``007``, and to every empty cell."""
-    texts = tidied(texts)
+    texts = tidied(texts, plain)
     data, offsets = string_buffers(texts)
     if not len(data):
         return texts
@@ -113,10 +118,10 @@ def as_categories(texts: pa.Array) -> pa.Array:
     for byte in late:
         is_padded |= (byte == ord(".")) | (byte == ord(","))
     if is_padded.any():
-        plain = pc.replace_substring_regex(
+        bare = pc.replace_substring_regex(
             texts.filter(is_padded), r"^(-?)0*(\d+)(?:[.,]00?)?$", r"\1\2"
         )
-        texts = pc.replace_with_mask(texts, is_padded, plain)
+        texts = pc.replace_with_mask(texts, is_padded, bare)
     if np.diff(offsets).min() > max(map(len, MISSING_TEXT)):
         return texts
     return pc.if_else(pc.is_in(texts, pa.array(MISSING_TEXT)), "", texts)
@@ -124,7 +129,7 @@ def as_categories(texts: pa.Array) -> pa.Array:
 
 def split_words(texts: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """Returns all words in lower case, and the row that each came from."""
-    texts = pc.utf8_lower(tidied(texts.fill_null("")))
+    texts = pc.utf8_lower(tidied(texts.fill_null(""), plain))
     texts = pc.replace_substring_regex(texts, f"([{UNSPACED}]\\pM*)", r" \1 ")
     lists = pc.split_pattern_regex(texts, BETWEEN_WORDS)
     words, rows = lists.flatten(), lists.value_parent_indices()

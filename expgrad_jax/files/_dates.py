@@ -90,9 +90,14 @@ def fits_both(readings: np.ndarray) -> np.ndarray:
 
 
 def read_dates(name: str, column: pa.Array, day_first: bool | None) -> Values:
-    """Reads each cell by itself, in the given order unless only the other one fits."""
+    """Reads each cell in the given order, unless only the other order fits it.
+
+    With no order, the cells must prove one, or else not depend on it.
+    """
     texts, codes = distinct(column)
     readings = both_readings(texts)
+    if day_first is None:
+        day_first = proven_order(readings)
     usual, other = readings[::-1] if day_first else readings
     values = np.where(np.isinf(usual), other, usual)[codes]
     if not (is_open := fits_both(readings)).any():

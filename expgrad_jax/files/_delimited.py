@@ -28,7 +28,7 @@ Row = list[str] | str
 class Splitter:
     """Turns chunks of lines into blocks, and notes the lines that it leaves out.
 
-    With ``keeps_all``, a row of empty cells and a closing total count as rows.
+    With ``keeps_all``, a closing total and empty cells between rows count as rows.
     """
 
     def __init__(self, layout: Layout, keeps_all: bool, notes: list[str]) -> None:
@@ -67,8 +67,13 @@ class Splitter:
         separator = re.escape(self.separator)
         if self.separator == " ":
             lines = pc.replace_substring_regex(lines, "^ +| +(\n)|( ) +", r"\1\2")
-        blank = f'[{separator}\\s"\ufeff]*' if not self.keeps_all else r" *\n"
+        blank = f'[{separator}\\s"\ufeff]*'
         is_row = ~matches(lines, f"^({blank}|```\\w*\\s*|\\|[-:| ]*-[-:| ]*\n)$")
+        if self.keeps_all:
+            # Spreadsheets leave rows of empty cells below a table, which are no data.
+            is_padding = is_last and self.width > 1
+            end = np.flatnonzero(is_row).max(initial=0) if is_padding else len(lines)
+            is_row[:end] |= matches(lines[:end], f'^{blank}[{separator}"]{blank}$')
         is_row[: max(self.header_line - first + 1, 0)] = False
         if b"```" in chunk[:4096] and first == 1:
             self.notes.append("Left out the Markdown fence around the table.")

@@ -145,7 +145,7 @@ def _sample(column: pa.Array) -> list[str]:
     """Returns distinct cells that are not empty, from all over the column."""
     texts, _ = distinct(column)
     places = np.arange(0, len(texts), max(1, len(texts) // SAMPLE))
-    cells = map(tidy, texts.take(places).to_pylist())
+    cells = (tidy(cell[:999]) for cell in texts.take(places).to_pylist())
     return [cell for cell in cells if not _numbers.is_no_number(cell)]
 
 

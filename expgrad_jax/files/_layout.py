@@ -17,7 +17,7 @@ MOST_COLUMNS = 100_000
 PREAMBLE = 50  # The header is among this many first rows.
 SEPARATORS = ",;\t| "
 USUAL_LABELS = ("label", "target", "class", "y", "outcome", "click")
-SVMLIGHT = re.compile(r"([^\s:;]+ )?([^\s:,;]+:[-+.\deE]+( |$))+")
+SVMLIGHT = re.compile(r"([^\s:,;]+(,\w+)* )?([^\s:,;]+:[-+.\deE]+( |$))+")
 OTHER_FORMATS = {
     "the format of Vowpal Wabbit": re.compile(r"([-+.\d]+ ){1,3}[^\s|]*\|\S* [^|].*"),
     "the format of libffm": re.compile(r"\S+( \w+:\w+:[-+.\deE]+)+"),

@@ -94,7 +94,8 @@ class Model:
 
         With three or more classes there is a column for each, in sorted order.
         """
-        if self.weights is None:
+        classes = len(self.target.classes or ())
+        if self.weights is None or classes > max(self.weights.shape[1], 2):
             self.make_room()
             params = jax.device_get(_steps.read(self.program(), self.state))
             tables, order = {}, self.target.order()
@@ -168,8 +169,7 @@ class Model:
             return
         known, self.state, self.shapes = self.leaves(), None, shapes
         self.stored = known
-        zeros = {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-        fresh = self.program().learner().init(zeros)
+        fresh = _steps.begin(self.program(), tuple(shapes.values()))
         leaves = {name: np.array(leaf) for name, leaf in by_name(fresh).items()}
         for name, leaf in known.items():
             leaves[name][tuple(map(slice, leaf.shape))] = leaf

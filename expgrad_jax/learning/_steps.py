@@ -30,6 +30,7 @@ GROWTH = ((0, 1), (2**16, 256))
 POWER = 0.25
 # The buffers of one call. Their fixed size lets one program serve every block.
 ENTRIES, ROWS = 2**18, 2**12
+NARROWEST = 32  # Narrower batches would be no faster, so they share one program.
 
 
 class Rows(NamedTuple):
@@ -65,6 +66,13 @@ class Program(NamedTuple):
         """Returns the learner for a loss that is ``factor`` times the mean loss."""
         l1 = self.l1 and self.l1 * factor
         return lazy_ada_exp(l1={n: l1 if n in TABLES else 0.0 for n in self.leaves})
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def begin(program: Program, shapes: tuple[tuple[int, ...], ...]) -> Any:
+    """Returns the state of parameters that are zero. Each leaf has its own shape."""
+    zeros = (jnp.zeros(shape, jnp.float32) for shape in shapes)
+    return program.learner().init(dict(zip(program.leaves, zeros, strict=True)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -118,6 +126,7 @@ def _calls(
         usual = 1 << (usual - 1).bit_length()  # So that the next block has it too.
     else:
         usual = size * max(int(starts[start + 1] - starts[start]), 1)
+    usual = max(usual, NARROWEST)
     widths = usual * 4 ** np.ceil(np.log2(np.maximum(lengths / usual, 1)) / 2).astype(
         int
     )

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from expgrad_jax.files._cells import MISSING, as_text, distinct, tidy
+from expgrad_jax.files._cells import MISSING, as_text, distinct, plain, tidy
 from expgrad_jax.files._errors import InputError
 from expgrad_jax.files._kinds import Kind, Survey
 from expgrad_jax.files._numbers import is_no_number, read_number
@@ -132,7 +132,8 @@ class Target:
             for k in np.argsort(-np.bincount(codes), kind="stable"):
                 if keys[k] is not None and keys[k] not in places:
                     new.setdefault(keys[k], values[k])  # The most common spelling.
-            self.add([value for value in new.values() if self._admits(value)][:room])
+            admitted = list(filter(self._admits, new.values()))
+            self.add(admitted[: room - len(self.classes)])
             places = self._places()
         other = 0 if self.is_one_against_rest else math.nan
         exact = {value: k for k, value in enumerate(self.classes) if type(value) is str}
@@ -187,7 +188,7 @@ def class_key(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     is_empty = value in MISSING or (value.startswith("#") and is_no_number(value))
-    return None if is_empty else value.casefold().rstrip(".") or value
+    return None if is_empty else plain(value).casefold().rstrip(".") or value
 
 
 def label_value(text: str, mark: str) -> int | float | str:

@@ -19,7 +19,7 @@ def as_matrix(X: Any) -> Any:
     if isinstance(X, pd.DataFrame):
         columns = [_column(column) for _, column in X.items()]
         X = pa.table(columns, list(X.columns))
-    elif hasattr(X, "__arrow_c_stream__") and np.ndim(getattr(X, "columns", 0)) != 0:
+    elif hasattr(X, "__arrow_c_stream__") and hasattr(X, "columns"):
         X = pa.table(X)
     elif scipy.sparse.issparse(X):
         return scipy.sparse.csr_array(

@@ -108,7 +108,7 @@ def test_predict_reports_what_scikit_learn_measures(expgrad):
 
 def test_each_row_gets_one_prediction_and_text_stays_text(expgrad):
     expgrad.learn(one_column([1, -1] * 50, [1, 0] * 50))
-    rows = '=1+1,x\n-5,1\n,\n@a,lots\ncut\n"-a, ""b""",-1\n'
+    rows = '=1+1,x\n-5,1\n,\n@a,lots\ncut\n"-a, ""b""",-1\n,\n'
     result = expgrad.predict(rows, "--keep", "=1+1")
     assert result["'=1+1"].fillna("").tolist() == ["-5", "", "'@a", "", '\'-a, "b"']
     assert result.probability.isna().tolist() == [False, False, True, True, False]
@@ -312,9 +312,8 @@ def test_one_long_line_does_not_widen_the_other_steps():
         *range(2000)
     ]
     assert all(width >= lengths[first:last].max() for first, last, width in calls)
-    assert (
-        sum((last - first) * width for first, last, width in calls) < 10 * lengths.sum()
-    )
+    work = sum((last - first) * width for first, last, width in calls)
+    assert work < 10 * lengths.sum()
 
 
 @pytest.mark.parametrize(

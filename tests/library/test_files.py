@@ -194,6 +194,7 @@ def test_a_date_is_one_day_in_every_spelling():
     assert read_dates("day", pa.array(["02/03/1970 6:00 pm"]), False).values == 33.75
     with pytest.raises(InputError, match="--day-first or --month-first"):
         read_dates("day", pa.array(cells), None)
+    assert read_dates("day", pa.array(["03/02/70", "13/02/70"]), None).values[0] == 33
 
 
 def test_later_rows_settle_the_order_of_dates():
@@ -205,8 +206,20 @@ def test_later_rows_settle_the_order_of_dates():
 
 
 def test_a_category_has_one_spelling():
-    cells = ["7", "7.0", " 07", "70", "7.5", "0", "N/A", "NA", "a\u0301  b", "1,000"]
-    plain = ["7", "7", "7", "70", "7.5", "0", "", "NA", "á b", "1,000"]
+    cells = [
+        "7",
+        "7.0",
+        " 07",
+        "70",
+        "7.5",
+        "0",
+        "N/A",
+        "NA",
+        "a\u0301  b",
+        "1,000",
+        "Ｕlm",
+    ]
+    plain = ["7", "7", "7", "70", "7.5", "0", "", "NA", "á b", "1,000", "Ulm"]
     assert as_categories(pa.array(cells)).to_pylist() == plain
 
 
