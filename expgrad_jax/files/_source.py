@@ -172,11 +172,12 @@ class Source:
             padded = pc.binary_join_element_wise(gaps, lines, " ", "")
             words = pc.ascii_split_whitespace(padded, max_splits=1)
             labels, pairs = (pc.list_element(words, k) for k in (0, 1))
-            faults = np.full(len(lines), None)
-            faults[matches(labels, ",")] = (
-                "it has several labels, as in a multilabel file, but a row can have "
-                "only one. Make one file for each label, with 1 and 0 as its classes."
-            )
+            if (has_several := matches(labels, r",.*\d")).any():
+                raise InputError(
+                    f"Line {first + places[has_several.argmax()]} of {self.path} has "
+                    "several labels, as in a multilabel file, but a row can have only "
+                    "one. Make a file for each label, with 1 and 0 as its classes."
+                )
             table = pa.table([labels, pairs], SVMLIGHT_COLUMNS)
-            yield Block(table, first + places, faults)
+            yield Block(table, first + places, np.full(len(lines), None))
             first += count

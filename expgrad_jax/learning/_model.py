@@ -16,6 +16,7 @@ from expgrad_jax.learning._vocabulary import Vocabulary
 
 FIRST_WEIGHTS = 2**20  # The table starts this large, since growing it compiles again.
 MOST_WEIGHTS = 2**28
+FIRST_VALUES = 3  # The limit on the standardised values of the very first row.
 
 
 class Model:
@@ -63,10 +64,15 @@ class Model:
             target.usual_weight = float(weights[:1000].mean())
         ids = self.vocabulary.add(features, examples.slots)
         self.make_room()
+        values = features.values
+        if not self.seen and self.settings.standardise and not self.schema.is_sparse:
+            # The learner limits an outlier by the gradients before it. Here are none.
+            first, rest = np.split(values, features.counts[:1])
+            values = np.append(first.clip(-FIRST_VALUES, FIRST_VALUES), rest)
         batch = _steps.Rows(
             features.starts(),
             ids,
-            features.values,
+            values,
             (labels - target.centre) / target.scale,
             weights / target.usual_weight,
         )

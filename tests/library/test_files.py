@@ -132,11 +132,12 @@ def test_a_file_that_cannot_be_read_is_refused_by_cause(
 
 
 def test_svmlight_lines_may_lack_labels_but_not_have_several(read):
-    block, _ = read("# made up\n+1 1:2\t3:4 # remark\n\n7:1\n0\n1,2 7:1\n")
-    assert block.column("label").to_pylist() == ["+1", "", "0", "1,2"]
-    assert block.lines.tolist() == [2, 4, 5, 6]
-    assert block.faults[:3].tolist() == [None] * 3
-    assert "several labels" in block.faults[3]
+    text = "# made up\n+1 1:2\t3:4 # remark\n\n7:1\n0\n"
+    block, _ = read(text)
+    assert block.column("label").to_pylist() == ["+1", "", "0"]
+    assert block.lines.tolist() == [2, 4, 5]
+    with pytest.raises(InputError, match=r"Line 6 .* several labels"):
+        read(text + "1,2 7:1\n")
 
 
 @pytest.mark.parametrize(

@@ -101,12 +101,14 @@ def test_with_l1_it_nears_the_lasso_in_batches_of_any_size(monkeypatch, growth):
     units = 10.0 ** rng.integers(-3, 4, 20)
     model = linear.Regressor(l1=0.2).fit((x + 5) * units, 1e4 * y)
     # Its loss is half ours, and our l1 is in the standardised unit of the label.
-    expected = Lasso(0.1 * y.std()).fit(x, y).coef_
-    found = model.strongest()
+    l1 = 0.2 * y.std()
+    best, found = Lasso(l1 / 2).fit(x, y).coef_, model.strongest()
     assert found["feature"].tolist() == ["x0", "x1"]
-    np.testing.assert_allclose(
-        found["weight"] * units[:2] / 1e4, expected[:2], rtol=0.07
+    ours = np.pad(found["weight"] * units[:2] / 1e4, (0, 18))
+    start, end, optimum = (
+        np.mean((x @ w - y) ** 2) + l1 * np.abs(w).sum() for w in (0 * best, ours, best)
     )
+    assert end - optimum < 0.01 * (start - optimum)
 
 
 @exhaustive
