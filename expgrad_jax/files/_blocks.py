@@ -45,6 +45,18 @@ class Block:
         return self.table.column(name).combine_chunks()
 
 
+def without_views(table: pa.Table) -> pa.Table:
+    """Copies the string views of Polars, whose rows Arrow cannot reorder."""
+
+    def plain(kind: pa.DataType) -> pa.DataType:
+        if pa.types.is_dictionary(kind):
+            return pa.dictionary(kind.index_type, plain(kind.value_type))
+        return pa.large_string() if pa.types.is_string_view(kind) else kind
+
+    schema = pa.schema([field.with_type(plain(field.type)) for field in table.schema])
+    return table if schema == table.schema else table.cast(schema)
+
+
 def joined(blocks: Sequence[Block]) -> Block:
     """Returns the rows of several blocks as one block."""
     return Block(

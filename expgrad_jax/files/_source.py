@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expgrad_jax.files import _layout, _text
-from expgrad_jax.files._blocks import MOST_ROWS, Block, evenly
+from expgrad_jax.files._blocks import MOST_ROWS, Block, evenly, without_views
 from expgrad_jax.files._cells import Names, matches, tidy
 from expgrad_jax.files._delimited import Splitter
 from expgrad_jax.files._errors import InputError
@@ -146,7 +146,7 @@ class Source:
         first, rows = 1, max(2**6, min(MOST_ROWS, 2**22 // max(len(self.stored), 1)))
         try:
             for batch in self.parquet.iter_batches(rows, columns=self.stored):
-                table = pa.table(batch).rename_columns(self.names.header)
+                table = without_views(pa.table(batch)).rename_columns(self.names.header)
                 yield Block.sound(table, first)
                 first += len(table)
         except (pa.ArrowInvalid, OSError) as error:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import scipy.sparse
 from sklearn.utils import check_array
 
+from expgrad_jax.files._blocks import without_views
 from expgrad_jax.files._cells import tidy
 from expgrad_jax.files._layout import check_names
 
@@ -20,7 +21,7 @@ def as_matrix(X: Any) -> Any:
         columns = [_column(column) for _, column in X.items()]
         X = pa.table(columns, list(X.columns))
     elif hasattr(X, "__arrow_c_stream__") and hasattr(X, "columns"):
-        X = pa.table(X)
+        X = without_views(pa.table(X))
     elif scipy.sparse.issparse(X):
         return scipy.sparse.csr_array(
             check_array(X, accept_sparse="csr", input_name="X")
@@ -61,6 +62,10 @@ def as_table(matrix: Any, names: list[str], is_sparse: bool) -> pa.Table:
 def _column(values: Any) -> pa.Array:
     if isinstance(values.dtype, pd.SparseDtype):
         values = np.asarray(values)
+    elif isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.start_time
+    elif isinstance(values.dtype, pd.CategoricalDtype | pd.IntervalDtype):
+        values = values.astype("str").astype("category")  # As `pd.cut` returns.
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):

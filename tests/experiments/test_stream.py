@@ -187,7 +187,9 @@ def test_a_saved_model_scores_another_file_with_or_without_labels(run):
     assert chances.equals(pd.read_csv("results/stream-bare-scores.csv"))
     loss = log_loss(new.label, chances["probability of yes"])
     assert report("new-scores")["loss"] == pytest.approx(loss, rel=1e-4)
-    assert loss < 0.55
+    # Most words are noise, and `shop` is read as a number. So even scikit-learn's
+    # logistic regression, converged and with its best penalty, reaches only 0.495.
+    assert loss < 0.52
     assert "lacks the model's column 'shop'" in run("stream", "narrow.csv", *model)[2]
 
 

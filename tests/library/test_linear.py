@@ -171,3 +171,20 @@ def test_the_types_of_a_frame_set_the_kinds_of_its_columns():
     model = linear.Classifier(bits=14).fit(x, [True, False] * 20)
     assert set(model.strongest()["feature"]) == {"shop = 7", "shop = 8"}
     assert model.predict(pd.DataFrame({"shop": [7.0, 8.0]})).tolist() == [True, False]
+
+
+@pytest.mark.cases(9)
+@pytest.mark.parametrize(
+    "table",
+    [
+        lambda y: pl.DataFrame({"x": [f"c{k}" for k in y]}),
+        lambda y: pl.DataFrame({"x": [f"c{k}" for k in y]}).cast(pl.Categorical),
+        lambda y: pd.DataFrame({"x": pd.cut(y, 2)}),
+        lambda y: pd.DataFrame({"x": pd.to_datetime(y, unit="D").to_period("D")}),
+        lambda y: pd.DataFrame({"x": [1 if k else "none" for k in y]}),
+        lambda y: scipy.sparse.coo_matrix(y[:, None]),
+    ],
+)
+def test_a_column_of_any_type_is_learnt(table):
+    y = np.repeat([0, 1], 50)
+    assert linear.Classifier(bits=14).fit(table(y), y).score(table(y), y) == 1
