@@ -121,7 +121,7 @@ def check_names(path: Path | str, names: Collection[str]) -> None:
 def _check_width(path: Path | str, width: int) -> None:
     if width > MOST_COLUMNS:
         raise InputError(
-            f"{path} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Wider "
+            f"{path} has more than {MOST_COLUMNS:,} columns, which is the limit. Wider "
             "data can be read as an svmlight file or a SciPy sparse matrix."
         )
 

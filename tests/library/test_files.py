@@ -118,7 +118,7 @@ def test_a_windows_accent_far_into_a_file_is_read(read, monkeypatch):
         ('{"label": 1, "x": 2}\n', "JSON"),
         (bytes(range(256)) * 9, "not text"),
         ("label," + "x" * 2000, "longer than"),
-        ("label" + ",x" * 101 + "\n", "102 columns, and the limit is 100"),
+        ("label" + ",x" * 101 + "\n", "more than 100 columns"),
         (gzip.compress(b"label,x\n" + b"1,2\n" * 99)[:-9], "cut short"),
     ],
 )
