@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import Lasso
 
 import expgrad_jax as eg
-from expgrad_jax.solver.models._matrices import SparseMatrix
+from expgrad_jax.solver.models._matrices import DenseMatrix, SparseMatrix
 from expgrad_jax.solver.programs import _jaxprs, _products, _rules
 from expgrad_jax.solver.programs._program import trace
 from tests.support import assert_close, exhaustive, minimize, quick_jit
@@ -156,6 +156,15 @@ def test_a_wrong_rewrite_is_never_reported_as_converged(monkeypatch, method):
     result = minimize(lambda w: squares(matrix @ w, y), jnp.zeros(6), method=method)
     assert not result.converged
     assert_close(result.value, squares(x @ result.params, y))
+
+
+def test_the_squares_of_any_columns_are_right_under_vmap():
+    rng = np.random.default_rng(0)
+    x, u = np.float32(rng.normal(size=(60, 150))), np.float32(rng.random(60))
+    used = rng.random((8, 150)) < np.linspace(0.1, 0.9, 8)[:, None]
+    matrix = DenseMatrix(jnp.asarray(x), 1, None)
+    squares = quick_jit(jax.vmap(lambda k, u: matrix.columns(k).squares(u), (0, None)))
+    assert_close(np.where(used, squares(used, u), 0), used * (u @ x**2), 1e-3)
 
 
 def test_a_shape_mistake_gets_the_error_of_jax_and_no_other_advice():

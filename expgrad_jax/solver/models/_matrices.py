@@ -89,6 +89,9 @@ class DenseMatrix:
             return _over_blocks(count, put, jnp.zeros((width, *u.shape[1:]), u.dtype))
 
         def all_squares(u: jax.Array) -> jax.Array:
+            # Under `vmap`, XLA on a CPU writes only the first result of this sum if all
+            # share its inputs. So `u` is made to depend on the mapped working set.
+            u = jnp.where(needed > room, u, 0)
             return (self.array**2 * jnp.expand_dims(u, self.axis)).sum(1 - self.axis)
 
         def either(few: Function, every: Function) -> Function:
