@@ -22,9 +22,7 @@ from expgrad_jax.solver.models._vectors import dot, finite, norm
 from expgrad_jax.solver.steps._orthant import GROWTH
 from expgrad_jax.solver.stopping._residual import FLATTEST
 
-FIRST_LENGTH = (
-    30.0  # The inverse of the first damping. A shorter one follows a failure.
-)
+UNSOLVED_CUT, MAX_CUTS = 30, 12  # More damping makes a model easier to solve.
 SLOW_GROWTH = 1.5  # Replaces `GROWTH` after a model that took many iterations.
 HELD_WEIGHT = 1e3  # Extra damping on an entry that stays at 0 costs no progress.
 SEARCH_STEPS = 30  # Bounds the line search on the dual.
@@ -44,23 +42,37 @@ class _Guess(NamedTuple):
     iterations: jax.Array
     products: jax.Array
 
+    @classmethod
+    def first(cls, model: Model, s: jax.Array) -> "_Guess":
+        zero, count, yes = jnp.zeros_like(s), jnp.zeros((), "int32"), jnp.ones((), bool)
+        return cls(zero, zero, s, model.x, zero.sum(), ~yes, yes, count, count)
+
 
 def propose(
-    problem: Problem, model: Model, point: Point, length: jax.Array
+    problem: Problem, model: Model, point: Point, length: jax.Array, may_jump: jax.Array
 ) -> Proposal:
-    """Minimises the model plus ``‖s‖²/(2·length)``, or with less damping if safe."""
+    """Minimises the model plus ``‖s‖²/(2·length)``, for a ``length`` that it adapts."""
     eps, x = problem.eps, model.x * model.scale
     # Less damping than this would drown in the rounding of the Hessian.
     longest = 1 / (30 * float(jnp.finfo(x.dtype).eps))
     # Near a solution the active set is settled, and little damping is needed.
     first_order = model.prox_step(-model.gradient)
     settled = norm(x) / norm(first_order)
-    length = jnp.where(length < FIRST_LENGTH, length, jnp.fmax(length, settled))
+    length = jnp.where(may_jump, jnp.fmax(length, settled), length)
     length = jnp.minimum(length, longest)
     # An iteration with conjugate gradients costs far more than one with a matrix.
     limit = 60 if isinstance(model.hessian, Dense) else 20
     model, shift = _made_convex(model, (first_order == 0) & (x == 0), 1 / longest)
-    found = _solve(model, length, limit)
+
+    def attempt(carry: Any) -> Any:
+        length = jnp.where(carry[2] == 0, carry[1], carry[1] / UNSOLVED_CUT)
+        return _solve(model, length, limit), length, carry[2] + 1
+
+    found, length, tries = while_loop(
+        lambda carry: ~carry[0].solved & (carry[2] <= MAX_CUTS),
+        attempt,
+        (_Guess.first(model, model.x), length, jnp.zeros((), "int32")),
+    )
 
     u, share = found.u, model.share
     predicted = jnp.abs(dot(u, found.curved) / 2 + dot(u, u) / length)
@@ -73,7 +85,7 @@ def propose(
     slopes = dot(held_back, held_back / share) + found.error**2 / share.min()
     # The step of an entry with a shared scale may vanish in the entry's rounding.
     unseen = eps * x / length
-    is_easy = 4 * found.iterations <= limit
+    is_easy = (4 * found.iterations <= limit) & (tries == 1)
     return Proposal(
         end=found.end,
         slope=-(found.curved + u / length) * model.scale * model.unit,
@@ -152,9 +164,7 @@ def _solve(model: Model, length: jax.Array, limit: int) -> _Guess:
         counts = old.iterations + 1, old.products + products + 1
         return _Guess(u, curved, s, end, jnp.maximum(error, 0), solved, going, *counts)
 
-    count, yes = jnp.zeros((), "int32"), jnp.ones((), bool)
-    start = _Guess(zero, zero, first, model.x, zero.sum(), ~yes, yes, count, count)
-    return while_loop(lambda guess: guess.going, advance, start)
+    return while_loop(lambda guess: guess.going, advance, _Guess.first(model, first))
 
 
 def _line_search(

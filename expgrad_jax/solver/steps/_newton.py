@@ -21,6 +21,7 @@ from expgrad_jax.solver.models._working_set import SMALL, WorkingSet, violations
 from expgrad_jax.solver.steps import _dual, _orthant
 from expgrad_jax.solver.stopping import _residual
 
+FIRST_LENGTH = 30.0  # The first damping is a thirtieth of the Hessian's diagonal.
 MAX_HALVINGS = 40  # Bounds the line search. After that, the damping rises instead.
 SUFFICIENT_DECREASE = 0.01  # Armijo's constant.
 # If the curvature falls by more than this factor in one step, as that of `x·ln x` does
@@ -30,6 +31,7 @@ STEADY = 4
 
 class _State(NamedTuple):
     length: jax.Array  # The inverse of the damping.
+    was_whole: jax.Array  # Whether the line search accepted the last step whole.
     has_curvature: jax.Array  # Whether `run.curvature` comes from an earlier model.
 
 
@@ -37,11 +39,11 @@ def newton(problem: Problem, goal: Goal) -> Step:
     """Returns the step. It also updates ``run.estimate``, for the step's start."""
 
     def init(run: Run) -> _State:
-        length = jnp.full_like(run.point.loss, _dual.FIRST_LENGTH)
-        return _State(length, jnp.zeros((), bool))
+        length = jnp.full_like(run.point.loss, FIRST_LENGTH)
+        return _State(length, jnp.ones((), bool), jnp.zeros((), bool))
 
     def update(run: Run, state: _State) -> tuple[Run, _State]:
-        model, proposal, new, size = _attempt(problem, goal, run, state.length)
+        model, proposal, new, size = _attempt(problem, goal, run, state)
         old, curvature = run.point, model.metric * model.share
         flattens = ((old.x != 0) & (STEADY * curvature < run.curvature)).any()
         is_exact = (proposal.predicted == 0) & (proposal.hidden == 0)
@@ -56,13 +58,13 @@ def newton(problem: Problem, goal: Goal) -> Step:
         )
         shorter = proposal.shorter(jnp.maximum(size, 1 / _orthant.GROWTH) / 3)
         length = jnp.where(size == 1, proposal.longer, shorter)
-        return run, _State(length, jnp.ones((), bool))
+        return run, _State(length, size == 1, jnp.ones((), bool))
 
     return Step(init, update)
 
 
 def _attempt(
-    problem: Problem, goal: Goal, run: Run, length: jax.Array
+    problem: Problem, goal: Goal, run: Run, state: _State
 ) -> tuple[Model, Proposal, Point, jax.Array]:
     """Returns the model, its minimiser, the new point, and the step size to that."""
     point, typical = run.point, run.typical_move()
@@ -89,10 +91,10 @@ def _attempt(
     if orthant:
         tolerance = goal.tol * _residual.size(problem, model, point)
         proposal = _orthant.propose(
-            model, orthant, entries, length, tolerance, noise, problem.eps
+            model, orthant, entries, state.length, tolerance, noise, problem.eps
         )
     else:
-        proposal = _dual.propose(problem, model, point, length)
+        proposal = _dual.propose(problem, model, point, state.length, state.was_whole)
     found, size = _backtrack(problem, evaluate, point, proposal, noise * model.unit)
     return model, proposal, select(size > 0, complete(*found), point), size
 
