@@ -11,7 +11,7 @@ def main() -> int:
     """Runs the command, or says which extra it needs."""
     # The steps are small, so XLA runs them fastest in one thread of the CPU.
     os.environ.setdefault("PJRT_NPROC", "1")
-    jax.config.update("jax_platforms", jax.config.jax_platforms or "cpu")
+    jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS") or "cpu")
     gc.freeze()  # The collector need not search the libraries again and again.
     try:
         from expgrad_jax.command._main import run

@@ -5,7 +5,7 @@ import contextlib
 import queue
 import signal
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -59,16 +59,6 @@ class Messages:
         """Counts the remarks that were not named."""
         if (count := self.counts["remarks"]) > NAMED:
             self.say(f"Left out {count:,} remarks in all.")
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Prints Markdown, with the first column flush left and the others flush right."""
-    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * widths[0]] + ["-" * (w - 1) + ":" for w in widths[1:]])
-    for first, *rest in cells:
-        padded = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
-        click.echo(f"| {' | '.join(padded)} |")
 
 
 @contextlib.contextmanager

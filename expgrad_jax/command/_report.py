@@ -6,7 +6,7 @@ from typing import Any
 import click
 import numpy as np
 
-from expgrad_jax.command._console import print_table
+from expgrad_jax.command._table import print_table
 from expgrad_jax.files._blocks import Block
 from expgrad_jax.files._cells import Names
 from expgrad_jax.files._errors import replacing

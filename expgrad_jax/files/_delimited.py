@@ -21,6 +21,10 @@ from expgrad_jax.files._text import LONGEST_LINE, split_lines
 
 SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.I)
 REMARK = re.compile(r"#|```|\(?[^\W\d]+:? [\w(]|\(?\d+ (rows|records)")
+JOINED = (
+    "Lines {} to {} are one row, because a cell in quotes holds a line break. Later "
+    "rows may be like it."
+)
 # A row's cells, or the reason why it has none.
 Row = list[str] | str
 
@@ -37,7 +41,7 @@ class Splitter:
         self.keeps_all, self.notes = keeps_all, notes
         self.width = max(k for k, name in enumerate(self.header) if name) + 1
         self.places = [str(k) for k in range(len(self.header))]
-        self.has_noted_a_join = False
+        self.noted: set[str] = set()
 
     def blocks(self, chunks: Iterator[bytes]) -> Iterator[Block]:
         """Yields the rows, with a column for each name in the header."""
@@ -51,6 +55,9 @@ class Splitter:
             lines = split_lines(chunk)
             block, used = self._split(chunk, lines, first, is_last=following is None)
             named = [k for k, name in enumerate(self.header) if name]
+            unnamed = (block.table[k] for k, name in enumerate(self.header) if not name)
+            if any(column.null_count < len(column) for column in unnamed):
+                self._note_once("unnamed", "Left out a column that has no name.")
             table = block.table.select(named).rename_columns(
                 [self.header[k] for k in named]
             )
@@ -99,7 +106,10 @@ class Splitter:
                     row = lines[start].as_py().rstrip("\n").split("\t")
             else:
                 end = reach
-                self._note_join(first + start, first + end - 1)
+                if end > start + 1:
+                    self._note_once(
+                        "joined", JOINED.format(first + start, first + end - 1)
+                    )
             rows[start], is_regular[start:end] = row, False
 
         block, misfits = self._parse(lines, np.flatnonzero(is_regular))
@@ -216,10 +226,7 @@ class Splitter:
                 return block[:-1]
         return block
 
-    def _note_join(self, first: int, last: int) -> None:
-        if last > first and not self.has_noted_a_join:
-            self.has_noted_a_join = True
-            self.notes.append(
-                f"Lines {first} to {last} are one row, because a cell in quotes holds "
-                "a line break. Later rows may be like it."
-            )
+    def _note_once(self, topic: str, note: str) -> None:
+        if topic not in self.noted:
+            self.noted.add(topic)
+            self.notes.append(note)

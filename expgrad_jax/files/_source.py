@@ -120,8 +120,6 @@ class Source:
         if layout is None:
             raise _layout.no_header_error(self.path, text, next(iter(landmarks), None))
         _layout.check_names(self.path, layout.header)
-        if layout.header[0] == "" and layout.separator != "|":
-            self.notes.append("Left out a column that has no name.")
         self.format, self.layout, self.separator = "delimited", layout, layout.separator
         self.names = Names(filter(None, layout.header))
 

@@ -112,7 +112,7 @@ class Model:
             if "class_table" in tables:
                 weights = tables["class_table"]
                 if "table" in tables:
-                    weights[:, :2] += tables["table"] * np.float32([-0.5, 0.5])
+                    weights[:, :2] += tables["table"] * np.array([-0.5, 0.5], "f4")
                 weights = weights[:, order]
             else:
                 weights = tables["table"] * (-1 if order.tolist() == [1, 0] else 1)

@@ -7,7 +7,7 @@ that it keeps what it had learnt.
 
 Row 0 of a table is the intercept, and feature ``k`` has row ``k + 1``. An intercept
 must escape ``l1``, so with a penalty it is a leaf of its own, ``bias`` or
-``class_bias``. That is not the rule because a second leaf doubles the cost of a step.
+``class_bias``. Without one it is not, since a second leaf doubles a step's cost.
 """
 
 import functools

@@ -104,6 +104,11 @@ def test_what_surrounds_a_table_is_left_out_and_noted(read):
         assert word in " ".join(notes)
 
 
+def test_a_column_with_no_name_is_noted_if_it_holds_something(read):
+    assert read("label,x,\n0,1,\n")[1] == []
+    assert "has no name" in read("label,x,\n0,1,2\n")[1][0]
+
+
 def test_a_windows_accent_far_into_a_file_is_read(read, monkeypatch):
     monkeypatch.setattr(_text, "HEAD_BYTES", 64)
     block, _ = read(("label,x\n" + "0,Ulm\n" * 99 + "1,Köln\n").encode("cp1252"))
