@@ -197,6 +197,7 @@ def test_one_outlier_does_not_erase_a_regression(expgrad, column, row):
     assert loss() < 1.1 * clean < 0.12  # The noise alone gives 0.083.
 
 
+@exhaustive
 def test_a_class_may_first_appear_late(expgrad, monkeypatch):
     monkeypatch.setattr(_blocks, "MOST_ROWS", 256)
     rng = np.random.default_rng(0)
@@ -321,6 +322,7 @@ def test_one_long_line_does_not_widen_the_other_steps():
     assert work < 10 * lengths.sum()
 
 
+@exhaustive
 @pytest.mark.parametrize(
     ("name", "options"),
     [
