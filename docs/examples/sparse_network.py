@@ -47,7 +47,7 @@ for name, optimizer in {
     "exp_ftrl(l1=1e-3)": eg.exp_ftrl(l1=on_kernels(1e-3)),
     "exp_ftrl(l1=1e-3, beta=0.1)": eg.exp_ftrl(l1=on_kernels(1e-3), beta=0.1),
     "exp_ftrl(l1=3e-4, beta=0.1)": eg.exp_ftrl(l1=on_kernels(3e-4), beta=0.1),
-    "ada_ftrl(0.3, l1=3e-4)": eg.ada_ftrl(0.3, l1=on_kernels(3e-4)),
+    "ada_ftrl(learning_rate=0.3, l1=3e-4)": eg.ada_ftrl(0.3, l1=on_kernels(3e-4)),
     "optax.adam(1e-3)": optax.adam(1e-3),
 }.items():
     params = train(optimizer)
