@@ -111,7 +111,8 @@ class Step(NamedTuple):
 
 def begin(start: Leaves, net: ElasticNet, dtype: Any) -> tuple[list[Sums], Totals]:
     """Returns the state before the first step."""
-    sums = []
+    # For a constant start, XLA would spend seconds on the reductions while compiling.
+    sums, start = [], jax.lax.optimization_barrier(start)
     for leaf, terms in zip(start, net.terms, strict=True):
         x = clip(leaf, terms.lower, terms.upper)
         # Zeros that are computed from the leaf are also sharded as its rows are.
