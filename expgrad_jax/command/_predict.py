@@ -86,7 +86,8 @@ class Scorer:
         )
         with _console.read_ahead(prepared) as items:
             for block, examples in items:
-                self.messages.pass_on(source.notes, examples.doubts)
+                doubts = examples.doubts | model.far_columns(examples)
+                self.messages.pass_on(source.notes, doubts)
                 is_bad = examples.faults.astype(bool)
                 for row in np.flatnonzero(is_bad)[: _console.NAMED]:
                     error = BadLineError(

@@ -69,6 +69,10 @@ def as_text(column: pa.Array) -> pa.Array:
     """Returns a column of any type as strings."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if pa.types.is_duration(column.type):  # In seconds, whichever unit stores it.
+        column = pa.array(
+            column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
+        )
     if pa.types.is_floating(column.type):  # Arrow would write a long id as 1e+15.
         values = column.to_numpy(zero_copy_only=False).astype(float)
         is_whole = (np.abs(values) < 2**63) & (values == np.round(values))

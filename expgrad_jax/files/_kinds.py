@@ -138,7 +138,7 @@ def _kind_by_type(name: str, column: pa.Array, given: str | None) -> str | None:
         return "empty"
     if pa.types.is_dictionary(column.type) and not given:
         return "category"
-    return "number" if is_numeric(column) else None
+    return "number" if is_numeric(column) or pa.types.is_duration(column.type) else None
 
 
 def _sample(column: pa.Array) -> list[str]:

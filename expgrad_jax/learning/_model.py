@@ -16,6 +16,8 @@ from expgrad_jax.learning._vocabulary import Vocabulary
 
 FIRST_WEIGHTS = 2**20  # The table starts this large, since growing it compiles again.
 MOST_WEIGHTS = 2**28
+LEAST_TREND = 0.25  # The rank correlation of a label with its row's position.
+FAR = 30  # So many standard deviations from the mean suggest another unit.
 FIRST_VALUES = 3  # The limit on the standardised values of the very first row.
 
 
@@ -56,7 +58,7 @@ class Model:
             return
         if is_new:
             self.scores.note_order(labels[rows])
-        if target.classes and (order := mixing_order(labels[rows])) is not None:
+        if (order := mixing_order(labels[rows], self.scores.logistic)) is not None:
             rows = rows[order]
         if not np.array_equal(rows, np.arange(len(labels))):
             features, labels, weights = features.take(rows), labels[rows], weights[rows]
@@ -94,6 +96,29 @@ class Model:
         scores = matrix @ weights + weights[0]
         scores = scores * self.target.scale + self.target.centre
         return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def far_columns(self, examples: Examples) -> dict[str, str]:
+        """Returns a warning for each column whose numbers are unlike those learnt."""
+        features, doubts = examples.features, {}
+        counts = np.bincount(features.codes, minlength=len(examples.slots))
+        rows = self.vocabulary.rows(examples.slots)
+        means, squares = np.zeros((2, len(rows)))
+        known = self.vocabulary.moments[:, rows[rows >= 0]] / max(self.seen, 1)
+        means[rows >= 0], squares[rows >= 0] = known
+        # A scaled column's usual distance from its centre is 1, however rare that is.
+        limits = FAR * np.sqrt(np.maximum(squares - means**2, 1))
+        is_far = (
+            np.abs(features.values - means[features.codes]) > limits[features.codes]
+        )
+        far = np.bincount(features.codes[is_far], minlength=len(rows))
+        for name, column in self.schema.columns.items():
+            place = examples.spans[name].start
+            if column.kind.name == "number" and far[place] > counts[place] / 2:
+                doubts[f"range of {name}"] = (
+                    f"Most values of {name!r} are far outside the range that the model "
+                    "learnt from. Are they in the same unit?"
+                )
+        return doubts
 
     def coefficients(self) -> np.ndarray:
         """Returns a row of intercepts, and then one for each row of the vocabulary.
@@ -218,12 +243,17 @@ def by_name(state: Any) -> dict[str, Any]:
     }
 
 
-def mixing_order(labels: np.ndarray) -> np.ndarray | None:
-    """Returns a fixed shuffle, if the rows of each class all stand together.
+def mixing_order(labels: np.ndarray, are_classes: bool) -> np.ndarray | None:
+    """Returns a fixed shuffle, if classes stand together or numbers have a trend.
 
-    In their own order, such rows would teach the model to predict the last class.
+    In their own order, such rows would teach the model to predict the last labels.
     """
-    runs = 1 + np.count_nonzero(labels[1:] != labels[:-1])
-    if not 1 < runs <= len(labels) // 10 or runs > len(np.unique(labels)):
-        return None
-    return np.random.default_rng(0).permutation(len(labels))
+    count = len(labels)
+    if are_classes:
+        runs = 1 + np.count_nonzero(labels[1:] != labels[:-1])
+        is_sorted = 1 < runs <= min(count // 10, len(np.unique(labels)))
+    elif is_sorted := bool(np.ptp(labels)):
+        ranks = np.unique(labels, return_inverse=True)[1]
+        trend = abs(np.corrcoef(ranks, np.arange(count))[0, 1])
+        is_sorted = trend > max(LEAST_TREND, 4 / np.sqrt(count))  # Beyond chance.
+    return np.random.default_rng(0).permutation(count) if is_sorted else None

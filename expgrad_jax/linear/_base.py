@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -48,7 +48,9 @@ class LinearModel(BaseEstimator):
         self.cross = cross
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Forgets what was learnt, and learns the rows in order, ``passes`` times.
+        """Forgets what was learnt, and learns the rows ``passes`` times.
+
+        The rows keep their order, unless the labels are sorted or have a trend.
 
         Args:
             X: A pandas, Polars or Arrow table, an array, or a SciPy sparse matrix.
@@ -130,7 +132,7 @@ class LinearModel(BaseEstimator):
         target = self._new_target(str(name), y) if is_first else self._model.target
         labels = self._labels(target, y, classes)
         whole = Block.sound(table, 0)
-        if target.classes and (order := mixing_order(labels)) is not None:
+        if (order := mixing_order(labels, target.classes is not None)) is not None:
             whole = whole[order]
         survey = Survey(read_ahead=lambda name: [whole.column(name)])
         if is_first:
@@ -159,10 +161,13 @@ class LinearModel(BaseEstimator):
     def _decide(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         table = self._table(as_matrix(X), self._is_sparse())
-        blocks: Iterator[Block] = evenly([Block.sound(table, 0)])
-        return np.concatenate(
-            [self._model.decide(_examples(self._model, b)) for b in blocks]
-        )
+        scores = []
+        for block in evenly([Block.sound(table, 0)]):
+            examples = _examples(self._model, block)
+            for doubt in self._model.far_columns(examples).values():
+                warnings.warn(doubt, stacklevel=3)
+            scores.append(self._model.decide(examples))
+        return np.concatenate(scores)
 
     def _is_sparse(self) -> bool:
         return self._model.schema.is_sparse

@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse
 from sklearn.base import clone
 from sklearn.datasets import load_iris
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -116,6 +116,31 @@ def test_rows_that_are_sorted_by_class_are_learnt():
     x, y = load_iris(return_X_y=True)
     peer = LogisticRegression(max_iter=999).fit(x, y).score(x, y)
     assert linear.Classifier(passes=10).fit(x, y).score(x, y) > peer - 0.03
+
+
+@exhaustive
+@pytest.mark.parametrize("order", ["label", "time"])
+def test_rows_whose_label_is_sorted_or_has_a_trend_are_learnt(order):
+    rng = np.random.default_rng(0)
+    x = np.c_[np.arange(3000) / 1000, rng.normal(size=3000)]
+    y = x @ [3, 1] + rng.normal(size=3000)
+    rows = np.argsort(y if order == "label" else x[:, 0])
+    best = LinearRegression().fit(x, y).score(x, y)
+    assert linear.Regressor().fit(x[rows], y[rows]).score(x, y) > best - 0.02
+
+
+@exhaustive
+def test_a_duration_has_one_unit_and_numbers_in_another_unit_get_a_warning():
+    rng = np.random.default_rng(0)
+    seconds, share = rng.integers(1, 1000, 500), rng.random(500)
+    table = pd.DataFrame({"wait": seconds.astype("timedelta64[s]"), "share": share})
+    table.loc[7, "wait"] = pd.NaT
+    model = linear.Regressor().fit(table, seconds + 100 * share)
+    assert model.score(table, seconds + 100 * share) > 0.98
+    finer = table.astype({"wait": "timedelta64[ns]"})
+    np.testing.assert_array_equal(model.predict(finer), model.predict(table))
+    with pytest.warns(UserWarning, match="values of 'share' are far outside"):
+        model.predict(table.assign(share=100 * share))
 
 
 @exhaustive
