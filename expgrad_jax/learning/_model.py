@@ -251,7 +251,7 @@ def mixing_order(labels: np.ndarray, are_classes: bool) -> np.ndarray | None:
     count = len(labels)
     if are_classes:
         runs = 1 + np.count_nonzero(labels[1:] != labels[:-1])
-        is_sorted = 1 < runs <= min(count // 10, len(np.unique(labels)))
+        is_sorted = bool(1 < runs <= min(count // 10, len(np.unique(labels))))
     elif is_sorted := bool(np.ptp(labels)):
         ranks = np.unique(labels, return_inverse=True)[1]
         trend = abs(np.corrcoef(ranks, np.arange(count))[0, 1])

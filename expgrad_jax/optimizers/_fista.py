@@ -1,5 +1,6 @@
 """The optimisers that set their step size by a line search."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from expgrad_jax._trees import (
 )
 from expgrad_jax.numerics._elementary import nan_unless_finite
 from expgrad_jax.numerics._landing import rest_while_idle
+from expgrad_jax.numerics._loops import cond
 from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._follow import following
@@ -169,10 +171,12 @@ def _fista(
         loss = read_loss(params, updates, extra_args)
         old = jax.tree.leaves(cast(state.iterate, working_dtype(params)))
         convex = regulariser.linearised(regulariser.slopes(loss.point))
-        steepness = max_norm(layout.leading(loss.grads))
+        steepness = max_norm(loss.grads)
         loss = loss._replace(noise=nan_unless_finite(loss.noise, steepness))
-        first = first_step(layout, loss.point, steepness)
-        step = jnp.where(state.count == 0, first, state.step) / pace.unit
+        first = functools.partial(first_step, layout, loss.point, loss.grads)
+        step = (
+            cond(state.count == 0, first, lambda: jnp.asarray(state.step)) / pace.unit
+        )
         dual = pace.geometry.mirror(loss.point, layout)
         trial, trials = backtrack(convex, pace.geometry, loss, dual, step)
         verdict = _judge(trial, regulariser, loss, dual, old, state)
@@ -253,4 +257,4 @@ def _extrapolate(
     momentum = pace.momentum(count.astype(new[0].dtype))
     ahead = [a + momentum * (a - b) for a, b in zip(now, before, strict=True)]
     ahead = regulariser.stop_at_kinks(ahead, now)
-    return regulariser.constraints().prox(pace.geometry, ahead).primal
+    return pace.projected(regulariser, ahead)

@@ -13,6 +13,7 @@ from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._elementary import as_count
 from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.penalties._elastic_net import Solution
+from expgrad_jax.penalties._regulariser import Regulariser
 from expgrad_jax.structures._layout import Layout
 
 # The length of the first trial step, as a multiple of max(largest starting size, 1).
@@ -44,6 +45,12 @@ class Pace:
         """Returns the momentum coefficient."""
         return 1.0
 
+    def projected(self, regulariser: Regulariser, dual: Leaves) -> Leaves:
+        """Returns the feasible point that a dual point stands for."""
+        if not regulariser.has_constraints:
+            return dual  # The prox would decompose each matrix, only to rebuild it.
+        return regulariser.constraints().prox(self.geometry, dual).primal
+
     def following(self, layout: Layout, solution: Solution) -> Self:
         """Returns the pace of the step after this one."""
         return self
@@ -70,6 +77,9 @@ class EntropicPace(Pace):
         # The exponentiated step overshoots unless its momentum builds up gradually.
         return 1 - 3 / (count + 7)
 
+    def projected(self, regulariser: Regulariser, dual: Leaves) -> Leaves:
+        return regulariser.constraints().prox(self.geometry, dual).primal
+
     def following(self, layout: Layout, solution: Solution) -> Self:
         # β is about the mean size of the non-zero values, and larger if few are zero.
         dtype = self.beta.dtype
@@ -81,8 +91,9 @@ class EntropicPace(Pace):
         return type(self)(jnp.where(usable, size, self.beta))
 
 
-def first_step(layout: Layout, start: Leaves, steepness: jax.Array) -> jax.Array:
+def first_step(layout: Layout, start: Leaves, grads: Leaves) -> jax.Array:
     """Returns a generous first step size, which backtracking then reduces."""
+    steepness = max_norm(layout.leading(grads))
     return FIRST_REACH * _reach(layout, start) / jnp.where(steepness > 0, steepness, 1)
 
 

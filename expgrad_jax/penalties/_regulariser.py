@@ -39,6 +39,12 @@ class Regulariser(Value):
         return self.net.radius is not None or self.penalty._searches
 
     @property
+    def has_constraints(self) -> bool:
+        """Whether some points may be infeasible."""
+        is_boxed = any(term.boxed for term in self.net.terms)
+        return is_boxed or self.searches or self.is_custom
+
+    @property
     def is_cheap(self) -> bool:
         """Whether `prox` is a formula for each entry."""
         return self.layout.entrywise and not (self.searches or self.is_custom)
