@@ -72,7 +72,8 @@ def ada_exp(
     steps grow with the ratio of the loss to the gradients.
 
     The state determines the weights, so edits to ``params`` are undone by the next
-    update. Put this optimiser last in a chain, and after no other optimiser.
+    update. Put the optimiser last in an ``optax.chain``, and never after another
+    optimiser.
 
     Args:
         learning_rate: A number or a schedule that multiplies each step's gradient and

@@ -162,9 +162,10 @@ def test_a_link_that_leaves_the_gradient_near_the_solution_alone_runs(links, kin
 
 
 def test_each_docstring_gives_the_rule():
-    for name in [*NAMED, "sparsify"]:
-        text = " ".join(getattr(eg, name).__doc__.split())
-        assert "goes last in a chain, and after no other optimiser" in text
+    rule = "last in an ``optax.chain``, and never after another optimiser"
+    for name in NAMED:
+        assert rule in " ".join(getattr(eg, name).__doc__.split())
+    assert "In an ``optax.chain``, put `sparsify` last" in eg.sparsify.__doc__
 
 
 @each_kind
