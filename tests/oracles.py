@@ -144,7 +144,13 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
         yield read(t + 1, gains).reshape(shape)
 
 
-def in_log_gain(read, t, gains, k, width=1e-5):
-    """The derivative of the weights in the logarithm of one gain, by differences."""
-    factors = np.exp(width * np.eye(2)[k])
-    return (read(t, gains * factors) - read(t, gains / factors)) / (2 * width)
+def in_log_gain(read, t, gains, k, width=2e-4):
+    """The derivative of the weights in the logarithm of one gain, by differences.
+
+    Two points cannot give nine digits at any width, so this uses four.
+    """
+    near, far = (
+        read(t, gains * factors) - read(t, gains / factors)
+        for factors in np.exp(width * np.outer([1, 2], np.eye(2)[k]))
+    )
+    return (8 * near - far) / (12 * width)
