@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import click
 from tqdm import tqdm
 
-from expgrad_jax.files._source import STANDARD_INPUT
+from expgrad_jax.files._source import are_files
 
 T = TypeVar("T")
 AHEAD = 12  # So many blocks may wait, which lets reading go on while XLA compiles.
@@ -28,7 +28,7 @@ class Messages:
 
     def progress_bar(self, paths: Sequence[Path], passes: int = 1) -> tqdm:
         """Returns a bar over the bytes of files, which shows only on a long run."""
-        is_known = all(path != STANDARD_INPUT and path.is_file() for path in paths)
+        is_known = are_files(paths)
         self.bar = tqdm(
             total=passes * sum(p.stat().st_size for p in paths) if is_known else None,
             bar_format=None if is_known else "{elapsed}{postfix}",

@@ -14,7 +14,7 @@ from expgrad_jax.files._cells import MISSING, distinct
 from expgrad_jax.files._errors import BadLineError, InputError
 from expgrad_jax.files._kinds import Survey
 from expgrad_jax.files._layout import USUAL_LABELS
-from expgrad_jax.files._source import STANDARD_INPUT, Source
+from expgrad_jax.files._source import Source, are_files
 from expgrad_jax.learning._model import Model
 from expgrad_jax.learning._schema import Schema
 from expgrad_jax.learning._settings import Settings
@@ -54,7 +54,7 @@ class Job:
 
     def can_reread(self) -> bool:
         """Whether no file is a pipe."""
-        return all(path != STANDARD_INPUT and path.is_file() for path in self.files)
+        return are_files(self.files)
 
     def open(self, path: Path, model: Model | None) -> Source:
         """Opens a file, whose header is the row that names the label."""

@@ -171,5 +171,4 @@ class Scorer:
 
 def kept_columns(source: Source, keep: Sequence[str]) -> list[str]:
     """Returns a file's own names for the columns of ``--keep``."""
-    lists = ([item] if source.names.get(item) else item.split(",") for item in keep)
-    return [source.names.require(name, "--keep") for names in lists for name in names]
+    return [name for item in keep for name in source.names.require_each(item, "--keep")]

@@ -13,6 +13,7 @@ from expgrad_jax.command._job import Job
 from expgrad_jax.files._blocks import Block
 from expgrad_jax.files._cells import as_text, is_numeric, string_buffers
 from expgrad_jax.files._errors import BadLineError, InputError
+from expgrad_jax.files._numbers import plain_numbers
 from expgrad_jax.learning import _old_models, _storage
 from expgrad_jax.learning._model import Model
 
@@ -150,5 +151,5 @@ def _until_damage(blocks: Iterable[Block]) -> Iterable[Block]:
 
 def _bytes(cells: pa.Array) -> Any:
     if is_numeric(cells):
-        return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return plain_numbers(cells)
     return b"" if pa.types.is_nested(cells.type) else string_buffers(as_text(cells))[0]

@@ -58,6 +58,11 @@ class Names:
             raise InputError(f"{option} {name!r} names no column{advice}.")
         return found
 
+    def require_each(self, item: str, option: str) -> list[str]:
+        """Like `require`, for one name or for several with commas between them."""
+        parts = [item] if self.get(item) else item.split(",")
+        return [self.require(part, option) for part in parts]
+
 
 def is_numeric(column: pa.Array) -> bool:
     """Whether a column is stored as numbers, and not as text."""

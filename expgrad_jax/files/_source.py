@@ -29,6 +29,11 @@ def check_exists(path: Path) -> None:
         raise InputError(f"{path} {problem}; give the path of {KIND}.")
 
 
+def are_files(paths: Collection[Path]) -> bool:
+    """Whether no path is a pipe, so that each has a size and can be read again."""
+    return all(path != STANDARD_INPUT and path.is_file() for path in paths)
+
+
 class Source:
     """An open table. The content decides the format, and not the file's name.
 

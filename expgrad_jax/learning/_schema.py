@@ -243,10 +243,9 @@ def _is_identifier(name: str, cells: pa.Array) -> bool:
 
 def _listed(given: Iterable[str], names: Names, option: str) -> set[str]:
     """Each item is a name, several names with commas between them, or ``all``."""
-    found = set()
+    found: set[str] = set()
     for item in given:
         if item == "all" and not names.get(item):
             return set(names.header)
-        parts = [item] if names.get(item) else item.split(",")
-        found |= {names.require(part, option) for part in parts}
+        found.update(names.require_each(item, option))
     return found

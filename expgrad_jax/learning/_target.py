@@ -11,7 +11,7 @@ import pyarrow as pa
 from expgrad_jax.files._cells import MISSING, as_text, distinct, plain, tidy
 from expgrad_jax.files._errors import InputError
 from expgrad_jax.files._kinds import Kind, Survey
-from expgrad_jax.files._numbers import is_no_number, read_number
+from expgrad_jax.files._numbers import OTHER_MARK, is_no_number, read_number
 from expgrad_jax.learning._schema import LARGEST, centre_and_scale
 
 MOST_CLASSES = 10_000
@@ -197,7 +197,7 @@ def label_value(text: str, mark: str) -> int | float | str:
         return int(text)
     number = read_number(text, mark)
     if number is None:
-        number = read_number(text, "," if mark == "." else ".")
+        number = read_number(text, OTHER_MARK[mark])
     if number is None or not math.isfinite(number):
         return text
     return int(number) if number.is_integer() else number

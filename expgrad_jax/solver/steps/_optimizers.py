@@ -18,9 +18,8 @@ from expgrad_jax.solver.models._vectors import random_signs
 
 # The gradients in a round of `ada_md`: to check a converged run, and otherwise.
 CHECK_LENGTH, ROUND_LENGTH = 8, 500
-GROWTH = (
-    1.2  # Of the step size of `steady_fista`, which then rejects one trial in five.
-)
+# The growth of the step size of `steady_fista`, which then rejects one trial in five.
+GROWTH = 1.2
 NUDGE = 1e-4  # A round starts this far, relatively, from a point that may be on a kink.
 MAX_CHANGE = 4  # The largest factor by which the distance changes between rounds.
 
