@@ -126,6 +126,8 @@ def test_a_windows_accent_far_into_a_file_is_read(read, monkeypatch):
         ("label" + ",x" * 101 + "\n", "more than 100 columns"),
         (gzip.compress(b"label,x\n" + b"1,2\n" * 99)[:-9], "cut short"),
     ],
+    # Ids must be the same in every worker, and gzip's bytes hold the time of day.
+    ids=["vw", "libffm", "json", "binary", "long line", "many columns", "cut gzip"],
 )
 def test_a_file_that_cannot_be_read_is_refused_by_cause(
     read, monkeypatch, content, cause
