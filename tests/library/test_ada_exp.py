@@ -170,14 +170,17 @@ def test_one_entry_still_learns_after_a_million_gradients():
     @jax.jit
     def learn(carry, labels):
         def body(carry, label):
-            return step(optimizer, lambda w: logistic(w, label[None]), *carry), None
+            carry = step(optimizer, lambda w: logistic(w, label[None]), *carry)
+            return carry, jax.nn.sigmoid(carry[0][0])
 
-        return jax.lax.scan(body, carry, labels)[0]
+        return jax.lax.scan(body, carry, labels)
 
     carry = jnp.zeros(1), optimizer.init(jnp.zeros(1))
     for chance in (0.3, 0.6):
-        carry = learn(carry, np.float32(rng.random(10**6) < chance))
-        assert abs(jax.nn.sigmoid(carry[0][0]) - chance) < 0.02
+        carry, predictions = learn(carry, np.float32(rng.random(10**6) < chance))
+        errors = np.float64(predictions[-(10**5) :]) - chance
+        assert abs(errors.mean()) < 0.005
+        assert np.sqrt(np.mean(errors**2)) < 0.02
 
 
 @pytest.mark.parametrize("size", [1e-20, 1e20])
