@@ -129,8 +129,8 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
         g, x = np.clip(g, -limit, limit), read(t, gains)
         gradient = g + seen * (t + 1 - last_seen) * (l1 * np.sign(x) + l2 * x)
         slopes = np.array(
-            [(gradient * in_log_gain(read, t, gains, k)).sum() / loss for k in (0, 1)]
-        )
+            [(gradient * in_log_gain(read, t, gains, k)).sum() for k in (0, 1)]
+        ) / (loss * gains.min())
         theta, squares = theta - g, squares + g**2
         size = np.abs(g).max(1, keepdims=True)
         scale += size**2 / squares.max(1, keepdims=True).clip(1e-300) * (size - scale)
@@ -140,7 +140,7 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
         )
         active += (widths.sum() - active) / (t + 1)
         slope_squares += slopes**2
-        gains = gains * np.exp(-0.7 * slopes / np.sqrt(1e-3 + slope_squares))
+        gains = gains * np.exp(-0.7 * slopes / np.sqrt(0.025 + slope_squares))
         yield read(t + 1, gains).reshape(shape)
 
 

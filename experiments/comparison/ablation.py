@@ -39,6 +39,7 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     "cap": {"_cap": lambda scale, _: 0 * scale},
     "sharing of the cap": {"_cap": lambda scale, _: scale},
     "learning of the gains": {"GAIN_RATE": 0},
+    "unit of the slopes": {"_slope_unit": lambda t: t.loss_scale * _rule.COLD_GAIN},
     "second gain": {"_tuned": functools.partial(_one_gain, _rule._tuned)},
     "noise floor": {"_noise_floor": lambda sums, unit: unit * (sums.noise == 0)},
     "fading of the floor": {"FLOOR_GRADIENTS": math.inf},

@@ -68,8 +68,8 @@ def ada_exp(
 
     The first step assumes that the loss is about as large as a log loss. For any other
     loss, such as a squared error in the target's own units, call
-    ``update(..., value=loss)``. Then do not clip or scale the gradients, because the
-    steps grow with the ratio of the loss to the gradients.
+    ``update(..., value=loss)``. Then avoid clipping or scaling the gradients, because
+    the first steps grow with the ratio of the loss to the gradients.
 
     The state determines the weights, so edits to ``params`` are undone by the next
     update. Put the optimiser last in an ``optax.chain``, and never after another

@@ -42,7 +42,7 @@ GROWTH = 1.25  # The exponent of the map, for each standard deviation of evidenc
 COLD_GAIN = 0.2
 WARM_GAIN = 0.01  # A start other than 0 may be a fitted model, which must not be lost.
 GAIN_RATE = 0.7  # AdaGrad's learning rate for the logarithms of the gains,
-GAIN_EPSILON = 1e-3  # and the number that it adds to the sum of squared slopes.
+GAIN_EPSILON = 0.025  # and the number that it adds to the sum of squared slopes.
 LOG_GAIN_LIMIT = 30  # Keeps the weights finite under a loss that has no minimum.
 
 
@@ -218,7 +218,7 @@ def learn(
 
     steps = totals.steps + weight
     by_gain = [total([leaf[k] for leaf in slopes]) for k in range(2)]
-    first, second = _tuned(totals, [weight * s / totals.loss_scale for s in by_gain])
+    first, second = _tuned(totals, [weight * s / _slope_unit(totals) for s in by_gain])
     updated = totals._replace(
         active=totals.active + weight / steps * (active - totals.active),
         large=totals.large + weight / steps * (total(large) - totals.large),
@@ -299,6 +299,16 @@ def _penalty_gradient(structure: Entries, terms: Terms, x: jax.Array) -> Any:
     l1, l2 = (0 if weight is None else weight for weight in (terms.l1, terms.l2))
     values, rebuild = structure.split(x)
     return rebuild(l1 * jnp.sign(values) + l2 * values)
+
+
+def _slope_unit(totals: Totals) -> jax.Array:
+    """The slopes grow in proportion to ``L`` and to the smaller gain.
+
+    If that gain were not divided out, a gain that started far too large would fall
+    ever more slowly, and one that had to rise would overshoot.
+    """
+    first, second = totals.gains
+    return totals.loss_scale * jnp.exp(jnp.minimum(first.log, second.log))
 
 
 def _tuned(totals: Totals, slopes: Leaves) -> list[Gain]:

@@ -112,11 +112,12 @@ def test_it_reaches_the_optimum_of_minimize_with_its_zeros(options, start):
         return squared(X @ w, Y)
 
     best = minimize(loss, jnp.zeros(24), **options).params
-    iterates, _ = fit(eg.ada_exp(**options), loss, jnp.full(24, start, "float32"), 8000)
-    # It oscillates in bursts, and rounding decides whether the last step is in one.
-    assert_close(np.median(iterates[-1000:], 0), best, 2e-3)
-    assert np.abs(iterates[-1000:] - best).max() < 0.03
-    assert np.all((iterates[-1000:] == 0) == (best == 0))
+    optimizer, w = eg.ada_exp(**options), jnp.full(24, start, "float32")
+    end, _ = jax.lax.fori_loop(
+        0, 5000, lambda _, carry: step(optimizer, loss, *carry), (w, optimizer.init(w))
+    )
+    assert_close(end, best, 2e-3)
+    np.testing.assert_array_equal(end == 0, best == 0)
 
 
 def test_the_scales_of_raw_columns_hardly_matter():

@@ -104,8 +104,8 @@ def test_trajectories_match_a_float64_oracle(name, accelerate, dtype, tolerance)
     assert_close(ours, expected, tolerance)
 
 
-def errors_with_unusual_groups(make):
-    """Returns the error of each step's iterate, whose zero group must stay zero."""
+@each(NAMED)
+def test_zero_empty_and_single_groups(make):
     centre = {"one": np.float32([3, 4]), "rows": np.float32([[0, 0], [0.6, -0.8]])}
     groups = {"one": np.zeros(2, int), "rows": 0, "empty": 1}
     start = jax.tree.map(jnp.zeros_like, centre | {"empty": np.zeros((0, 3), "f4")})
@@ -115,23 +115,9 @@ def errors_with_unusual_groups(make):
 
     optimizer = make(l1=0.5, groups=groups, **offered(make, accelerate=True))
     _, x = fit(optimizer, loss, start, 400, quick_jit)
+    assert_close(x["one"][-1], 0.9 * centre["one"], 0.05)
+    assert_close(x["rows"][-1], 0.5 * centre["rows"], 0.05)
     assert not x["rows"][:, 0].any()
-    return np.c_[
-        x["one"] - 0.9 * centre["one"], x["rows"][:, 1] - 0.5 * centre["rows"][1]
-    ]
-
-
-@each({name: make for name, make in NAMED.items() if name != "ada_exp"})
-def test_zero_empty_and_single_groups(make):
-    assert_close(errors_with_unusual_groups(make)[-1], 0, 0.05)
-
-
-def test_zero_empty_and_single_groups_of_ada_exp():
-    # It oscillates in bursts, and rounding decides whether the last step is in one.
-    errors = errors_with_unusual_groups(eg.ada_exp)[200:]
-    assert_close(np.median(errors, 0), 0, 0.01)
-    # The gap is half the squared error. It is 10.25 at the start, and stays within 1%.
-    assert (errors**2).sum(1).max() / 2 < 0.01 * 10.25
 
 
 @each(NAMED)

@@ -101,6 +101,33 @@ def outlier_in_a_regression(column=-1, batch=1):
     return late_loss(x) < 1.1 * clean
 
 
+def loss_far_above_the_gradients(clip=1.0, constant=0.0):
+    """The first steps are then far too long, and the gains must fall."""
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(2000, 16, 6)) * [0.2, 0.5, 1, 1, 2, 5])
+    y = np.float32(1e5 * (x @ [5, -2, 1, 0, 0.5, 0.2] + rng.normal(size=(2000, 16))))
+
+    def loss(w, x, y):
+        return jnp.mean((x @ w - y) ** 2) + constant
+
+    optimizer = optax.chain(optax.clip_by_global_norm(clip), eg.ada_exp())
+    _, w = train(optimizer, loss, jnp.zeros(6), (x, y), True)
+    best = np.linalg.lstsq(x.reshape(-1, 6), y.ravel())[0]
+    return np.mean((x @ w[-1] - y) ** 2) < 1.25 * np.mean((x @ best - y) ** 2)
+
+
+def settles_with_a_penalty():
+    """The gradient stays away from 0, so the gains go on rising."""
+    centre = np.float32([[3, 4], [0.6, -0.8]])
+
+    def loss(w, _):
+        return optax.l2_loss(w, centre).sum()
+
+    optimizer = eg.ada_exp(l1=0.5, groups=0)
+    _, w = train(optimizer, loss, jnp.zeros((2, 2)), (np.zeros(4000),))
+    return np.abs(w[200:] - centre * [[0.9], [0.5]]).max() < 0.02
+
+
 def rare_clicks():
     rng = np.random.default_rng(0)
     ids = rng.zipf(1.2, (3000, 64, 10)) % 5000
@@ -219,11 +246,14 @@ PROBLEMS = [
     (tiny_start, {}),
     (warm_start, {"valued": True}),
     (rosenbrock, {"valued": True}),
+    (loss_far_above_the_gradients, {}),
+    (loss_far_above_the_gradients, {"clip": np.inf, "constant": 1e14}),
+    (settles_with_a_penalty, {}),
 ]
 
 
 @pytest.mark.parametrize(("problem", "options"), PROBLEMS)
-@pytest.mark.cases(4)
+@pytest.mark.cases(5)
 def test_the_result_is_right(problem, options):
     assert problem(**options)
 
@@ -237,6 +267,8 @@ def test_the_result_is_right(problem, options):
         ("clipping", outlier_in_a_cell),
         ("weighted scale", outlier_in_a_cell),
         ("noise floor", rare_clicks),
+        ("unit of the slopes", loss_far_above_the_gradients),
+        ("unit of the slopes", settles_with_a_penalty),
         ("warm gain", warm_start),
         ("penalty in the slope", lasso_in_batches),
     ],
