@@ -19,7 +19,7 @@ if sys.argv[1:]:
 mesh = jax.make_mesh((jax.device_count(),), ("rows",), (AxisType.Auto,))
 by_row = NamedSharding(mesh, PartitionSpec("rows"))
 table = jax.numpy.zeros(4096, device=by_row)
-learner = eg.lazy_ada_exp(l1=2e-4)
+learner = eg.lazy_ada_exp(l1=5e-5)
 
 
 def loss(rows: jax.Array, clicks: jax.Array) -> jax.Array:
