@@ -149,7 +149,11 @@ def _learner(
     for row, step, leaf in zip(leaves, by_entry, old, strict=True):
         ratios.append(leaf.visits * (jnp.log(step) - _log_step(*row, totals)))
     shift = divide_or_zero(total(ratios), total([leaf.visits for leaf in old]))
-    gain = totals.gains[0]._replace(log=totals.gains[0].log + shift)
+    # They start no lower than a fresh learner's. Format 3 could freeze most entries,
+    # and with so low a gain the others would need a `θ` too large to learn from.
+    log = totals.gains[0].log + jnp.maximum(shift, 0)
+    # Format 3 did not divide its slopes by the gain.
+    gain = _rule.Gain(log, before.gain_squares * jnp.exp(-2 * log))
     totals = totals._replace(gains=(gain, gain))
     targets = zip(leaves, weights, by_entry, strict=True)
     return [_with_weights(*row, x, step, totals) for row, x, step in targets], totals

@@ -345,7 +345,7 @@ def test_a_model_of_release_3_predicts_as_it_did_and_learns_on(expgrad, name, op
     before = loss()
     assert expgrad("learn", name, "--from", f"{stem}.npz", "--no-plot", *options) == 0
     assert not expgrad.predict(text).iloc[:, -1].equals(result)
-    assert loss() < 1.1 * before  # The last steps of a regression add some noise.
+    assert loss() < before
 
 
 @exhaustive
