@@ -15,10 +15,12 @@ import pytest
 
 import expgrad_jax as eg
 from expgrad_jax import linear
+from expgrad_jax.command._main import expgrad
 from tests.support import DATA, OPTIMIZERS, assert_close, bowl, offered, quick_jit, step
 
 PARAMS = {"w": np.float32([[0.3, -0.2], [0.1, 0.4]]), "b": np.float32([0.1, 0])}
 RELEASED = json.loads((DATA / "api.json").read_text())
+FLAGS = json.loads((DATA / "flags.json").read_text())
 SAVED = json.loads((DATA / "states-v1.json").read_text())
 
 
@@ -32,13 +34,42 @@ def describe(function):
     return {p.name: f"{p.kind.name} = {default(p)}" for p in parameters}
 
 
-def public_api():
-    """Maps each exported name to its parameters, as kind and default."""
-    return {
-        f"{module.__name__}.{name}": describe(getattr(module, name))
+def exports():
+    """Returns each exported callable, and the methods that our estimators define."""
+    found = {
+        f"{module.__name__}.{name}": getattr(module, name)
         for module in (eg, eg.explain, eg.kernels, linear, eg.links, eg.penalties)
         for name in module.__all__
         if callable(getattr(module, name))
+    }
+    return found | {
+        f"expgrad_jax.linear.{kind.__name__}.{name}": method
+        for kind in (linear.Classifier, linear.Regressor)
+        for name, method in inspect.getmembers(kind, inspect.isfunction)
+        if not name.startswith("_") and method.__module__.startswith("expgrad_jax")
+    }
+
+
+def public_api():
+    """Maps each exported name to its parameters, as kind and default."""
+    return {name: describe(export) for name, export in exports().items()}
+
+
+def flags():
+    """Maps each subcommand's arguments and flags to the values that they take."""
+
+    def takes(parameter):
+        if getattr(parameter, "is_flag", False):
+            return "nothing"
+        return "values" if parameter.multiple or parameter.nargs < 0 else "a value"
+
+    return {
+        name: {
+            spelling: takes(parameter)
+            for parameter in command.params
+            for spelling in (*parameter.opts, *parameter.secondary_opts)
+        }
+        for name, command in expgrad.commands.items()
     }
 
 
@@ -61,10 +92,12 @@ def breaks(released, current, is_tuple=False):
 @pytest.mark.parametrize("name", RELEASED)
 @pytest.mark.cases(99)
 def test_a_released_name_has_only_gained_options(name):
-    module, _, attribute = name.rpartition(".")
-    export = getattr(sys.modules[module], attribute)
-    current = public_api()[name]
-    assert not breaks(RELEASED[name], current, hasattr(export, "_fields"))
+    export = exports()[name]
+    assert not breaks(RELEASED[name], describe(export), hasattr(export, "_fields"))
+
+
+def test_the_command_has_the_flags_on_record():
+    assert flags() == FLAGS, "Keep every released flag, and add new ones to flags.json."
 
 
 def test_every_export_is_on_record():
