@@ -6,6 +6,7 @@ the shapes of the other leaves in the same layer.
 """
 
 import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,8 @@ import numpy as np
 from expgrad_jax._trees import PyTree
 
 VECTOR = re.compile(r"b|bias(es)?|scales?|gamma|beta|offsets?|(layer|rms)?norm|ln|bn")
+# Matrices have the other names of vectors too, such as the `b` of a low-rank adapter.
+CLEARLY_VECTOR = re.compile(r"bias(es)?|scales?|(layer|rms)?norm|ln|bn")
 EMBEDDING = re.compile(r"emb|embed\w*|wte|wpe|pos|pos(ition|embed)\w*|cls|tokens?")
 # A leaf with one of these names is classified by the name of its layer.
 GENERIC_NAMES = ("w", "weight", "weights")
@@ -32,6 +35,7 @@ class Leaf(NamedTuple):
         has_heads: Whether the output has two axes, for attention heads and their
             features.
         is_stack: Whether the first axis indexes layers.
+        may_be_kernel: Whether only an ambiguous name makes the leaf a vector.
     """
 
     name: str
@@ -39,6 +43,7 @@ class Leaf(NamedTuple):
     role: str
     has_heads: bool
     is_stack: bool
+    may_be_kernel: bool
 
 
 def describe(params: PyTree) -> list[Leaf]:
@@ -52,7 +57,9 @@ def describe(params: PyTree) -> list[Leaf]:
         heads = _has_heads(names, shape, bias, shapes)
         stack = _is_stack(names, shape, bias, heads, shapes)
         role = _role(names, owner) if len(shape) > 1 else "vector"
-        described.append(Leaf(jax.tree_util.keystr(path), shape, role, heads, stack))
+        doubt = role == "vector" and _may_be_kernel(names, owner, shapes)
+        name = jax.tree_util.keystr(path)
+        described.append(Leaf(name, shape, role, heads, stack, doubt))
     return described
 
 
@@ -87,12 +94,34 @@ def _role(names: Names, owner: str) -> str:
             if owner.endswith(("Norm", "Embedding", "Linear"))
             else names[-2:-1]
         )
-    words = [word.lower() for word in re.findall("[A-Z]*[a-z]+", " ".join(informative))]
+    words = _words(informative)
     if "kernel" in words or {"w", "weight", "lora"} & {*words}:
         return "kernel"
     if any(map(VECTOR.fullmatch, words)):
         return "vector"
     return "embedding" if any(map(EMBEDDING.fullmatch, words)) else "kernel"
+
+
+def _words(names: Names) -> list[str]:
+    return [word.lower() for word in re.findall("[A-Z]*[a-z]+", " ".join(names))]
+
+
+def _may_be_kernel(names: Names, owner: str, shapes: dict[Names, Any]) -> bool:
+    """Whether a leaf that is named like a vector has the shape of a matrix.
+
+    A bias with several axes, in a stack or for attention heads, has a kernel beside it
+    that has those axes and more.
+    """
+    axes = [length for length in shapes[names] if length > 1]
+    if len(axes) < 2 or any(map(CLEARLY_VECTOR.fullmatch, _words((*names, owner)))):
+        return False
+    return not any(
+        other[: len(names) - 1] == names[:-1]
+        and len(shape) > len(axes)
+        and other != names
+        and Counter(axes) <= Counter(shape)
+        for other, shape in shapes.items()
+    )
 
 
 def _has_heads(

@@ -95,6 +95,7 @@ def sparsify(
 
     def init(params: PyTree) -> SparsifyState:
         parts, leaves = options.parts(params), jax.tree.leaves(params)
+        options.warn_of_skipped_matrices(params, parts)
         chosen = {k: leaves[k] for part in parts for k in part.indices}
         _checks.check_floating(list(chosen.values()))
         dual = _with_leaves(params, [optax.MaskedNode()] * len(leaves), copy(chosen))

@@ -86,6 +86,52 @@ def test_the_default_takes_kernels_and_a_pattern_follows_their_inputs(
             assert leaf.all()
 
 
+def start(shapes, sparsity=0.5, **options):
+    params = jax.tree.map(
+        lambda shape: jax.ShapeDtypeStruct(shape, "float32"),
+        shapes,
+        is_leaf=lambda node: isinstance(node, tuple),
+    )
+    jax.eval_shape(eg.sparsify(SGD, sparsity, steps=4, **options).init, params)
+
+
+@pytest.mark.cases(7)
+@pytest.mark.parametrize(
+    ("name", "shapes"),
+    [
+        ("b", {"a": (32, 4), "b": (4, 32)}),
+        ("b", {"a": (8, 8), "b": (8, 8)}),
+        ("b", {"a": (3, 32, 4), "b": (3, 4, 32)}),
+        ("b", {"w": (3, 3, 8, 32), "a": (72, 4), "b": (4, 32)}),
+        ("beta", {"encoder": (16, 8), "beta": (8, 4)}),
+        ("q_b_proj", {"q": {"weight": (4, 8)}, "q_b_proj": {"weight": (8, 4)}}),
+        ("offsets", {"stem": {"w": (3, 3, 4, 4)}, "offsets": {"w": (3, 3, 4, 18)}}),
+    ],
+)
+def test_a_matrix_with_the_name_of_a_vector_is_not_skipped_in_silence(name, shapes):
+    with pytest.warns(UserWarning, match=rf"does not prune params\['{name}'\].*`mask`"):
+        start(shapes)
+
+
+@pytest.mark.cases(8)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("shapes", "options"),
+    [
+        ({"w": (8, 4), "b": (1, 4)}, {}),
+        ({"w": (3, 8, 4), "b": (3, 4)}, {}),
+        ({"w": (3, 8, 4), "b": (3, 1, 4)}, {}),
+        ({"W_Q": (2, 8, 4), "b_Q": (2, 4)}, {}),
+        ({"mlp": {"w": (3, 8, 4)}, "ln_1": {"b": (3, 8)}, "gamma": (3, 4)}, {}),
+        ({"beta": (8, 4)}, {}),
+        ({"a": (32, 4), "b": (4, 32)}, {"mask": {"a": True, "b": False}}),
+        ({"a": (32, 4), "b": (4, 32)}, {"sparsity": {"a": 0.5, "b": None}}),
+    ],
+)
+def test_true_biases_and_the_users_own_choices_give_no_warning(shapes, options):
+    start(shapes, **options)
+
+
 def test_equinox_tells_a_kernel_by_its_class():
     def layers(key):
         nn = equinox.nn
