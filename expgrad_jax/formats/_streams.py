@@ -14,7 +14,6 @@ import jax.numpy as jnp
 
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import aligned, like, total
-from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._quartile import lower_quartile
 from expgrad_jax.penalties._elastic_net import Terms
@@ -141,7 +140,7 @@ def _learner(
     steps = [_former_step(*row, before) for row in rows]
     by_entry = summed.layout.scatter(steps, [leaf.dual for leaf in old])
     points = [x.start + step * x.dual for x, step in zip(old, by_entry, strict=True)]
-    weights = summed.in_steps(steps).prox(Euclidean(), points).primal
+    weights = summed.euclidean_prox(points, by_entry)[0].primal
 
     # The gains start where they give the earlier step sizes, on average over visits.
     totals, ratios = _totals(old, before, sums), []

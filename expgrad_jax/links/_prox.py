@@ -250,30 +250,29 @@ def _solve(
     step: _Step, geometry: Geometry, norm: PyTree, state: ProxState, params: PyTree
 ) -> Solution:
     """Takes the prox, with one ``α`` for the tree or one for each size."""
-    push, rate = step.push, step.rate
+    push, rate, regulariser = step.push, step.rate, step.regulariser
 
-    def prox(regulariser: Regulariser, steps: Leaves, unit: jax.Array) -> Solution:
+    def prox(steps: Leaves, unit: jax.Array, weight: Any, metric: Any) -> Solution:
         rows = zip(*map(jax.tree.leaves, (state.dual, push)), steps, strict=True)
         z = [dual - size * leaf for dual, leaf, size in rows]
         if state.ball is None:
-            return regulariser.prox(geometry, z)
+            return regulariser.prox(geometry, z, weight, metric)
         # The ball's multiplier acts like an ℓ1 weight. Divided by the step size it
         # changes little between rounds, so the warm start is stored in those units.
-        solution = regulariser.prox(geometry, z, state.ball.times(unit))
+        solution = regulariser.prox(geometry, z, weight, metric, state.ball.times(unit))
         assert solution.warm_start is not None
         kept = solution.warm_start.times(divide_or_zero(1, unit))
         return solution._replace(warm_start=kept)
 
     if not (isinstance(norm, jax.Array) and norm.ndim == 0):
         norms, unit = jax.tree.leaves(norm), step.weight * rate
-        metric = step.regulariser.layout.gather(norms)
-        scaled = step.regulariser.times(unit).in_metric(metric)
-        return prox(scaled, [rate / leaf for leaf in norms], unit)
+        metric = regulariser.layout.gather(norms)
+        return prox([rate / leaf for leaf in norms], unit, unit, metric)
 
     # While every error has been zero, `α = 0`. In that limit only a penalty moves the
     # point, all the way to its minimiser.
     size, idle = divide_or_zero(rate, norm), norm == 0
-    penalty_size = jnp.where(idle & (rate > 0), jnp.finfo(norm.dtype).max, size)
-    scaled = step.regulariser.times(step.weight).times(penalty_size)
-    solution = prox(scaled, [size] * len(scaled.net.terms), step.weight * size)
+    unit = step.weight * size
+    weight = jnp.where(idle & (rate > 0), jnp.finfo(norm.dtype).max, unit)
+    solution = prox([size] * len(regulariser.net.terms), unit, weight, None)
     return solution._replace(primal=rest_while_idle(solution.primal, params, idle))

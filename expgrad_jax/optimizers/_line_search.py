@@ -94,7 +94,7 @@ def backtrack(
             point, _ = jax.lax.optimization_barrier((loss.point, step))
             start = geometry.mirror(point, convex.layout)
         z = [m - step * g for m, g in zip(start, loss.grads, strict=True)]
-        return convex.times(step).prox(geometry, z), start
+        return convex.prox(geometry, z, step), start
 
     def attempt(step: jax.Array) -> Trial:
         solution, start = prox_step(step)

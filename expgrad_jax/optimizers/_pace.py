@@ -49,7 +49,7 @@ class Pace:
         """Returns the feasible point that a dual point stands for."""
         if not regulariser.has_constraints:
             return dual  # The prox would decompose each matrix, only to rebuild it.
-        return regulariser.constraints().prox(self.geometry, dual).primal
+        return regulariser.project(self.geometry, dual)
 
     def following(self, layout: Layout, solution: Solution) -> Self:
         """Returns the pace of the step after this one."""
@@ -78,7 +78,7 @@ class EntropicPace(Pace):
         return 1 - 3 / (count + 7)
 
     def projected(self, regulariser: Regulariser, dual: Leaves) -> Leaves:
-        return regulariser.constraints().prox(self.geometry, dual).primal
+        return regulariser.project(self.geometry, dual)
 
     def following(self, layout: Layout, solution: Solution) -> Self:
         # β is about the mean size of the non-zero values, and larger if few are zero.

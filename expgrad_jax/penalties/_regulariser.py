@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax._trees import Leaves, PyTree, inner, largest, like
+from expgrad_jax._trees import Leaves, PyTree, inner, largest, like, working_dtype
 from expgrad_jax._value import Value
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.geometries._geometry import Geometry
@@ -19,14 +19,14 @@ from expgrad_jax.structures._layout import Layout, layout_of
 
 @dataclasses.dataclass(frozen=True)
 class Regulariser(Value):
-    """The function ``r = net + scale·penalty``, for one parameter tree.
+    """The function ``r = net + penalty``, for one parameter tree.
 
-    For every kind of penalty, a step calls `linearised`, `times` and then `prox`.
+    A step calls `linearised`, and then `euclidean_prox`, or `prox` in another geometry.
+    `ada_exp` is the exception: it reads ``net``, and has its own formula for the prox.
     """
 
     net: ElasticNet
     penalty: Penalty
-    scale: Any = 1.0
 
     @property
     def layout(self) -> Layout:
@@ -110,48 +110,70 @@ class Regulariser(Value):
             net=net, penalty=Penalty() if self.penalty._concave else self.penalty
         )
 
-    def times(self, step: Any) -> Self:
-        """Returns ``step·r``."""
-        scaled = self._with_terms([term.times(step) for term in self.net.terms])
-        return scaled._with(scale=self.scale * step)
-
-    def in_metric(self, metric: Leaves) -> Self:
-        """Returns ``r`` for a prox in which each size's potential has a weight."""
-        terms = [
-            term.times(1 / weight)._replace(metric=weight if self.searches else None)
-            for term, weight in zip(self.net.terms, metric, strict=True)
-        ]
-        return self._with_terms(terms)
-
-    def in_steps(self, steps: Leaves) -> Self:
-        """Returns ``r`` times a step size for each size. `searches` must be false."""
-        return self._with_terms(list(map(Terms.times, self.net.terms, steps)))
-
-    def constraints(self) -> Self:
-        """Returns ``0·r``, whose prox is the projection onto the feasible set."""
-        terms = [term._replace(l1=None, l2=None) for term in self.net.terms]
-        return self._with_terms(terms)._with(scale=0.0)
-
     def prox(
-        self, geometry: Geometry, z: Leaves, guess: WarmStart | None = None
+        self,
+        geometry: Geometry,
+        z: Leaves,
+        step: Any = 1.0,
+        metric: Leaves | None = None,
+        guess: WarmStart | None = None,
     ) -> Solution:
-        """Minimises ``r(x) + φ(x) - ⟨z, x⟩``."""
-        return self.penalty._prox(self.net, geometry, z, self.scale, guess)
+        """Minimises ``step·r(x) + Σ metric·(φ(x) - ⟨z, x⟩)``.
 
-    def pool(self, metric: Leaves) -> Leaves:
-        """Gives entries that must share a weight in `weighted_prox` the largest one."""
-        if self.penalty._isotropic:
-            return [jnp.full_like(leaf, largest(metric)) for leaf in metric]
-        rows = zip(self.layout.structures, metric, strict=True)
-        return [s.repeat(s.pool(leaf), leaf) for s, leaf in rows]
+        ``step`` is one number, which may be 0. ``metric`` holds a positive weight for
+        each size. A user's prox takes no metric.
+        """
+        terms = [term.times(step) for term in self.net.terms]
+        if metric is not None:
+            assert not self.is_custom
+            terms = [
+                term.times(1 / weight)._replace(
+                    metric=weight if self.searches else None
+                )
+                for term, weight in zip(terms, metric, strict=True)
+            ]
+        return self.penalty._prox(self.net._with(terms=terms), geometry, z, step, guess)
 
-    def weighted_prox(self, z: Leaves, metric: Leaves) -> Leaves:
-        """Minimises ``r(x) + ½·Σ metric·(x - z)²``, for a metric from `pool`."""
-        if self.penalty._isotropic:
-            return self.times(1 / largest(metric)).prox(Euclidean(), z).primal
-        rows = zip(self.layout.structures, metric, strict=True)
-        weighted = self.in_metric([s.pool(leaf) for s, leaf in rows])
-        return weighted.prox(Euclidean(), z).primal
+    def project(self, geometry: Geometry, z: Leaves) -> Leaves:
+        """Returns the feasible point that is nearest to the dual point ``z``."""
+        terms = [term._replace(l1=None, l2=None) for term in self.net.terms]
+        return self._with_terms(terms).prox(geometry, z, 0.0).primal
+
+    def euclidean_prox(
+        self, z: Leaves, steps: Leaves, guess: WarmStart | None = None
+    ) -> tuple[Solution, Leaves]:
+        """Minimises ``r(x) + Σ (x - z)² / (2·steps)``, and returns the steps it used.
+
+        Each leaf has one step size, or one for each entry. They may be 0, and pass
+        through `shared_steps` first.
+        """
+        steps = self.shared_steps(steps)
+        if self._has_one_step(steps):
+            return self.prox(Euclidean(), z, largest(steps), guess=guess), steps
+        if self.searches:  # The search multiplies by the metric, so it must be finite.
+            least = jnp.finfo(working_dtype(steps)).tiny ** 0.5
+            steps = [jnp.where(step > 0, step, least) for step in steps]
+        rows = zip(self.layout.structures, steps, strict=True)
+        metric = [s.pool(1 / step) if step.ndim else 1 / step for s, step in rows]
+        return self.prox(Euclidean(), z, 1.0, metric, guess), steps
+
+    def shared_steps(self, steps: Leaves) -> Leaves:
+        """Gives entries that must share a step size the smallest of theirs.
+
+        They are those of a group, of a matrix in spectral mode, and of a user's prox.
+        """
+        if self._has_one_step(steps):
+            least = 1 / largest([1 / step for step in steps])
+            return [jnp.full_like(step, least) for step in steps]
+        return [
+            1 / s.repeat(s.pool(1 / step), step) if step.ndim else step
+            for s, step in zip(self.layout.structures, steps, strict=True)
+        ]
+
+    def _has_one_step(self, steps: Leaves) -> bool:
+        """With one step for each leaf, the leaves of a ball also take the smallest."""
+        by_leaf = not any(step.ndim for step in steps)
+        return self.is_custom or (self.searches and by_leaf)
 
     def stop_at_kinks(self, ahead: Leaves, now: Leaves) -> Leaves:
         """Stops momentum at 0, since the next prox would mostly undo a sign change."""

@@ -69,16 +69,16 @@ class Nonsmooth:
 
     def project(self, x: jax.Array) -> jax.Array:
         """Returns the nearest feasible point."""
-        constraints = self.regulariser.constraints()
-        return join(constraints.prox(Euclidean(), self.split(x)).primal)
+        return join(self.regulariser.project(Euclidean(), self.split(x)))
 
     def pool(self, metric: jax.Array) -> jax.Array:
         """Gives the entries that must share a weight in `prox` their largest one."""
-        return join(self.regulariser.pool(self.split(metric)))
+        return 1 / join(self.regulariser.shared_steps(self.split(1 / metric)))
 
     def prox(self, z: jax.Array, metric: jax.Array) -> jax.Array:
         """Minimises ``r(y) + ½·Σ metric·(y - z)²``, for a pooled metric."""
-        return join(self.regulariser.weighted_prox(self.split(z), self.split(metric)))
+        steps = self.split(1 / metric)
+        return join(self.regulariser.euclidean_prox(self.split(z), steps)[0].primal)
 
     def term(self, name: str, x: jax.Array) -> jax.Array:
         """Returns ``l1``, ``l2``, ``lower`` or ``upper`` as a vector like ``x``."""
