@@ -5,6 +5,10 @@ from typing import Any
 
 import numpy as np
 
+ENABLE_FLOAT64 = (
+    'call `jax.config.update("jax_enable_x64", True)` before you create the arrays'
+)
+
 
 def describe(
     value: Any, steps: Any, converged: Any, residual: Any, history: Any
@@ -35,7 +39,7 @@ def _reason(
             "`params`. First-order methods are slow on unscaled columns, so if you "
             'named a `method`, standardise the columns or use `method="auto"`.'
         )
-    remedy = "" if is_float64 else ", or use float64 with `jax.enable_x64`"
+    remedy = "" if is_float64 else f", or use float64: {ENABLE_FLOAT64}"
     return (
         "The objective stopped falling, but the stopping test could not show that this "
         "is the minimum. That is usual if the loss has a kink, and the point is then "

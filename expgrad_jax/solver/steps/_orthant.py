@@ -116,6 +116,8 @@ def propose(
 
     # Once the zeros are settled and little is left, go straight to the least damping.
     is_near = (predicted <= jnp.maximum(tolerance, noise)) & (found.free == free).all()
+    # If negative curvature blocked the very first move, more damping is needed instead.
+    is_near &= (found.value < 0) | (square == 0)
     longer = jnp.where(is_near, 1 / least, GROWTH / damping)
 
     def shorter(factor: jax.Array) -> jax.Array:
