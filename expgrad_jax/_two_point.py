@@ -29,7 +29,8 @@ def two_point_grad(
     Args:
         fun: The scalar function ``f``. Each estimate calls it once, under ``jax.vmap``,
             on ``samples + 1`` points. If it is not written in JAX, wrap it in
-            ``jax.pure_callback``.
+            ``jax.pure_callback``. The callback gets one point at a time, or all of them
+            at once with ``vmap_method="expand_dims"``.
         smoothing: The finite-difference step ``μ``. It must be large enough that the
             differences of ``f`` exceed their rounding error.
         samples: The number of directions, ``b``.
@@ -66,7 +67,7 @@ def two_point_grad(
             jnp.concatenate([x[None], x[None] + mu * v])
             for x, v in zip(point, drawn, strict=True)
         ]
-        values = jnp.asarray(jax.vmap(fun)(narrowed(batch)), mu.dtype)
+        values = jnp.asarray(_at_each(fun, narrowed(batch)), mu.dtype)
         if values.ndim != 1:
             raise ValueError(
                 f"`fun` must return a scalar, but its shape is {values.shape[1:]}. "
@@ -76,6 +77,13 @@ def two_point_grad(
         return narrowed([delta * combine(values, v, mu) for v in drawn])
 
     return estimate
+
+
+def _at_each(fun: Callable[[PyTree], ArrayLike], points: PyTree) -> ArrayLike:
+    try:
+        return jax.vmap(fun)(points)
+    except NotImplementedError:  # A callback with no `vmap_method` cannot be batched.
+        return jax.lax.map(fun, points)
 
 
 def draw_directions(

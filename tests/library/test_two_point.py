@@ -37,6 +37,28 @@ def test_a_numpy_function_is_called_once_for_all_the_points():
     assert shapes == [(5, 3)]
 
 
+@pytest.mark.cases(2)
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_plain_callback_gives_the_estimate_of_the_same_function_in_jax(transform):
+    def square(tree):
+        return (tree["w"] ** 2).sum() + tree["b"]
+
+    def on_host(tree):
+        return jax.pure_callback(
+            lambda tree: square(jax.tree.map(np.asarray, tree)),
+            jax.ShapeDtypeStruct((), "float32"),
+            tree,
+        )
+
+    found, expected = (
+        transform(eg.two_point_grad(fun, smoothing=0.1, samples=3))(
+            PARAMS, jax.random.key(0)
+        )
+        for fun in (on_host, square)
+    )
+    assert_close(found, expected)
+
+
 @pytest.mark.parametrize(
     "bad", [{"smoothing": 0.0}, {"samples": 0}, {"directions": "gauss"}]
 )
