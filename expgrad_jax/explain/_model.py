@@ -9,6 +9,7 @@ import numpy as np
 
 from expgrad_jax import _checks
 from expgrad_jax.explain._output_checks import OutputSummary
+from expgrad_jax.numerics._precision import full_precision
 
 Outputs = Literal["logits", "probabilities", "labels"]
 TRACING_ERRORS = (
@@ -121,7 +122,10 @@ class Model:
             raise
 
     def _raw_output(self, inputs: Any) -> Any:
-        output = self.predict(inputs)
+        # An explanation ends close to the decision boundary, closer than the rounding
+        # of a GPU's or a TPU's default matrix products.
+        with full_precision():
+            output = self.predict(inputs)
         if hasattr(output, "detach"):  # PyTorch
             output = output.detach().cpu()
         output = np.asarray(output) if self.black_box else jnp.asarray(output)

@@ -44,7 +44,7 @@ class Goal(NamedTuple):
         sign: 1 if the model must predict that class, and -1 if it must predict any
             other.
         min_margin: The margin that a valid candidate must exceed. It keeps the result
-            valid when another run of the model rounds differently.
+            valid when another run of the model rounds differently in float32.
     """
 
     label: Any

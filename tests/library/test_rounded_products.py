@@ -1,4 +1,4 @@
-"""The solvers where matrix products are rounded, as on a GPU or a TPU."""
+"""Solvers and explanations where matrix products are rounded, as on a GPU or a TPU."""
 
 import jax
 import jax.numpy as jnp
@@ -91,3 +91,36 @@ def test_every_product_of_minimize_has_full_precision_unless_the_user_chose(chos
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products) == (chosen is None)
+
+
+def network():
+    rng = np.random.default_rng(0)
+    first, second = (np.float32(rng.normal(size=s)) for s in [(16, 64), (64, 3)])
+
+    def predict(x):
+        return product(jax.nn.relu(product(x.reshape(-1, 16) - 0.5, first)), second)
+
+    def exact_labels(x):
+        hidden = np.maximum((np.float64(x).reshape(-1, 16) - 0.5) @ first, 0)
+        return (hidden @ second).argmax(1)
+
+    return predict, exact_labels, np.float32(rng.uniform(size=(64, 16)))
+
+
+EXPLAINERS = {
+    "negative": lambda f, x: eg.explain.pertinent_negative(f, x, lower=0, upper=1),
+    "positive": lambda f, x: eg.explain.pertinent_positive(f, x, background=0.5),
+    "black box": lambda f, x: eg.explain.pertinent_negative(
+        f, x, lower=0, upper=1, black_box=True
+    ),
+    "table": lambda f, x: eg.explain.counterfactual(f, x, data=x, outputs="logits"),
+}
+
+
+@pytest.mark.parametrize("kind", EXPLAINERS)
+def test_an_explanation_is_valid_in_full_precision(kind):
+    predict, exact_labels, x = network()
+    result = EXPLAINERS[kind](predict, x)
+    assert result.found.all()
+    keeps_label = exact_labels(result.input) == exact_labels(x)
+    np.testing.assert_array_equal(keeps_label, kind == "positive")
