@@ -131,6 +131,7 @@ def _print_losses(title: str, table: dict[str, dict[str, float]]) -> None:
                 "ours over theirs",
                 *(f"{x:.2f}" for x in gmean(ratios)),
             ],
+            ["the same, median", *(f"{x:.2f}" for x in ratios.median())],
             ["the same, at worst", *(f"{x:.2f}" for x in ratios.max())],
         ],
     )
