@@ -11,28 +11,36 @@ except ModuleNotFoundError:
 
 from experiments.common.files import InputError
 
-SUBCOMMANDS = {
-    "stream": "Learn from a file of any length, in one pass.",
-    "learner": "Set `expgrad learn` beside Vowpal Wabbit, for loss and speed.",
-    "streams": "Set that learner beside its peers, for loss and speed.",
-    "sparse": "Choose the columns of a table that predict a label.",
-    "compare": "Race the solvers and their peers to an optimum.",
-    "concave": "Fit MCP and SCAD, beside skglm and the lasso.",
-    "prune": "Train sparse networks, beside magnitude pruning.",
-    "region": "Show which part of a photo carries its label.",
-    "regions": "Score such regions on a folder of photos.",
-    "counterfactual": "Say what would alter the class of a table's rows.",
-    "dice": "Compare such answers with DiCE's.",
-    "explain": "Explain a picture by single pixels, as the paper does.",
-    "survey": "Measure the default explanations on CIFAR-10.",
-    "logistic": "Run the paper's online logistic regression.",
-    "multitask": "Run the paper's online multitask learning.",
-    "cem": "Run the paper's study of contrastive explanations.",
-    "regularisers": "Draw the paper's Figure 1.",
-    "train": "Train the ResNet20 on CIFAR-10.",
-    "bench": "Time a step beside Adam's.",
-    "tpu": "Compile for a TPU, and estimate a step beside Adam's.",
+GROUPS = {
+    "The paper's studies": {
+        "logistic": "Run the paper's online logistic regression.",
+        "multitask": "Run the paper's online multitask learning.",
+        "cem": "Run the paper's study of contrastive explanations.",
+        "explain": "Show the paper's two kinds of explanation on a picture.",
+        "regularisers": "Draw the paper's Figure 1.",
+        "convert": "Convert the authors' ResNet20 from MXNet's format.",
+        "train": "Train the ResNet20 on CIFAR-10.",
+    },
+    "Try the library": {
+        "sparse": "Choose the columns of a table that predict a label.",
+        "stream": "Learn from a file of any length, in one pass.",
+        "region": "Show which part of a photo carries its label.",
+        "counterfactual": "Say what would alter the class of a table's rows.",
+    },
+    "Benchmarks": {
+        "bench": "Time a step beside Adam's.",
+        "tpu": "Compile for a TPU, and estimate a step beside Adam's.",
+        "compare": "Race the solvers and their peers to an optimum.",
+        "concave": "Fit MCP and SCAD, beside skglm and the lasso.",
+        "streams": "Set `ada_exp` beside its peers, for loss and speed.",
+        "learner": "Set `expgrad learn` beside Vowpal Wabbit, for loss and speed.",
+        "prune": "Train sparse networks, beside magnitude pruning.",
+        "survey": "Measure the default explanations on CIFAR-10.",
+        "regions": "Score the regions of a folder of photos.",
+        "dice": "Compare the counterfactuals with DiCE's.",
+    },
 }
+SUBCOMMANDS = [name for group in GROUPS.values() for name in group]
 
 
 class Subcommands(click.Group):
@@ -47,8 +55,9 @@ class Subcommands(click.Group):
         return getattr(importlib.import_module(f"experiments.commands.{name}"), name)
 
     def format_commands(self, ctx: click.Context, to: click.HelpFormatter) -> None:
-        with to.section("Commands"):
-            to.write_dl(list(SUBCOMMANDS.items()))
+        for title, group in GROUPS.items():
+            with to.section(title):
+                to.write_dl(list(group.items()))
 
 
 @click.group(

@@ -93,6 +93,12 @@ def _named_variables(model: ResNet20) -> Iterator[tuple[str, nnx.Variable]]:
         yield f"head/{name}", getattr(model.head, name)
 
 
+def weight_shapes() -> dict[str, tuple[int, ...]]:
+    """Returns the names and shapes of the arrays in a weight file, layer by layer."""
+    model = nnx.eval_shape(lambda: ResNet20(nnx.Rngs(0)))
+    return {name: value.get_value().shape for name, value in _named_variables(model)}
+
+
 def save_weights(model: ResNet20, path: Path) -> None:
     """Writes the model as an ``.npz`` file."""
     save_arrays(path, {name: value[...] for name, value in _named_variables(model)})
@@ -113,7 +119,7 @@ def load_model(path: Path | None = None) -> ResNet20:
         if name not in arrays or arrays[name].shape != shape:
             raise InputError(
                 f"{path} has no array {name!r} of shape {shape}; "
-                "give weights written by the train subcommand."
+                "give weights written by the train or the convert subcommand."
             )
         variable.set_value(jnp.asarray(arrays[name], jnp.float32))
     return model

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from experiments.__main__ import SUBCOMMANDS
+from experiments.__main__ import SUBCOMMANDS, main
 from experiments.common import files
 from experiments.common.devices import map_on_devices
 from experiments.online import study
@@ -18,6 +18,14 @@ def test_help(run, name):
     status, out, _ = run(name, "--help")
     assert status == 0
     assert "--out" in out
+
+
+def test_the_papers_studies_come_first_in_the_help(capsys):
+    assert main(["--help"]) == 0
+    _options, studies, *others = capsys.readouterr().out.split("\n\n")[2:]
+    assert studies.startswith("The paper's studies:")
+    assert {"logistic", "multitask", "cem"} <= set(studies.split())
+    assert "bench" in " ".join(others).split()
 
 
 @pytest.mark.parametrize(
