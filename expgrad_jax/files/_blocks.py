@@ -6,12 +6,15 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from expgrad_jax.files._cells import as_text, string_buffers
 from expgrad_jax.files._errors import BadLineError
+from expgrad_jax.files._types import TEXT, plain_table
 
 FEWEST_ROWS, MOST_ROWS = 2**8, 2**14
 CELLS = 2**21  # The size of a block, unless that gives too few or too many rows.
+MOST_BYTES = 2**24  # A block ends sooner if its long cells take this much.
+LONG_CELL = 32  # Bytes. A longer cell holds several words or pairs.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,16 +48,7 @@ class Block:
         return self.table.column(name).combine_chunks()
 
 
-def without_views(table: pa.Table) -> pa.Table:
-    """Copies the string views of Polars, whose rows Arrow cannot reorder."""
-
-    def plain(kind: pa.DataType) -> pa.DataType:
-        if pa.types.is_dictionary(kind):
-            return pa.dictionary(kind.index_type, plain(kind.value_type))
-        return pa.large_string() if pa.types.is_string_view(kind) else kind
-
-    schema = pa.schema([field.with_type(plain(field.type)) for field in table.schema])
-    return table if schema == table.schema else table.cast(schema)
+without_views = plain_table
 
 
 def joined(blocks: Sequence[Block]) -> Block:
@@ -69,34 +63,62 @@ def joined(blocks: Sequence[Block]) -> Block:
 def evenly(blocks: Iterable[Block]) -> Iterator[Block]:
     """Regroups rows into blocks whose length does not depend on the file's format."""
     held: list[Block] = []
-    count, length, damage = 0, 0, None
+    sizes, length, damage = np.zeros(0, int), 0, None
     try:
         for block in blocks:
             held.append(block)
-            count += len(block)
-            if not length and count >= FEWEST_ROWS:
-                length = _block_length(joined(held)[:FEWEST_ROWS])
-            if length and count >= length:
-                whole, end = joined(held), count - count % length
-                yield from (whole[k : k + length] for k in range(0, end, length))
-                held, count = [whole[end:]], count - end
+            sizes = np.append(sizes, _row_bytes(block.table))
+            if not length and len(sizes) >= FEWEST_ROWS:
+                length = _block_length(joined(held).table[:FEWEST_ROWS])
+            while count := _full_block(sizes, length or FEWEST_ROWS):
+                whole = joined(held)
+                yield whole[:count]
+                held, sizes = [whole[count:]], sizes[count:]
     except BadLineError as error:
         damage = error
-    if count:
+    if len(sizes):
         yield joined(held)
     if damage:
         raise damage
 
 
-def _block_length(start: Block) -> int:
+def _full_block(sizes: np.ndarray, length: int) -> int:
+    """Returns the count of rows that fill a block, or 0 if more rows would fit."""
+    fitting = int(np.searchsorted(np.cumsum(sizes[:length]), MOST_BYTES, "right"))
+    if fitting < min(len(sizes), length):
+        return max(fitting, 1)
+    return length if fitting == length else 0
+
+
+def _block_length(start: pa.Table) -> int:
     """Counts a long cell, which holds many words or pairs, as many cells."""
-    cells = 0
-    for column in start.table.columns:
+    cells = start.num_columns
+    for column in start.columns:
         if pa.types.is_nested(column.type):
             cells += column.nbytes // (12 * len(start))
-        elif column.nbytes > 32 * len(start) and not pa.types.is_primitive(column.type):
-            size = len(string_buffers(as_text(column.combine_chunks()))[0])
-            cells += 8 * (size // (32 * len(start)))
-        cells += 1
+        elif (sizes := _long_cells(column)) is not None:
+            cells += 8 * (int(sizes.sum()) // (LONG_CELL * len(start)))
     length = 1 << max(CELLS // max(cells, 1), 1).bit_length() - 1
     return min(max(length, FEWEST_ROWS), MOST_ROWS)
+
+
+def _row_bytes(table: pa.Table) -> np.ndarray:
+    total = np.zeros(len(table), int)
+    for column in table.columns:
+        if (sizes := _long_cells(column)) is not None:
+            total += sizes
+    return total
+
+
+def _long_cells(column: pa.ChunkedArray) -> np.ndarray | None:
+    """Returns the bytes of each cell, if the column's cells are long on average."""
+    kind, limit = column.type, LONG_CELL * len(column)
+    if pa.types.is_dictionary(kind) and kind.value_type in TEXT:
+        parts = [pc.binary_length(c.dictionary).take(c.indices) for c in column.chunks]
+        lengths = pa.chunked_array([p.cast(pa.int64()) for p in parts], pa.int64())
+    elif kind in TEXT and column.nbytes > limit:
+        lengths = pc.binary_length(column)
+    else:
+        return None
+    sizes = lengths.fill_null(0).to_numpy()
+    return sizes if sizes.sum() >= limit else None

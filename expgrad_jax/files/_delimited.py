@@ -1,12 +1,14 @@
 """Splits the lines of a CSV or TSV file into cells.
 
-Arrow parses every regular line: one that holds a whole row, with its quotes in order.
-The few other lines go through Python's `csv`, which can say what is wrong with them.
+While all quotes follow RFC 4180, they alone decide where a row ends, and Arrow parses
+the rows. After a stray quote, Arrow parses the lines that hold a whole row, and the few
+others go through Python's `csv`, which can say what is wrong with them.
 """
 
 import csv
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,13 +19,22 @@ from expgrad_jax.files._blocks import Block, joined
 from expgrad_jax.files._cells import matches, string_buffers, tidy
 from expgrad_jax.files._errors import BadLineError
 from expgrad_jax.files._layout import Layout, split_cells
-from expgrad_jax.files._text import LONGEST_LINE, split_lines
+from expgrad_jax.files._text import LONGEST_LINE, split_at, split_lines
 
 SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.I)
 REMARK = re.compile(r"#|```|\(?[^\W\d]+:? [\w(]|\(?\d+ (rows|records)")
+FENCE = r"^```\w*\s*$"
 JOINED = (
     "Lines {} to {} are one row, because a cell in quotes holds a line break. Later "
     "rows may be like it."
+)
+SWALLOWED = (
+    "Warning: lines {} to {} are one row, since they are in quotes, but each looks "
+    "like a row. If they are rows, remove the quote that starts the cell."
+)
+BACKSLASH = (
+    'it has a backslash before a quote, but CSV doubles a quote. Replace each \\" in '
+    'the file by "".'
 )
 # A row's cells, or the reason why it has none.
 Row = list[str] | str
@@ -42,6 +53,7 @@ class Splitter:
         self.width = max(k for k, name in enumerate(self.header) if name) + 1
         self.places = [str(k) for k in range(len(self.header))]
         self.noted: set[str] = set()
+        self.has_stray_quotes = False
 
     def blocks(self, chunks: Iterator[bytes]) -> Iterator[Block]:
         """Yields the rows, with a column for each name in the header."""
@@ -53,6 +65,11 @@ class Splitter:
                 following, damage = None, error
             chunk = left + chunk
             lines = split_lines(chunk)
+            # The header and the titles above it need not follow any rule.
+            skipped = min(max(self.header_line - first + 1, 0), len(lines))
+            if skipped and matches(lines[:skipped], FENCE).any():
+                self.notes.append("Left out the Markdown fence around the table.")
+            lines, first = lines[skipped:], first + skipped
             block, used = self._split(chunk, lines, first, is_last=following is None)
             named = [k for k, name in enumerate(self.header) if name]
             unnamed = (block.table[k] for k, name in enumerate(self.header) if not name)
@@ -71,55 +88,131 @@ class Splitter:
         self, chunk: bytes, lines: pa.Array, first: int, is_last: bool
     ) -> tuple[Block, int]:
         """Returns the rows, and the count of lines used. The rest await a quote."""
-        separator = re.escape(self.separator)
         if self.separator == " ":
-            lines = pc.replace_substring_regex(lines, "^ +| +(\n)|( ) +", r"\1\2")
-        blank = f'[{separator}\\s"\ufeff]*'
-        is_row = ~matches(lines, f"^({blank}|```\\w*\\s*|\\|[-:| ]*-[-:| ]*\n)$")
+            lines = pc.replace_substring_regex(lines, "^ +| +([\r\n])|( ) +", r"\1\2")
+        starts, used, has_quotes = np.arange(len(lines)), len(lines), b'"' in chunk
+        if has_quotes and not self.has_stray_quotes:
+            if records := self._records(lines, first, is_last):
+                lines, starts, used = records
+            self.has_stray_quotes = records is None
+        is_regular = self._are_rows(lines, first, is_last)
+        rows: dict[int, Row] = {}
+        if has_quotes and self.has_stray_quotes:
+            rows, used = self._around_strays(lines, is_regular, first, is_last)
+        if b"\0" in chunk:
+            for place in np.flatnonzero(is_regular & matches(lines, r"\x00")).tolist():
+                rows[place], is_regular[place] = ["\0"], False
+
+        block, misfits = self._parse(lines, np.flatnonzero(is_regular))
+        rows |= {k: self._row(lines, k, k + 1)[0] for k in misfits}
+        block = Block(block.table, first + starts[block.lines], block.faults)
+        if rows:
+            numbered = {first + int(starts[k]): row for k, row in rows.items()}
+            last = block.lines.max(initial=-1) if is_last else first + used
+            block = joined([block, self._irregular(numbered, last)])
+            block = block[np.argsort(block.lines)]
+        return self._without_extras(block, is_last), used
+
+    def _records(
+        self, lines: pa.Array, first: int, is_last: bool
+    ) -> tuple[pa.Array, np.ndarray, int] | None:
+        """Joins the lines of each row, or returns ``None`` if a quote is astray.
+
+        It also returns the place of each row's first line, and the count of lines used.
+        """
+        data, offsets = string_buffers(lines)
+        quotes = np.searchsorted(np.flatnonzero(data == ord('"')), offsets)
+        bounds = np.flatnonzero(quotes % 2 == 0)
+        records, used = split_at(data, offsets[bounds]), int(bounds[-1])
+        separator = re.escape(self.separator)
+        cell = f'("([^"]|"")*"|[^"{separator}\r\n]*)'
+        valid = f"^{cell}({separator}{cell})*\r?\n?$"
+        if not matches(records, valid).all():
+            return None
+        if rest := data[offsets[used] :].tobytes():
+            closed = pa.array([rest + b'"'], pa.string())
+            if is_last or len(rest) > LONGEST_LINE or not matches(closed, valid)[0]:
+                return None
+        tall = np.flatnonzero(np.diff(bounds) > 1)
+        if len(tall):
+            bare = pc.replace_substring_regex(records.take(tall), '"[^"]*"', "")
+            counts = pc.count_substring(bare, self.separator).to_numpy() + 1
+            if (counts < self.width).any() or (counts > len(self.header) + 1).any():
+                return None
+            self._note_joined(lines, bounds[tall], bounds[tall + 1], first)
+        return records, bounds[:-1], used
+
+    def _note_joined(
+        self, lines: pa.Array, starts: np.ndarray, ends: np.ndarray, first: int
+    ) -> None:
+        self._note_once("joined", JOINED.format(first + starts[0], first + ends[0] - 1))
+        for k in np.flatnonzero(self._look_like_rows(lines, starts, ends))[:1]:
+            span = first + starts[k], first + ends[k] - 1
+            self._note_once("swallowed", SWALLOWED.format(*span))
+
+    def _look_like_rows(self, lines: pa.Array, starts: Any, ends: Any) -> Any:
+        """Two stray quotes make one valid cell of all the rows between them."""
+        counts = pc.count_substring(lines, self.separator).to_numpy()
+        whole = np.append(0, np.cumsum(counts >= self.width - 1))
+        evidence = (ends - starts - 1) * (self.width - 1)
+        return (whole[ends] - whole[starts] >= 0.9 * (ends - starts)) & (
+            evidence >= (1 if self.separator == "\t" else 8)
+        )
+
+    def _are_rows(self, lines: pa.Array, first: int, is_last: bool) -> np.ndarray:
+        """Returns which lines are more than empty cells and Markdown."""
+        separator = re.escape(self.separator)
+        cell = f'[\\s\ufeff]*("[^\\S{separator}]*"\\s*)?'
+        is_row = ~matches(lines, f"^{cell}({separator}{cell})*$|{FENCE}")
         if self.keeps_all:
             # Spreadsheets leave rows of empty cells below a table, which are no data.
             is_padding = is_last and self.width > 1
             end = np.flatnonzero(is_row).max(initial=0) if is_padding else len(lines)
-            is_row[:end] |= matches(lines[:end], f'^{blank}[{separator}"]{blank}$')
-        is_row[: max(self.header_line - first + 1, 0)] = False
-        if b"```" in chunk[:4096] and first == 1:
-            self.notes.append("Left out the Markdown fence around the table.")
+            is_row[:end] |= matches(lines[:end], f'[{separator}"]')
+        if first == self.header_line + 1:
+            is_row[:1] &= ~matches(lines[:1], r"^\|[-:| ]*-[-:| ]*\s*$")
+        return is_row
 
-        is_regular = is_row.copy()
-        if b'"' in chunk or b"\0" in chunk:
-            cell = f'("([^"\\0]|"")*"| *([^ "{separator}\\0][^{separator}\\0]*)?)'
-            is_regular &= matches(lines, f"^{cell}({separator}{cell})*\n$")
+    def _around_strays(
+        self, lines: pa.Array, is_regular: np.ndarray, first: int, is_last: bool
+    ) -> tuple[dict[int, Row], int]:
+        """Splits the lines that Arrow cannot take, and clears them in ``is_regular``.
+
+        It returns their rows by place, and the count of lines used.
+        """
+        separator = re.escape(self.separator)
+        cell = f'("([^"]|"")*"| *([^ "{separator}][^{separator}]*)?)'
+        is_odd = is_regular & ~matches(lines, f"^{cell}({separator}{cell})*\r?\n?$")
         rows: dict[int, Row] = {}
         end = doomed = 0
-        for start in np.flatnonzero(is_row & ~is_regular).tolist():
+        for start in np.flatnonzero(is_odd).tolist():
             if start < end:
                 continue
             # Lines that an unpaired quote has run over need not look ahead again.
             row, reach = self._row(lines, start, start + 1 if start < doomed else None)
             is_open = isinstance(row, str) and reach > len(lines) and not is_last
             if is_open and len(string_buffers(lines[start:])[0]) < LONGEST_LINE:
-                lines, is_regular = lines[:start], is_regular[:start]
-                break
-            if isinstance(row, str):
-                doomed, end = max(doomed, reach - 1), start + 1
-                if self.separator == "\t":  # Most TSV files do not quote their cells.
-                    row = lines[start].as_py().rstrip("\n").split("\t")
-            else:
-                end = reach
-                if end > start + 1:
-                    self._note_once(
-                        "joined", JOINED.format(first + start, first + end - 1)
+                is_regular[start:] = False
+                return rows, start
+            if not isinstance(row, str) and (height := reach - start) > 1:
+                spanned = lines[start:reach]
+                if self._fault(row) or self._look_like_rows(spanned, 0, height):
+                    row = (
+                        f"its quotes do not pair up, and would swallow {height - 1} "
+                        "lines."
                     )
+                else:
+                    span = first + start, first + reach - 1
+                    self._note_once("joined", JOINED.format(*span))
+            end = reach
+            if isinstance(row, str):
+                doomed, end, line = max(doomed, reach - 1), start + 1, lines[start]
+                if self.separator == "\t":  # Most TSV files do not quote their cells.
+                    row = line.as_py().rstrip("\r\n").split("\t")
+                elif '\\"' in line.as_py():
+                    row = BACKSLASH
             rows[start], is_regular[start:end] = row, False
-
-        block, misfits = self._parse(lines, np.flatnonzero(is_regular))
-        rows |= {k: self._row(lines, k, k + 1)[0] for k in misfits}
-        if rows:
-            last = block.lines.max(initial=-1) if is_last else len(lines)
-            block = joined([block, self._irregular(rows, first, last)])
-            block = block[np.argsort(block.lines)]
-        block = Block(block.table, block.lines + first, block.faults)
-        return self._without_extras(block, is_last), len(lines)
+        return rows, len(lines)
 
     def _parse(self, lines: pa.Array, places: np.ndarray) -> tuple[Block, list[int]]:
         """Returns the rows of the right width, and the places of the other lines."""
@@ -140,7 +233,9 @@ class Splitter:
                 column_names=self.places, use_threads=False, block_size=len(data) + 1
             ),
             pyarrow.csv.ParseOptions(
-                delimiter=self.separator, invalid_row_handler=set_aside
+                delimiter=self.separator,
+                newlines_in_values=True,
+                invalid_row_handler=set_aside,
             ),
             pyarrow.csv.ConvertOptions(
                 check_utf8=False,
@@ -166,27 +261,20 @@ class Splitter:
             cells = next(split_cells(feed(), self.separator))
         except csv.Error as error:
             return f"its quotes do not pair up ({error}).", start + len(taken)
-        end = start + len(taken)
-        # Two stray quotes make one valid cell of all the rows between them.
-        whole = sum(line.count(self.separator) >= self.width - 1 for line in taken)
-        evidence = (len(taken) - 1) * (self.width - 1)
-        if whole >= 0.9 * len(taken) and evidence >= (1 if "\t" in taken[-1] else 8):
-            count = len(taken) - 1
-            return f"its quotes do not pair up, and would swallow {count} rows.", end
-        return cells, end
+        return cells, start + len(taken)
 
-    def _irregular(self, rows: dict[int, Row], first: int, last: int) -> Block:
-        """Checks rows that Python has split. Lines after ``last`` end the file."""
+    def _irregular(self, rows: dict[int, Row], last: int) -> Block:
+        """Checks the rows that Python has split. Lines after ``last`` end the file."""
         kept, faults, cells = [], [], []
-        for place, row in sorted(rows.items()):
+        for line, row in sorted(rows.items()):
             fault = row if isinstance(row, str) else self._fault(row)
             text = tidy(row[0]) if fault and row != fault and not any(row[1:]) else ""
             # What may be a row that was cut short keeps its place among predictions.
-            can_go = place > last or text.startswith("#") or not self.keeps_all
+            can_go = line > last or text.startswith("#") or not self.keeps_all
             if can_go and REMARK.match(text):
-                self.notes.append(f"Left out line {first + place}, which is a remark.")
+                self.notes.append(f"Left out line {line}, which is a remark.")
                 continue
-            kept.append(place)
+            kept.append(line)
             faults.append(fault)
             filled = [] if fault else list(row[: len(self.header)])
             cells.append(filled + [""] * (len(self.header) - len(filled)))
@@ -204,7 +292,7 @@ class Splitter:
             return (
                 f"it has {len(cells)} cells, but the header has {self.width}. Is it "
                 f"cut short, or is a cell that holds {self.separator!r} not in quotes?"
-            )
+            ) + " Or does the header lack a name?" * (len(cells) == self.width + 1)
         return None
 
     def _without_extras(self, block: Block, is_last: bool) -> Block:

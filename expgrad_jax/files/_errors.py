@@ -17,6 +17,10 @@ class BadLineError(InputError):
         super().__init__(f"Line {line} of {path}: {cause}")
 
 
+class DamageError(BadLineError):
+    """A compressed file that cannot be read from some line on."""
+
+
 @contextlib.contextmanager
 def reading(path: Path, what: str) -> Iterator[None]:
     """Turns any failure to read ``path`` as ``what`` into an `InputError`."""

@@ -12,6 +12,7 @@ from expgrad_jax.files._cells import (
     as_text,
     distinct,
     is_numeric,
+    matches,
     split_words,
     tidy,
 )
@@ -19,6 +20,7 @@ from expgrad_jax.files._errors import InputError
 
 SAMPLE = 300  # This many of a column's distinct cells are looked at.
 FEW_VALUES = 12  # With more numbers than this, a word among them is a mistake.
+FEW_ROWS = 20  # So few values may all differ by chance.
 IDENTIFIER = re.compile(
     r"(?i:(.*[_ .-])?(id|uuid|guid|key|nr|no\.?)|index|row|unnamed: 0)|.*[a-z]I[dD]"
 )
@@ -126,13 +128,22 @@ class Survey:
         return day_first
 
 
+def is_identifier(name: str, cells: pa.Array) -> bool:
+    """Whether a column is named like an identifier, and its values all differ."""
+    if not IDENTIFIER.fullmatch(name) or pa.types.is_nested(cells.type):
+        return False
+    texts, _ = distinct(cells)
+    is_fraction = matches(texts, r"^-?\d*[.,]\d*[1-9]")
+    return len(texts) == len(cells) > FEW_ROWS and not is_fraction.any()
+
+
 def _kind_by_type(name: str, column: pa.Array, given: str | None) -> str | None:
     if given in ("category", "text", "pairs"):
         return given
     if pa.types.is_nested(column.type):
         raise InputError(
-            f"Column {name!r} holds {column.type}, but a cell must be one number, date "
-            "or string. Leave the column out, or split it into several."
+            f"Column {name!r} holds lists or records, but a cell must be one number, "
+            "date or string. Leave the column out, or split it into several."
         )
     if column.null_count == len(column):
         return "empty"

@@ -3,7 +3,6 @@
 import collections
 import csv
 import difflib
-import io
 import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -12,12 +11,14 @@ from typing import NamedTuple
 
 from expgrad_jax.files._cells import name_key, tidy
 from expgrad_jax.files._errors import InputError
+from expgrad_jax.files._numbers import read_number
 
 MOST_COLUMNS = 100_000
 PREAMBLE = 50  # The header is among this many first rows.
 SEPARATORS = ",;\t| "
+NO_SEPARATOR = "\x1f"  # A table of one column gets a separator that no text holds.
 USUAL_LABELS = ("label", "target", "class", "y", "outcome", "click")
-SVMLIGHT = re.compile(r"([^\s:,;]+(,\w+)* )?([^\s:,;]+:[-+.\deE]+( |$))+")
+SVMLIGHT = re.compile(r"([^\s:,;]+(,\w+)* )?([^\s:,;]+:[-+.\deE]+( |$))+(\d+:?)?")
 OTHER_FORMATS = {
     "the format of Vowpal Wabbit": re.compile(r"([-+.\d]+ ){1,3}[^\s|]*\|\S* [^|].*"),
     "the format of libffm": re.compile(r"\S+( \w+:\w+:[-+.\deE]+)+"),
@@ -33,9 +34,25 @@ class Layout(NamedTuple):
     header: list[str]
 
 
-def is_svmlight(path: Path, text: str) -> bool:
+def of(
+    path: Path, text: str, landmarks: Collection[str], has_header: bool
+) -> tuple[Layout | None, bool]:
+    """Returns the layout of a table, if one is found, and whether it is svmlight."""
+    layout = find_header(path, text, landmarks) if has_header else None
+    starts_with_header = (
+        layout is not None
+        and layout.separator in ",;\t"
+        and layout.header_line == 1
+        and not text.startswith(("# ", "{", "["))
+    )
+    if not starts_with_header and _is_svmlight(path, text):
+        return None, True
+    return layout if has_header else without_header(path, text), False
+
+
+def _is_svmlight(path: Path, text: str) -> bool:
     """Whether most lines look like ``1 7:0.5 12:1``. Refuses similar formats."""
-    lines = (line[:999].partition("#")[0].split()[:9] for line in io.StringIO(text))
+    lines = (line[:999].partition("#")[0].split()[:9] for line in _lines(text))
     starts = [" ".join(words) for words in itertools.islice(filter(None, lines), 20)]
     for name, pattern in OTHER_FORMATS.items():
         if starts and all(map(pattern.fullmatch, starts)):
@@ -57,7 +74,7 @@ def split_cells(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 def without_header(path: Path, text: str) -> Layout:
     """Returns the layout of a table whose columns are named 1, 2 and so on."""
-    first = next(line for line in io.StringIO(text) if line.strip())
+    first = next(line for line in _lines(text) if line.strip())
     separator = "\t" if "\t" in first else max(",;|", key=first.count)
     if separator not in first and " " in first.strip():
         separator = " "
@@ -67,21 +84,36 @@ def without_header(path: Path, text: str) -> Layout:
 
 
 def find_header(path: Path, text: str, landmarks: Collection[str]) -> Layout | None:
-    """Returns the layout of the fullest row that names one of the ``landmarks``."""
+    """Returns the layout of the row that names one of the ``landmarks``.
+
+    The plain reading comes first, in which the header is the first row that spans the
+    table. If that row names no landmark, the fullest row that does is the header.
+    """
     keys = set(map(name_key, landmarks))
     found: list[tuple[tuple[int, ...], Layout]] = []
     for separator in SEPARATORS:
         if separator == " " and found:  # A title has spaces too.
             break
-        rows = _first_rows(path, text, separator)
-        for place, (line, row) in enumerate(rows[:PREAMBLE]):
+        numbered = _first_rows(path, text, separator)
+        rows, is_below_top = [row for _, row in numbered], False
+        for place, (line, row) in enumerate(numbered[:PREAMBLE]):
+            below = rows[place + 1 :]
+            if not is_below_top and _has_row_names(text, line, row, below):
+                row = ["", *row]
+            is_top = not is_below_top and _spans(row, below[:5])
+            is_below_top |= is_top
             names = [name_key(cell) for cell in row if cell]
-            if not keys.isdisjoint(names):
-                width = max(k for k, cell in enumerate(row) if cell) + 1
-                fits = sum(len(below) >= width for _, below in rows[place + 1 :][:5])
-                known = len(keys.intersection(names))
-                rank = (len(names) > 1, known, fits > 2, len(names), -line)
-                found.append((rank, Layout(separator, line, row)))
+            if keys.isdisjoint(names):
+                continue
+            if is_below_top and not is_top and _is_data(row, rows[1:place] + below):
+                continue
+            fits = sum(len(other) >= _width(row) for other in below[:5])
+            known = len(keys.intersection(names))
+            guess = (len(names) > 1, known, fits > 2, len(names), -line)
+            layout = Layout(separator if len(row) > 1 else NO_SEPARATOR, line, row)
+            # Spaces divide any sentence, so rows that they divide alike prove little.
+            is_plain = is_top and separator != " "
+            found.append(((is_plain, -line * is_plain, *guess), layout))
     return max(found)[1] if found else None
 
 
@@ -126,18 +158,71 @@ def _check_width(path: Path | str, width: int) -> None:
         )
 
 
+def _width(row: list[str]) -> int:
+    """Counts the cells up to the last one that holds something."""
+    return max(k for k, cell in enumerate(row) if cell) + 1
+
+
+def _spans(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row has the shape of a header, and not that of a padded title."""
+    if len(row) < 2 or 2 * sum(len(other) == len(row) for other in below) < len(below):
+        return False
+    count, width = sum(map(bool, row)), _width(row)
+    is_flush = width >= max(map(_width, below), default=0)
+    return count > 2 or (is_flush and all(row[width - count : width]))
+
+
+def _is_data(row: list[str], others: list[list[str]]) -> bool:
+    """Whether a row shares a cell with another row, or has numbers where it has."""
+
+    def numbers(cells: list[str]) -> list[bool]:
+        return [read_number(cell, ".") is not None for cell in cells]
+
+    others = [other for other in others if other != row and len(other) == len(row)]
+    own = numbers(row)
+    return any(
+        (any(own) and numbers(other) == own)
+        or any(a and a == b for a, b in zip(row, other, strict=True))
+        for other in others
+    )
+
+
+def _has_row_names(
+    text: str, line: int, header: list[str], below: list[list[str]]
+) -> bool:
+    """Whether each row starts with a name that the header omits, as R writes it."""
+    if not below or any(len(row) != len(header) + 1 for row in below[:-1] or below):
+        return False
+    names = [row[0] for row in below]
+    if len(set(names)) < len(names) or not any(row[-1] for row in below):
+        return False
+    counts_up = any(
+        names == [str(k) for k in range(first, first + len(names))] for first in (0, 1)
+    )
+    is_quoted = next(itertools.islice(_lines(text), line, None)).startswith('"')
+    return is_quoted or (counts_up and len(names) > 2)
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (line[0] for line in re.finditer(r"[^\r\n]*(\r\n?|\n)", text))
+
+
 def _first_rows(path: Path, text: str, separator: str) -> list[tuple[int, list[str]]]:
     """Returns the first rows that hold something, with the numbers of their lines."""
 
     def lines() -> Iterator[str]:
-        for number, line in enumerate(io.StringIO(text)):
+        for number, line in enumerate(_lines(text)):
             if not number and separator != " ":
                 _check_width(path, line.count(separator) + 1)
             yield line.strip() + "\n" if separator == " " else line
+        nonlocal is_cut
+        is_cut = True  # A row that needs more lines than these ends within its quotes.
 
+    is_cut = False
     reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
     rows = (
         (reader.line_num, [tidy(cell[:999]) for cell in row[: MOST_COLUMNS + 1]])
         for row in reader
+        if not is_cut
     )
     return list(itertools.islice((r for r in rows if any(r[1])), PREAMBLE + 10))

@@ -15,6 +15,8 @@ from expgrad_jax.files._errors import InputError
 
 # Among numbers these mean an empty cell. Among words they are values.
 NO_NUMBER = {"-", "--", "–", "—", ".", "none", "\\n", "nat", *map(str.lower, MISSING)}
+INFINITY = r"(?i)^\s*[-+]?(inf|infinity|∞)\s*$"
+INFINITE = "an infinite number is read as an empty cell."
 SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 CODES = "USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|KRW|ZAR"
 CURRENCY = rf"(?:(?:US|[RACS])?[$¢£¥₠-₿]|{CODES})"
@@ -38,7 +40,7 @@ class Values(NamedTuple):
 
     Attributes:
         values: NaN for an empty cell, and infinity for one that cannot be read.
-        doubt: A warning, if the cells disagree about their notation.
+        doubt: A warning, if the cells disagree about their notation, or spell infinity.
     """
 
     values: np.ndarray
@@ -47,7 +49,8 @@ class Values(NamedTuple):
 
 def is_no_number(text: str) -> bool:
     """Whether a cell in a column of numbers is empty."""
-    return text.lower() in NO_NUMBER or bool(SPREADSHEET_ERROR.fullmatch(text))
+    is_error = SPREADSHEET_ERROR.fullmatch(text) or re.match(INFINITY, text)
+    return text.lower() in NO_NUMBER or bool(is_error)
 
 
 def read_number(text: str, mark: str) -> float | None:
@@ -81,7 +84,7 @@ def read_numbers(column: pa.Array, mark: str) -> Values:
     """Reads each cell by itself, under ``mark`` unless only the other mark fits it."""
     if mark == "." or is_numeric(column):
         values = plain_numbers(column)
-        if values is not None:
+        if values is not None and (is_numeric(column) or not np.isinf(values).any()):
             return Values(values)
     texts, codes = distinct(column)
     texts = pc.ascii_trim_whitespace(texts)
@@ -99,11 +102,12 @@ def read_numbers(column: pa.Array, mark: str) -> Values:
         if value is None and (value := read_number(text, OTHER_MARK[mark])) is not None:
             contrary = text
         values[place] = math.inf if value is None else value
+    doubt = INFINITE if matches(texts.filter(np.isnan(values)), INFINITY).any() else ""
     if not contrary:
-        return Values(values[codes])
+        return Values(values[codes], doubt)
     fits_both = matches(texts, r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$")
     if not fits_both.any():
-        return Values(values[codes])
+        return Values(values[codes], doubt)
     place = fits_both.argmax()
     return Values(
         values[codes],
@@ -139,5 +143,6 @@ def mixed_column(name: str, word: str) -> str:
     """Says what is wrong with a word among numbers."""
     return (
         f"Column {name!r} holds numbers, and also {word[:40]!r}. Correct or empty that "
-        "cell, or leave the column out with --drop."
+        "cell, or leave the column out with --drop. If the numbers are codes, learn "
+        "them with --categories."
     )

@@ -1,43 +1,37 @@
-"""Turns a file into chunks of UTF-8 lines, whatever its compression and encoding."""
+"""Turns the bytes of a file into chunks of UTF-8 lines, whatever their encoding."""
 
-import bz2
 import codecs
-import gzip
+import contextlib
 import io
-import lzma
 import re
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from expgrad_jax.files._errors import BadLineError, InputError
+from expgrad_jax.files._compression import DAMAGE
+from expgrad_jax.files._errors import DamageError, InputError
 
 HEAD_BYTES = 2**20  # This much of a file decides its encoding.
 CHUNK_BYTES = 2**22
 LONGEST_LINE = 2**26
-DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
-    rb"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
-}
-DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError)
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-PARQUET = b"PAR1"
+# Each signature includes a byte that no header of a CSV file has in its place.
+PARQUET = re.compile(rb"PAR1[\0-\x08\x0e-\x1f]")
+ARCHIVE = re.compile(rb"PK\x03\x04|\x1f\x8b|MATLAB \d\.\d MAT-file")
 BINARY_TABLES = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    PARQUET: "a Parquet file",
-    b"ARROW1\x00": "an Arrow or Feather file",
-    b"SQLite format": "an SQLite database",
+    "an Excel workbook": rb"\xd0\xcf\x11\xe0|PK\x03.*(xl/work|\[Content_Types\]\.xml)",
+    "an OpenDocument workbook": rb"PK\x03.*opendocument\.spreadsheet",
+    "a Parquet file": PARQUET.pattern,
+    "an Arrow or Feather file": rb"ARROW1\0",
+    "an SQLite database": rb"SQLite format 3\0",
 }
 
 
@@ -49,96 +43,102 @@ def _as_windows_text(error: Any) -> tuple[str, int]:
 codecs.register_error("expgrad_jax.cp1252", _as_windows_text)
 
 
-def decompressed(file: Any) -> Iterator[bytes]:
-    """Yields a buffered file's bytes. Its first bytes tell how it is compressed."""
-    start = file.peek(8)
-    for magic, decompressor in DECOMPRESSORS.items():
-        if re.match(magic, start):
-            file = decompressor(file)
-    while piece := file.read1(HEAD_BYTES):
-        yield piece
-
-
 def peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """Returns the first bytes, and an iterator that still yields all the bytes."""
-    head = bytearray()
+    """Returns the first bytes, and an iterator that still yields all the pieces."""
+    taken, size = [], 0
 
     def rest(error: Exception | None) -> Iterator[bytes]:
-        yield from filter(None, [bytes(head)])
+        yield from taken
         if error:
             raise error
         yield from pieces
 
     try:
-        while len(head) < HEAD_BYTES and (piece := next(pieces, b"")):
-            head += piece
+        for piece in pieces:
+            taken.append(piece)
+            size += len(piece)
+            if size >= HEAD_BYTES or not piece:
+                break
     except DAMAGE as error:
-        return bytes(head), rest(error)
-    return bytes(head), rest(None)
+        return b"".join(taken), rest(error)
+    return b"".join(taken), rest(None)
 
 
 def chunks(path: Path, head: bytes, pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """Yields whole lines in UTF-8, each of which ends in a line feed."""
+    """Yields whole lines in UTF-8. An empty chunk follows them if a pipe pauses."""
     encoding = _encoding(path, head)
     errors = "expgrad_jax.cp1252" if encoding == "utf-8-sig" else "replace"
+    # It keeps a carriage return back until it is known whether a line feed follows.
     decoder = io.IncrementalNewlineDecoder(
-        codecs.getincrementaldecoder(encoding)(errors), translate=True
+        codecs.getincrementaldecoder(encoding)(errors), translate=False
     )
     held, whole, count, damage = bytearray(), 0, 0, None
-    is_at_end = False
-    while not is_at_end:
+    while True:
         try:
-            piece = next(pieces, b"")
+            piece = next(pieces, None)
         except DAMAGE as error:
             held, damage = held[:whole], error
             break
-        is_at_end = not piece
-        text = decoder.decode(piece, final=is_at_end).encode(errors="replace")
-        if end := text.rfind(b"\n") + 1:
+        text = decoder.decode(piece or b"", piece is None).encode(errors="replace")
+        feed = text.rfind(b"\n")
+        if end := max(feed, text.rfind(b"\r", feed + 1)) + 1:
             whole = len(held) + end
         held += text
         if len(held) - whole > LONGEST_LINE:
             raise InputError(
-                f"Line {count + held.count(10) + 1} of {path} is longer than "
+                f"Line {count + len(_line_ends(held)) + 1} of {path} is longer than "
                 f"{LONGEST_LINE >> 20} MB, which is the limit. Does the file have "
                 "one row on each line?"
             )
-        if whole >= CHUNK_BYTES:
+        if piece is None:
+            break
+        if whole >= CHUNK_BYTES or (whole and not piece):
             chunk, held, whole = bytes(held[:whole]), held[whole:], 0
-            count += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == 10))
+            count += len(_line_ends(chunk))
             yield chunk
+        if not piece:
+            yield b""
     if held := held.rstrip(b"\0\x1a"):  # Some programs pad the end of a file.
-        yield bytes(held) + b"\n" * (not held.endswith(b"\n"))
+        yield bytes(held) + b"\n" * (not held.endswith((b"\n", b"\r")))
     if damage:
         cause = f"the file is cut short or damaged ({damage})."
-        raise BadLineError(path, count + held.count(10) + 1, cause) from damage
+        raise DamageError(path, count + len(_line_ends(held)) + 1, cause) from damage
 
 
 def split_lines(chunk: bytes) -> pa.Array:
-    """Returns a chunk's lines, with their line feeds, without copying them."""
-    ends = np.flatnonzero(np.frombuffer(chunk, np.uint8) == 10) + 1
-    offsets = np.append(0, ends).astype(np.int32)
-    return pa.StringArray.from_buffers(len(ends), *map(pa.py_buffer, (offsets, chunk)))
+    """Returns a chunk's lines, with their line breaks, without copying them."""
+    return split_at(chunk, np.append(0, _line_ends(chunk)))
+
+
+def split_at(data: Any, offsets: np.ndarray) -> pa.Array:
+    """Returns the strings between neighbouring offsets, without copying them."""
+    buffers = map(pa.py_buffer, (offsets.astype(np.int32), data))
+    return pa.StringArray.from_buffers(len(offsets) - 1, *buffers)
 
 
 def check_format(path: Path, content: bytes) -> None:
     """Refuses a table in a binary format, and names the format."""
-    names = [name for start, name in BINARY_TABLES.items() if content.startswith(start)]
-    if content.startswith(b"PK"):  # The names of an archive's members are plain text.
-        if re.search(rb"xl/work|\[Content_Types\]\.xml", content):
-            names = ["an Excel workbook"]
-        elif b"opendocument.spreadsheet" in content:
-            names = ["an OpenDocument workbook"]
-    if names:
-        raise InputError(
-            f"{path} is {names[0]}; save it as plain CSV, and name the column to "
-            "predict with --label."
-        )
+    for name, signature in BINARY_TABLES.items():
+        if re.match(signature, content, re.DOTALL):
+            raise InputError(
+                f"{path} is {name}; save it as plain CSV, and name the column to "
+                "predict with --label."
+            )
+
+
+def _line_ends(chunk: bytes | bytearray) -> np.ndarray:
+    """A line ends in a line feed, a carriage return, or both."""
+    data = np.frombuffer(chunk, np.uint8)
+    is_end = data == ord("\n")
+    if b"\r" in chunk:
+        returns = np.flatnonzero(data == ord("\r"))
+        is_end[returns] = ~is_end.take(returns + 1, mode="clip")
+    return np.flatnonzero(is_end) + 1
 
 
 def _encoding(path: Path, head: bytes) -> str:
     check_format(path, head)
-    if head.startswith((b"PK\x03\x04", b"\x1f\x8b", b"MATLAB")):
+    if ARCHIVE.match(head):
         raise InputError(f"{path} is a workbook or an archive; save it as plain CSV.")
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
@@ -149,6 +149,9 @@ def _encoding(path: Path, head: bytes) -> str:
             return f"utf-16-{order}"
     if head and (not start or len(re.findall(rb"[\0-\x08]", start)) > 4):
         raise InputError(f"{path} is not text; save it as CSV.")
+    with contextlib.suppress(UnicodeDecodeError):
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+        return "utf-8-sig"
     text = head.decode("utf-8", "replace")[:-1]
     invalid = text.count("\ufffd")
     valid = len(text) - len(text.encode("ascii", "ignore")) - invalid

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from expgrad_jax.files import _layout, _text
+from expgrad_jax.files import _compression, _layout, _text
 from expgrad_jax.files._blocks import joined
 from expgrad_jax.files._cells import as_categories, split_words
 from expgrad_jax.files._dates import read_dates
@@ -55,7 +55,7 @@ def test_the_content_tells_the_format_and_the_compression(read, pack, is_parquet
 @pytest.mark.parametrize("chunk", [50, 2**22])
 def test_any_cell_that_python_writes_is_read_back(read, monkeypatch, separator, chunk):
     monkeypatch.setattr(_text, "CHUNK_BYTES", chunk)
-    monkeypatch.setattr(_text, "HEAD_BYTES", chunk)
+    monkeypatch.setattr(_compression, "PIECE_BYTES", chunk)
     rng = np.random.default_rng(0)
     pieces = ["a", "é", '"', separator, "\n", " b", '""']
     rows = [[str(k), "x" + "".join(rng.choice(pieces, 3)), "z"] for k in range(300)]
@@ -74,6 +74,7 @@ def test_a_stray_quote_swallows_no_row(read, separator, is_closed):
     cells = [f"item {k}" for k in range(2000)]
     cells[99] = '"' + cells[99]
     cells[599] += ' of 12"' * is_closed
+    cells[699] += ' of 14"' * is_closed  # With only two quotes the file would be valid.
     block, _ = read(
         "".join(f"{a}{separator}{b}\n" for a, b in [("label", "x"), *enumerate(cells)])
     )
@@ -81,6 +82,14 @@ def test_a_stray_quote_swallows_no_row(read, separator, is_closed):
     bad = block.lines[block.faults.astype(bool)].tolist()
     assert bad == ([101] if separator == "," else [])
     assert block.column("x").to_pylist()[100:] == cells[100:]
+
+
+@pytest.mark.parametrize("separator", ",\t")
+def test_a_valid_cell_that_looks_like_rows_is_one_cell_with_a_warning(read, separator):
+    letter = "\n".join(f"Line {k}{separator} and more" for k in range(9))
+    block, notes = read(f'label{separator}x\n0{separator}"{letter}"\n1{separator}b\n')
+    assert block.column("x").to_pylist() == [letter, "b"]
+    assert "Warning: lines 2 to 10 are one row" in notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -111,6 +120,7 @@ def test_a_column_with_no_name_is_noted_if_it_holds_something(read):
 
 def test_a_windows_accent_far_into_a_file_is_read(read, monkeypatch):
     monkeypatch.setattr(_text, "HEAD_BYTES", 64)
+    monkeypatch.setattr(_compression, "PIECE_BYTES", 64)
     block, _ = read(("label,x\n" + "0,Ulm\n" * 99 + "1,Köln\n").encode("cp1252"))
     assert block.column("x")[-1].as_py() == "Köln"
 
