@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
-from expgrad_jax.files._errors import InputError, reading, replacing
+from expgrad_jax.files._errors import InputError, reading
+from expgrad_jax.files._output import replacing
 
 FORMAT_VERSION = 1
 

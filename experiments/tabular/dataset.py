@@ -1,9 +1,6 @@
 """Reads two-class data sets from .mat, .npz and svmlight files."""
 
-import bz2
-import gzip
 import io
-import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,15 +8,19 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 from numpy.lib.npyio import NpzFile
-from sklearn.datasets import load_breast_cancer, load_svmlight_file
+from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler
 
 from experiments.common.files import InputError, reading
+from expgrad_jax.files._blocks import joined
+from expgrad_jax.files._compression import decompressed
+from expgrad_jax.files._numbers import read_numbers
+from expgrad_jax.files._source import Source
+from expgrad_jax.files._svmlight import split_pairs
 from expgrad_jax.files._text import check_format
 
 FEATURE_NAMES = ("x", "features", "data", "fea")
-PAIR = re.compile(r"\w+:[^:,;]*")
 LABEL_NAMES = ("y", "labels", "label", "target", "gnd")
 
 
@@ -36,11 +37,8 @@ def load_table(path: Path | None, keep_sparse: bool = False) -> Table:
     if path is None:
         return _checked("breast cancer", *load_breast_cancer(return_X_y=True))
     with reading(path, "a .mat, .npz or svmlight file"):
-        content = path.read_bytes()
-        for magic, codec in ((b"\x1f\x8b", gzip), (b"BZh", bz2)):
-            content = (
-                codec.decompress(content) if content.startswith(magic) else content
-            )
+        with path.open("rb") as file:
+            content = b"".join(decompressed(file))
         if not content.strip():
             raise InputError(f"{path} is empty.")
         check_format(path, content)
@@ -51,7 +49,7 @@ def load_table(path: Path | None, keep_sparse: bool = False) -> Table:
         elif content.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             arrays = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
         else:
-            arrays = _read_svmlight(path, content)
+            arrays = _read_svmlight(path)
         features = _pick(path, arrays, FEATURE_NAMES, "features")
         if scipy.sparse.issparse(features) and not keep_sparse:
             features = features.toarray()
@@ -82,16 +80,24 @@ def hold_out(
         ) from error
 
 
-def _read_svmlight(path: Path, content: bytes) -> dict[str, Any]:
-    utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-    lines = content.decode("utf-16" if utf16 else "utf-8-sig", "replace").splitlines()
-    rows = [words for line in lines if (words := line.partition("#")[0].split())]
-    if not any(PAIR.fullmatch(word) for words in rows for word in words[:3]):
-        raise InputError(f"If {path} is a CSV table, name its target with --label.")
-    if any(":" in words[0] for words in rows):
+def _read_svmlight(path: Path) -> dict[str, Any]:
+    with Source(path, has_header=False) as source:
+        if source.format != "svmlight":
+            raise InputError(f"If {path} is a table, name its target with --label.")
+        block = joined(list(source.blocks()))
+    labels = read_numbers(block.column("label"), ".").values
+    if np.isnan(labels).any():
         raise InputError(f"{path} has no labels; start each line with its class.")
-    text = "\n".join(map(" ".join, rows))
-    return dict(zip("xy", load_svmlight_file(io.BytesIO(text.encode())), strict=True))
+    rows, indices, values = split_pairs(block.column("features"))
+    if np.isinf(labels).any() or np.isinf(values).any():
+        raise ValueError("a label or a value is not a number")
+    columns = indices.cast("int32").to_numpy()
+    columns = columns - (columns.min() > 0)  # Most files count from 1.
+    places, shape = (
+        (rows.to_numpy().astype("i4"), columns),
+        (len(labels), columns.max() + 1),
+    )
+    return {"x": scipy.sparse.csr_array((values, places), shape), "y": labels}
 
 
 def _pick(path: Path, arrays: dict[str, Any], names: tuple[str, ...], what: str) -> Any:

@@ -20,13 +20,13 @@ from expgrad_jax.files._cells import (
     tidied,
 )
 from expgrad_jax.files._errors import BadLineError
-from expgrad_jax.files._kinds import IDENTIFIER, Kind, Survey
+from expgrad_jax.files._kinds import FEW_ROWS, Kind, Survey, is_identifier
+from expgrad_jax.files._numbers import INFINITE
 from expgrad_jax.files._source import Source
 from expgrad_jax.learning._target import class_key
 
 MAX_BYTES = 100 * 2**20
 YEARS = (1800, 2100)
-FEW_ROWS = 20  # So few may count up by chance.
 
 
 class Frame(NamedTuple):
@@ -61,7 +61,11 @@ def read_table(path: Path, label: str, drop: Collection[str] = ()) -> Reading:
     )
     dropped = {others.require(name, "--drop") for name in drop}
     cells = {n: block.column(n) for n in block.table.column_names if n not in dropped}
-    identifiers = [n for n in cells if n != label and _is_identifier(n, cells[n])]
+    identifiers = [
+        n
+        for n in cells
+        if n != label and (is_identifier(n, cells[n]) or _counts_rows(cells[n]))
+    ]
     if len(identifiers) == len(cells) - 1:  # The user means to learn from something.
         identifiers = []
     notes += [f"Left out {name}, which only names the rows." for name in identifiers]
@@ -116,12 +120,8 @@ def _read_cells(path: Path, label: str) -> tuple[Block, str, Survey]:
     return joined(blocks), label, Survey(source.separator, notes=source.notes)
 
 
-def _is_identifier(name: str, cells: pa.Array) -> bool:
-    """Whether a column names its rows: by its own name, or since it counts them."""
+def _counts_rows(cells: pa.Array) -> bool:
     texts, _ = distinct(cells)
-    if IDENTIFIER.fullmatch(name):
-        has_fractions = matches(texts, r"^-?\d*[.,]\d+$").any()
-        return not has_fractions and len(texts) > max(len(cells) / 2, 2)
     if (
         not len(texts) == len(cells) > FEW_ROWS
         or not matches(texts, r"^\d{1,18}$").all()
@@ -146,7 +146,7 @@ def _numbers(
     numbers = dict(zip(texts.to_pylist(), values.tolist(), strict=True))
     if misfits := [text for text, x in numbers.items() if math.isinf(x)]:
         raise InputError(f"{path}: {kind.misfit(name, misfits[0])}")
-    if doubt:
+    if doubt and doubt != INFINITE:  # The next note names the infinite cells.
         raise InputError(f"In column {name!r} of {path}, {doubt}")
     if words := [text for text, x in numbers.items() if text and math.isnan(x)]:
         notes.append(
