@@ -5,6 +5,7 @@ MXNet is retired and does not run with NumPy 2, so the file is parsed here.
 
 import io
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -28,8 +29,8 @@ ENDINGS = {
 def read_resnet20(path: Path) -> dict[str, np.ndarray]:
     """Returns the weights under our names, and with our order of axes.
 
-    Gluon's names depend on how a network was built and saved. So each weight is the
-    first unused array whose name has the right ending and whose shape fits.
+    Gluon's names depend on how a network was saved, but always number its layers. So
+    each weight is the lowest-numbered unused array whose name's ending and shape fit.
     """
     with reading(path, "a .params file of MXNet"):
         unused = _read_arrays(io.BytesIO(path.read_bytes()))
@@ -43,14 +44,18 @@ def read_resnet20(path: Path) -> dict[str, np.ndarray]:
         ]
         if not fitting:
             raise _other_network(path, f"it has no array for {name}")
-        weights[name] = unused.pop(fitting[0]).astype(np.float32)
+        weights[name] = unused.pop(min(fitting, key=_by_number)).astype(np.float32)
     if unused:
         raise _other_network(path, f"it also holds {next(iter(unused))}")
     return weights
 
 
+def _by_number(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(9), name)
+
+
 def _read_arrays(file: io.BytesIO) -> dict[str, np.ndarray]:
-    """Returns the arrays in the file's order, with their axes in the order of Flax."""
+    """Returns the arrays by name, with their axes in the order of Flax."""
 
     def take(dtype: str, count: int) -> np.ndarray:
         return np.frombuffer(file.read(count * np.dtype(dtype).itemsize), dtype, count)

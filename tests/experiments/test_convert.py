@@ -27,11 +27,11 @@ def as_params(arrays):
 
 def in_gluon(path=resnet.SHIPPED_WEIGHTS):
     weights, arrays = load_arrays(path, "weights"), {}
-    for name in resnet.weight_shapes():
-        (layer, _, kind), x = name.rpartition("/"), weights[name]
+    for number, name in enumerate(resnet.weight_shapes()):
+        kind, x = name.rpartition("/")[2], weights[name]
         ending = "bias" if name == "head/bias" else gluon.ENDINGS[kind]
-        arrays[f"{layer}.{ending}"] = x.transpose(3, 2, 0, 1) if x.ndim == 4 else x.T
-    return arrays
+        arrays[f"{number}.{ending}"] = x.transpose(3, 2, 0, 1) if x.ndim == 4 else x.T
+    return dict(sorted(arrays.items()))  # Gluon's `export` also mixes up the layers.
 
 
 def test_the_tests_write_files_as_mxnet_does():
