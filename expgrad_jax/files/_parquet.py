@@ -54,7 +54,7 @@ class Parquet:
         for part, keys in self.parts.items():
             with self._opened(part) as reader:
                 check_names(part, [*map(tidy, reader.schema_arrow.names)])
-                empty = reader.read_row_groups([], self._columns(reader))
+                empty = reader.schema_arrow.empty_table().select(self._columns(reader))
                 schemas.append(self._table(empty, keys).schema)
         try:
             self.schema = pa.unify_schemas(schemas, promote_options="permissive")
@@ -129,23 +129,18 @@ class Parquet:
 
     def _longest_row(self, part: Path, metadata: Any, group: int) -> int:
         """Estimates it in bytes, without decoding the rows."""
-        rows, total, coded = metadata.row_group(group), 1, []
-        for place in range(rows.num_columns):
-            column = rows.column(place)
-            size, name = column.total_uncompressed_size, column.path_in_schema
-            if size * min(PAGE_ROWS / rows.num_rows, 1) > LARGEST_PAGE:
-                raise InputError(
-                    f"In {part}, {min(PAGE_ROWS, rows.num_rows):,} rows of {name!r} "
-                    f"take more than {LARGEST_PAGE >> 20} MB, which is the limit. Save "
-                    "the table with a smaller row_group_size, or as CSV."
-                )
-            total += max(size // rows.num_rows, 16)
-            is_coded = (
-                column.physical_type == "BYTE_ARRAY" and column.has_dictionary_page
+        # Arrow ends the process if it is asked for a column's own, damaged metadata.
+        rows = metadata.row_group(group)
+        size, page = rows.total_byte_size, min(PAGE_ROWS, rows.num_rows)
+        total = max(size // rows.num_rows, 16 * rows.num_columns, 1)
+        if (total - 16 * rows.num_columns) * page > LARGEST_PAGE:
+            raise InputError(
+                f"In {part}, {page:,} rows take more than {LARGEST_PAGE >> 20} MB, "
+                "which is the limit. Save the table with a smaller row_group_size, or "
+                "as CSV."
             )
-            if is_coded and size * rows.num_rows > BATCH_BYTES:
-                coded.append(name)
-        if not coded:
+        coded = [c.path for c in metadata.schema if c.physical_type == "BYTE_ARRAY"]
+        if not coded or size * rows.num_rows <= BATCH_BYTES:
             return total
         # A dictionary stores a long cell once, however many rows hold it.
         with self._opened(part, metadata=metadata, read_dictionary=coded) as reader:
