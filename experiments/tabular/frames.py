@@ -20,7 +20,13 @@ from expgrad_jax.files._cells import (
     tidied,
 )
 from expgrad_jax.files._errors import BadLineError
-from expgrad_jax.files._kinds import FEW_ROWS, Kind, Survey, is_identifier
+from expgrad_jax.files._kinds import (
+    FEW_ROWS,
+    Kind,
+    Survey,
+    are_truth_values,
+    is_identifier,
+)
 from expgrad_jax.files._numbers import INFINITE
 from expgrad_jax.files._source import Source
 from expgrad_jax.learning._target import class_key
@@ -71,7 +77,9 @@ def read_table(path: Path, label: str, drop: Collection[str] = ()) -> Reading:
     notes += [f"Left out {name}, which only names the rows." for name in identifiers]
     cells = {name: cells[name] for name in cells if name not in identifiers}
 
-    kinds = survey.kinds(cells, {})
+    # An explanation shows true and false as the file spells them.
+    flags = [n for n in cells if are_truth_values(_first_values(cells[n]))]
+    kinds = survey.kinds(cells, dict.fromkeys(flags, "category"))
     if kinds[label].name == "date":
         kinds[label] = Kind("category")
     frame = pd.DataFrame(
@@ -118,6 +126,10 @@ def _read_cells(path: Path, label: str) -> tuple[Block, str, Survey]:
     if not blocks:
         raise InputError(f"{path} has a header, but no rows.")
     return joined(blocks), label, Survey(source.separator, notes=source.notes)
+
+
+def _first_values(cells: pa.Array) -> list[str]:
+    return [] if pa.types.is_nested(cells.type) else distinct(cells)[0][:99].to_pylist()
 
 
 def _counts_rows(cells: pa.Array) -> bool:

@@ -16,7 +16,8 @@ from expgrad_jax.files._numbers import Values, is_no_number
 
 DAY_AND_TIME = (
     r"^(?P<day>.*?)(?:(?:,? |T)(?P<hour>\d\d?):(?P<minute>\d\d)(?::[\d.,]+)?"
-    r" ?(?P<half>[AaPp][Mm])? ?(?:UTC|GMT)?[-+Z:\d]*)?$"
+    r" ?(?P<half>[AaPp][Mm])? ?(?:UTC|GMT)?"
+    r"(?:(?P<sign>[-+])(?P<zone_hour>[01]?\d):?(?P<zone_minute>\d\d)?)?[-+Z:\d]*)?$"
 )
 YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)[.日]?")
 YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
@@ -60,21 +61,24 @@ def _days(year: int, month: int, day: int) -> float:
         return math.inf
 
 
-def both_readings(texts: pa.Array) -> np.ndarray:
+def both_readings(texts: pa.Array, ignores_zone: bool = False) -> np.ndarray:
     """Returns two rows of days: with the month first, and with the day first.
 
     An empty cell gives NaN, and a cell that is no date gives infinity. The time of day
-    counts to the minute, as it is written, so a time zone is ignored.
+    counts to the minute. An offset such as ``+01:00`` converts it to UTC.
     """
     parts = pc.extract_regex(tidied(texts), DAY_AND_TIME)
     days, codes = distinct(parts.field("day"))
     readings = np.array([_read_day(day) for day in days.to_pylist()]).reshape(-1, 2)
-    hour, minute = (
+    hour, minute, zone_hour, zone_minute = (
         pc.utf8_lpad(parts.field(name), 1, "0").cast(pa.int32()).to_numpy()
-        for name in ("hour", "minute")
+        for name in ("hour", "minute", "zone_hour", "zone_minute")
     )
     half = pc.utf8_lower(parts.field("half")).to_numpy(zero_copy_only=False)
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
+    if not ignores_zone:
+        sign = np.where(pc.equal(parts.field("sign"), "-"), -1, 1)
+        hour, minute = hour - sign * zone_hour, minute - sign * zone_minute
     return readings[codes].T + hour / 24 + minute / 1440
 
 
@@ -89,13 +93,15 @@ def fits_both(readings: np.ndarray) -> np.ndarray:
     return np.isfinite(readings).all(axis=0) & (readings[0] != readings[1])
 
 
-def read_dates(name: str, column: pa.Array, day_first: bool | None) -> Values:
+def read_dates(
+    name: str, column: pa.Array, day_first: bool | None, ignores_zone: bool = False
+) -> Values:
     """Reads each cell in the given order, unless only the other order fits it.
 
     With no order, the cells must prove one, or else not depend on it.
     """
     texts, codes = distinct(column)
-    readings = both_readings(texts)
+    readings = both_readings(texts, ignores_zone)
     if day_first is None:
         day_first = proven_order(readings)
     usual, other = readings[::-1] if day_first else readings

@@ -35,16 +35,19 @@ class Kind:
             indices and values; or "empty" while the column has shown no value.
         mark: The decimal mark of numbers.
         day_first: Whether 03/01/2020 is in January. It is ``None`` if not known.
+        ignores_zone: Whether a time is read as it is written, and not in UTC. The
+            models of earlier releases learnt it that way.
     """
 
     name: str
     mark: str = "."
     day_first: bool | None = None
+    ignores_zone: bool = False
 
     def read(self, title: str, column: pa.Array) -> _numbers.Values:
         """Reads a column of numbers or dates, whose name is ``title``."""
         if self.name == "date":
-            return _dates.read_dates(title, column, self.day_first)
+            return _dates.read_dates(title, column, self.day_first, self.ignores_zone)
         return _numbers.read_numbers(column, self.mark)
 
     def misfit(self, title: str, cell: str) -> str:
@@ -82,6 +85,8 @@ class Survey:
                 kinds[name] = Kind(kind)
             elif not (texts := _sample(column)):
                 kinds[name] = Kind("empty")
+            elif are_truth_values(texts):
+                kinds[name] = Kind("number")
             elif marks := _fitting_marks(texts, given.get(name) == "number"):
                 kinds[name] = Kind("number", self.decimal or marks[0])
                 if len(marks) == 1:
@@ -135,6 +140,14 @@ def is_identifier(name: str, cells: pa.Array) -> bool:
     texts, _ = distinct(cells)
     is_fraction = matches(texts, r"^-?\d*[.,]\d*[1-9]")
     return len(texts) == len(cells) > FEW_ROWS and not is_fraction.any()
+
+
+def are_truth_values(texts: Iterable[str]) -> bool:
+    """Whether each cell is true, false or empty. Such a column holds 1 and 0."""
+    words = {
+        text.lower() for text in map(tidy, texts) if not _numbers.is_no_number(text)
+    }
+    return bool(words) and words <= _numbers.TRUTH.keys()
 
 
 def _kind_by_type(name: str, column: pa.Array, given: str | None) -> str | None:

@@ -15,6 +15,7 @@ from expgrad_jax.files._errors import InputError
 
 # Among numbers these mean an empty cell. Among words they are values.
 NO_NUMBER = {"-", "--", "–", "—", ".", "none", "\\n", "nat", *map(str.lower, MISSING)}
+TRUTH = {"false": 0.0, "true": 1.0}
 INFINITY = r"(?i)^\s*[-+]?(inf|infinity|∞)\s*$"
 INFINITE = "an infinite number is read as an empty cell."
 SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
@@ -98,7 +99,8 @@ def read_numbers(column: pa.Array, mark: str) -> Values:
         np.flatnonzero(~is_plain), texts.filter(~is_plain).to_pylist(), strict=True
     ):
         text = tidy(cell)
-        value = math.nan if is_no_number(text) else read_number(text, mark)
+        value = math.nan if is_no_number(text) else TRUTH.get(text.lower())
+        value = read_number(text, mark) if value is None else value
         if value is None and (value := read_number(text, OTHER_MARK[mark])) is not None:
             contrary = text
         values[place] = math.inf if value is None else value

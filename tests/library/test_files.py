@@ -215,6 +215,32 @@ def test_a_date_is_one_day_in_every_spelling():
     assert read_dates("day", pa.array(["03/02/70", "13/02/70"]), None).values[0] == 33
 
 
+def test_one_instant_is_one_number_in_every_time_zone():
+    instants = pd.Series(pd.to_datetime(["1970-02-03 23:00Z", "2024-07-01 00:07Z"]))
+    days = (instants - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    for zone in ("UTC", "Europe/Berlin", "America/St_Johns", "Asia/Kolkata"):
+        local = instants.dt.tz_convert(zone)
+        clock = (local.dt.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(days=1)
+        for cells in (pa.array(local), pa.array([t.isoformat() for t in local])):
+            for kind, expected in [
+                (Kind("date"), days),
+                (Kind("date", ignores_zone=True), clock),
+            ]:
+                np.testing.assert_allclose(
+                    kind.read("t", cells).values, expected, 1e-12
+                )
+
+
+@pytest.mark.parametrize("cells", [[True, None, False], ["TRUE", "NA", " false"]])
+@pytest.mark.parametrize("mark", ".,")
+def test_true_and_false_are_one_and_zero(cells, mark):
+    assert Survey().kinds({"x": pa.array(cells)}, {}) == {"x": Kind("number")}
+    values = read_numbers(pa.array(cells), mark).values
+    np.testing.assert_array_equal(values, [1, np.nan, 0])
+    words = {"x": pa.array(["true", "false", "unsure"])}
+    assert Survey().kinds(words, {}) == {"x": Kind("category")}
+
+
 def test_later_rows_settle_the_order_of_dates():
     first = {"day": pa.array(["01/03/2024", "01/04/2024"])}
     survey = Survey(read_ahead=lambda _: [pa.array(["13/04/2024"])])
