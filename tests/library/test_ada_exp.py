@@ -129,19 +129,19 @@ def test_the_scales_of_raw_columns_hardly_matter():
 
 
 def test_one_outlier_does_not_lengthen_the_steps_after_it():
-    def final_scale(labels):
-        optimizer, w = eg.ada_exp(), jnp.zeros(24)
+    optimizer, start = eg.ada_exp(), jnp.zeros(24)
 
-        def body(carry, given):
-            grads = jax.grad(lambda w: logistic(given[0] @ w, given[1]))(carry[0])
-            updates, state = optimizer.update(grads, carry[1], carry[0])
-            return (carry[0] + updates, state), None
+    def body(carry, given):
+        after = step(optimizer, lambda w: squared(given[0] @ w, given[1]), *carry)
+        return after, jnp.linalg.norm(after[0] - carry[0])
 
-        rows = np.r_[X, 9 * X[:1]]
-        end, _ = jax.lax.scan(body, (w, optimizer.init(w)), (rows, np.float32(labels)))
-        return end[1].totals.loss_scale
+    @quick_jit
+    def mean_length_after(outlier):
+        targets = jnp.asarray(Y).at[60].add(outlier)
+        _, lengths = jax.lax.scan(body, (start, optimizer.init(start)), (X, targets))
+        return lengths[61:].mean()
 
-    assert final_scale(np.r_[Y > 0, Y[0] < 0]) == final_scale(np.r_[Y > 0, Y[0] > 0])
+    assert mean_length_after(1e4) < 1.5 * mean_length_after(0.0)
 
 
 @pytest.mark.parametrize("size", [1e5, 1e-3])

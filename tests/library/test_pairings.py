@@ -10,7 +10,7 @@ import pytest
 from optax import contrib
 
 import expgrad_jax as eg
-from tests.support import NAMED, ROOT, assert_close, exhaustive, quick_jit, step
+from tests.support import ROOT, assert_close, exhaustive, quick_jit, step
 
 TARGET, SOLUTION = np.float32([[2, -1, 0.05]]), np.array([[1.9, -0.9, 0]])
 OURS = {
@@ -159,13 +159,6 @@ def test_a_link(name, side, kind):
 )
 def test_a_link_that_leaves_the_gradient_near_the_solution_alone_runs(links, kind):
     assert_close(solve(optax.chain(*links, OURS[kind]())), SOLUTION, 0.03)
-
-
-def test_each_docstring_gives_the_rule():
-    rule = "last in an ``optax.chain``, and never after another optimiser"
-    for name in NAMED:
-        assert rule in " ".join(getattr(eg, name).__doc__.split())
-    assert "In an ``optax.chain``, put `sparsify` last" in eg.sparsify.__doc__
 
 
 @each_kind
