@@ -120,13 +120,15 @@ class Splitter:
 
         It also returns the place of each row's first line, and the count of lines used.
         """
+        separator = re.escape(self.separator)
+        cell = f'("([^"]|"")*"|[^"{separator}\r\n]*)'
+        valid = f"^{cell}({separator}{cell})*\r?\n?$"
+        if matches(lines, valid).all():
+            return lines, np.arange(len(lines)), len(lines)
         data, offsets = string_buffers(lines)
         quotes = np.searchsorted(np.flatnonzero(data == ord('"')), offsets)
         bounds = np.flatnonzero(quotes % 2 == 0)
         records, used = split_at(data, offsets[bounds]), int(bounds[-1])
-        separator = re.escape(self.separator)
-        cell = f'("([^"]|"")*"|[^"{separator}\r\n]*)'
-        valid = f"^{cell}({separator}{cell})*\r?\n?$"
         if not matches(records, valid).all():
             return None
         if rest := data[offsets[used] :].tobytes():

@@ -91,9 +91,12 @@ def find_header(path: Path, text: str, landmarks: Collection[str]) -> Layout | N
     """
     keys = set(map(name_key, landmarks))
     found: list[tuple[tuple[int, ...], Layout]] = []
+    contested = SEPARATORS
     for separator in SEPARATORS:
         if separator == " " and found:  # A title has spaces too.
             break
+        if separator not in contested:
+            continue
         numbered = _first_rows(path, text, separator)
         rows, is_below_top = [row for _, row in numbered], False
         for place, (line, row) in enumerate(numbered[:PREAMBLE]):
@@ -114,6 +117,9 @@ def find_header(path: Path, text: str, landmarks: Collection[str]) -> Layout | N
             # Spaces divide any sentence, so rows that they divide alike prove little.
             is_plain = is_top and separator != " "
             found.append(((is_plain, -line * is_plain, *guess), layout))
+            if is_plain:  # Only a header that is no lower can take its place.
+                contested = "".join(itertools.islice(_lines(text), line))
+                break
     return max(found)[1] if found else None
 
 
@@ -209,16 +215,16 @@ def _lines(text: str) -> Iterator[str]:
 
 def _first_rows(path: Path, text: str, separator: str) -> list[tuple[int, list[str]]]:
     """Returns the first rows that hold something, with the numbers of their lines."""
+    is_cut = False
 
     def lines() -> Iterator[str]:
+        nonlocal is_cut
         for number, line in enumerate(_lines(text)):
             if not number and separator != " ":
                 _check_width(path, line.count(separator) + 1)
             yield line.strip() + "\n" if separator == " " else line
-        nonlocal is_cut
         is_cut = True  # A row that needs more lines than these ends within its quotes.
 
-    is_cut = False
     reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True)
     rows = (
         (reader.line_num, [tidy(cell[:999]) for cell in row[: MOST_COLUMNS + 1]])

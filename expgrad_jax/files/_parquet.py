@@ -115,40 +115,30 @@ class Parquet:
 
     def _batches(self, part: Path, reader: pq.ParquetFile) -> Iterator[pa.Table]:
         columns, metadata, count = self._columns(reader), reader.metadata, 0
-        for group in range(reader.num_row_groups):
-            if not metadata.row_group(group).num_rows:
-                continue
-            rows = BATCH_BYTES // self._longest_row(part, metadata, group)
-            rows = max(1, min(rows, _blocks.MOST_ROWS))
-            for batch in reader.iter_batches(rows, [group], columns):
+        for groups, longest in self._runs(part, metadata):
+            rows = max(1, min(BATCH_BYTES // longest, _blocks.MOST_ROWS))
+            for batch in reader.iter_batches(rows, groups, columns):
                 batch.validate(full=True)
                 count += len(batch)
                 yield pa.Table.from_batches([batch])
         if count != metadata.num_rows:
             raise damaged(part, f"it has {count:,} rows of {metadata.num_rows:,}")
 
-    def _longest_row(self, part: Path, metadata: Any, group: int) -> int:
-        """Estimates it in bytes, without decoding the rows."""
-        # Arrow ends the process if it is asked for a column's own, damaged metadata.
-        rows = metadata.row_group(group)
-        size, page = rows.total_byte_size, min(PAGE_ROWS, rows.num_rows)
-        total = max(size // rows.num_rows, 16 * rows.num_columns, 1)
-        if (total - 16 * rows.num_columns) * page > LARGEST_PAGE:
-            raise InputError(
-                f"In {part}, {page:,} rows take more than {LARGEST_PAGE >> 20} MB, "
-                "which is the limit. Save the table with a smaller row_group_size, or "
-                "as CSV."
-            )
-        coded = [c.path for c in metadata.schema if c.physical_type == "BYTE_ARRAY"]
-        if not coded or size * rows.num_rows <= BATCH_BYTES:
-            return total
-        # A dictionary stores a long cell once, however many rows hold it.
-        with self._opened(part, metadata=metadata, read_dictionary=coded) as reader:
-            for cells in next(reader.iter_batches(1, [group], coded)).columns:
-                cells = cells.storage if isinstance(cells, pa.ExtensionArray) else cells
-                if pa.types.is_dictionary(cells.type):
-                    total += pc.max(pc.binary_length(cells.dictionary)).as_py() or 0
-        return total
+    def _runs(self, part: Path, metadata: Any) -> Iterator[tuple[list[int], int]]:
+        """Yields row groups to read together, with the bytes of their longest row."""
+        texts = [c.path for c in metadata.schema if c.physical_type == "BYTE_ARRAY"]
+        groups, count, longest = [], 0, 1
+        with self._opened(part, metadata=metadata, read_dictionary=texts) as coded:
+            for group in range(metadata.num_row_groups):
+                if rows := metadata.row_group(group).num_rows:
+                    groups.append(group)
+                    count += rows
+                    longest = max(longest, _longest_row(part, coded, group, texts))
+                if count >= _blocks.MOST_ROWS:
+                    yield groups, longest
+                    groups, count, longest = [], 0, 1
+        if groups:
+            yield groups, longest
 
     def _table(self, stored: pa.Table, keys: dict[str, Any]) -> pa.Table:
         """Gives the columns the meaning that they have in a data frame."""
@@ -185,6 +175,30 @@ def damaged(path: Path, cause: object) -> InputError:
         f"{path} is a Parquet file; save it as plain CSV or copy it again, because "
         f"this copy is cut short or damaged ({cause})."
     )
+
+
+def _longest_row(
+    part: Path, coded: pq.ParquetFile, group: int, texts: list[str]
+) -> int:
+    """Estimates it in bytes. ``coded`` reads the columns ``texts`` as dictionaries."""
+    # Arrow ends the process if it is asked for a column's own, damaged metadata.
+    rows = coded.metadata.row_group(group)
+    size, page = rows.total_byte_size, min(PAGE_ROWS, rows.num_rows)
+    total = max(size // rows.num_rows, 16 * rows.num_columns)
+    if (total - 16 * rows.num_columns) * page > LARGEST_PAGE:
+        raise InputError(
+            f"In {part}, {page:,} rows take more than {LARGEST_PAGE >> 20} MB, which "
+            "is the limit. Save the table with a smaller row_group_size, or as CSV."
+        )
+    if not texts:
+        return total
+    # A dictionary stores a long cell once, however many rows hold it.
+    first = next(coded.iter_batches(1, [group], texts, use_threads=False))
+    for cells in first.columns:
+        cells = cells.storage if isinstance(cells, pa.ExtensionArray) else cells
+        if pa.types.is_dictionary(cells.type):
+            total += pc.max(pc.binary_length(cells.dictionary)).as_py() or 0
+    return total
 
 
 def _partitions(folder: Path) -> dict[Path, dict[str, Any]]:

@@ -45,7 +45,8 @@ codecs.register_error("expgrad_jax.cp1252", _as_windows_text)
 
 def peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     """Returns the first bytes, and an iterator that still yields all the pieces."""
-    taken, size = [], 0
+    taken: list[bytes] = []
+    size = 0
 
     def rest(error: Exception | None) -> Iterator[bytes]:
         yield from taken
@@ -86,7 +87,7 @@ def chunks(path: Path, head: bytes, pieces: Iterator[bytes]) -> Iterator[bytes]:
         held += text
         if len(held) - whole > LONGEST_LINE:
             raise InputError(
-                f"Line {count + len(_line_ends(held)) + 1} of {path} is longer than "
+                f"Line {count + _count_lines(held) + 1} of {path} is longer than "
                 f"{LONGEST_LINE >> 20} MB, which is the limit. Does the file have "
                 "one row on each line?"
             )
@@ -94,7 +95,7 @@ def chunks(path: Path, head: bytes, pieces: Iterator[bytes]) -> Iterator[bytes]:
             break
         if whole >= CHUNK_BYTES or (whole and not piece):
             chunk, held, whole = bytes(held[:whole]), held[whole:], 0
-            count += len(_line_ends(chunk))
+            count += _count_lines(chunk)
             yield chunk
         if not piece:
             yield b""
@@ -102,12 +103,12 @@ def chunks(path: Path, head: bytes, pieces: Iterator[bytes]) -> Iterator[bytes]:
         yield bytes(held) + b"\n" * (not held.endswith((b"\n", b"\r")))
     if damage:
         cause = f"the file is cut short or damaged ({damage})."
-        raise DamageError(path, count + len(_line_ends(held)) + 1, cause) from damage
+        raise DamageError(path, count + _count_lines(held) + 1, cause) from damage
 
 
 def split_lines(chunk: bytes) -> pa.Array:
     """Returns a chunk's lines, with their line breaks, without copying them."""
-    return split_at(chunk, np.append(0, _line_ends(chunk)))
+    return split_at(chunk, np.append(0, np.flatnonzero(_line_ends(chunk)) + 1))
 
 
 def split_at(data: Any, offsets: np.ndarray) -> pa.Array:
@@ -126,14 +127,18 @@ def check_format(path: Path, content: bytes) -> None:
             )
 
 
+def _count_lines(chunk: bytes | bytearray) -> int:
+    return int(np.count_nonzero(_line_ends(chunk)))
+
+
 def _line_ends(chunk: bytes | bytearray) -> np.ndarray:
-    """A line ends in a line feed, a carriage return, or both."""
+    """Marks the last byte of each line: a line feed, or a lone carriage return."""
     data = np.frombuffer(chunk, np.uint8)
     is_end = data == ord("\n")
     if b"\r" in chunk:
         returns = np.flatnonzero(data == ord("\r"))
         is_end[returns] = ~is_end.take(returns + 1, mode="clip")
-    return np.flatnonzero(is_end) + 1
+    return is_end
 
 
 def _encoding(path: Path, head: bytes) -> str:
