@@ -33,6 +33,7 @@ GROUPS = {
         "compare": "Race the solvers and their peers to an optimum.",
         "concave": "Fit MCP and SCAD, beside skglm and the lasso.",
         "streams": "Set `ada_exp` beside its peers, for loss and speed.",
+        "tables": "Set the learner beside LogisticRegression and Ridge.",
         "learner": "Set `expgrad learn` beside Vowpal Wabbit, for loss and speed.",
         "prune": "Train sparse networks, beside magnitude pruning.",
         "survey": "Measure the default explanations on CIFAR-10.",

@@ -1,5 +1,6 @@
 """The ``stream`` subcommand: the options of release 0.3, over ``expgrad``."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,42 @@ from expgrad_jax.command import _csv, _report
 from expgrad_jax.command._job import Job
 from expgrad_jax.command._main import learn_and_report, write_example
 from expgrad_jax.command._predict import Scorer
+from expgrad_jax.files._kinds import Survey
 from expgrad_jax.learning import _storage
 from expgrad_jax.learning._settings import Settings
+from expgrad_jax.learning._target import Target, class_counts
+
+
+class StreamJob(Job):
+    """Knows two classes and numbers only, and keeps its checkpoint in ``out``."""
+
+    most_classes = 2
+
+    def checkpoint(self, resumed: Path | None = None) -> Path:
+        """A model of other rows stays as it is until the run has succeeded."""
+        return resumed or (super().checkpoint() if self.out.exists() else self.out)
+
+    def target(self, name: str, cells: pa.Array, survey: Survey) -> Target:
+        """Takes more than two different numbers for a regression."""
+        target = super().target(name, cells, survey)
+        if self.positive or self.loss == "squared":
+            return target
+        counts = class_counts(cells, target.mark)
+        common = [key for key, _ in counts.most_common()]
+        strays = sum(counts[key] for key in common[2:])
+        # A stray label or two are bad lines, which the pass will name.
+        if not strays or (strays <= 2 and counts[common[1]] > 10 * strays):
+            target = Target(name, [], mark=target.mark, is_from_file=True)
+            target.read(cells, room=2)
+            return target
+        if (target.is_guessed or target.classes is None) and set(counts) != {-1, 0, 1}:
+            return Target.of_cells(name, cells, survey, "squared", None)
+        listed = ", ".join(map(str, itertools.islice(counts, 9)))
+        raise InputError(
+            f"The label {name!r} has {len(counts)} classes, such as {listed}. Name one "
+            "with --positive, to tell it from the rest, or use `expgrad learn`, which "
+            "takes any number of classes. For numbers, use --loss squared."
+        )
 
 
 @click.command()
@@ -95,9 +130,8 @@ def _learn(file: Path, given: dict[str, Any], skip_bad_lines: bool, stem: Path) 
     # Here --l1 applies to the weights of the raw columns.
     settings = Settings(**{n: given[n] for n in of_model}, standardise=not given["l1"])
     others = {name: value for name, value in given.items() if name not in of_model}
-    job = Job(
-        [file], path, settings, skip_bad_lines=skip_bad_lines, is_stream=True, **others
-    )
+    others |= {"skip_bad_lines": skip_bad_lines, "passes": 1, "shuffle": False}
+    job = StreamJob([file], path, settings, **others)
     model, results = learn_and_report(job, None, click.echo)
     save_report(report, {"file": file.name} | given, results)
     _report.plot(model.scores, file.name, picture)
@@ -116,7 +150,7 @@ def _score(scorer: Scorer, file: Path, stem: Path) -> None:
     ):
         to.write(_csv.csv_header(["line", title]))
         for block, values, probabilities in scorer.predict(source):
-            shown = probabilities if is_pair else values
+            shown = probabilities[0] if is_pair else values
             to.write(_csv.csv_rows([pa.array(block.lines), shown]))
         sentences = scorer.sum_up()
     if sentences:

@@ -77,7 +77,7 @@ def deferred_signals() -> Iterator[threading.Event]:
 
 @contextlib.contextmanager
 def read_ahead(
-    items: Iterator[T], stop: threading.Event | None = None
+    items: Iterator[T], stop: threading.Event | None = None, ahead: int = AHEAD
 ) -> Iterator[Iterator[T]]:
     """Computes the next items in a thread, while the caller works on this one.
 
@@ -85,7 +85,7 @@ def read_ahead(
     early once ``stop`` is set, even while a pipe keeps the thread waiting.
     """
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    is_wanted, is_closed = threading.Semaphore(AHEAD), threading.Event()
+    is_wanted, is_closed = threading.Semaphore(ahead), threading.Event()
 
     def produce() -> None:
         try:

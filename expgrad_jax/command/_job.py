@@ -1,24 +1,24 @@
 """What the user asked to learn, and how its files are opened."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
+from expgrad_jax.command._report import REMEDIES
 from expgrad_jax.files._blocks import Block
 from expgrad_jax.files._cells import MISSING, distinct
 from expgrad_jax.files._errors import BadLineError, InputError
 from expgrad_jax.files._kinds import Survey
 from expgrad_jax.files._layout import USUAL_LABELS
 from expgrad_jax.files._source import Source, are_files
+from expgrad_jax.learning._learner import new_model
 from expgrad_jax.learning._model import Model
-from expgrad_jax.learning._schema import Schema
 from expgrad_jax.learning._settings import Settings
-from expgrad_jax.learning._target import Target, class_counts
+from expgrad_jax.learning._target import MOST_CLASSES, Target
 
 
 @dataclasses.dataclass
@@ -27,8 +27,7 @@ class Job:
 
     Attributes:
         start: The model of ``--from``.
-        is_stream: Whether the rules of ``python -m experiments stream`` hold. It knows
-            two classes and numbers only, and it keeps its checkpoint in ``out``.
+        most_classes: A line is bad if its label would be a class beyond these.
     """
 
     files: Sequence[Path]
@@ -39,22 +38,27 @@ class Job:
     weight: str | None = None
     positive: str | None = None
     loss: str | None = None
-    passes: int = 1
+    passes: int | str = "auto"
     header: bool = True
     decimal: str | None = None
     day_first: bool | None = None
     skip_bad_lines: bool = False
-    is_stream: bool = False
+    shuffle: bool = True
+    most_classes: ClassVar[int] = MOST_CLASSES + 1
 
     def options(self) -> dict[str, Any]:
         """Returns the options on which the learnt model depends."""
         names = ("label", "weight", "positive", "loss", "passes", "header", "decimal")
-        own = {name: getattr(self, name) for name in (*names, "day_first")}
+        own = {name: getattr(self, name) for name in (*names, "day_first", "shuffle")}
         return dataclasses.asdict(self.settings) | own
 
     def can_reread(self) -> bool:
         """Whether no file is a pipe."""
         return are_files(self.files)
+
+    def checkpoint(self, resumed: Path | None = None) -> Path:
+        """Returns where an unfinished run is kept, so that ``out`` stays as it is."""
+        return self.out.with_name(f"{self.out.stem}.unfinished{self.out.suffix}")
 
     def open(self, path: Path, model: Model | None) -> Source:
         """Opens a file, whose header is the row that names the label."""
@@ -89,43 +93,25 @@ class Job:
         return Survey(source.separator, self.decimal, self.day_first, read_ahead)
 
     def new_model(self, source: Source, first: Block) -> tuple[Model, list[str]]:
-        """Returns a model for a file's first block, and notes on how it is read."""
+        """Returns a model for the first rows, and notes on how it is read."""
         label, survey = self.label_in(source, None), self.survey(source, None)
         weight = self.weight and source.names.require(self.weight, "--weight")
         texts, codes = distinct(first.column(label))
         is_sound = ~first.faults.astype(bool)
         is_labelled = ~np.isin(texts.to_numpy(zero_copy_only=False), MISSING)[codes]
         if not is_sound.any():
-            raise BadLineError(source.path, first.lines[0], first.faults[0])
+            row = first.lines.argmin()
+            raise BadLineError(source.path, first.lines[row], first.faults[row])
         rows = is_sound & is_labelled
         sample = first[np.flatnonzero(rows if rows.any() else is_sound)]
-        if source.format == "svmlight":
-            schema = Schema.of_sparse_rows(self.settings)
-        else:
-            reserved = {label, weight or label}
-            schema = Schema.of(sample, self.settings, survey, reserved, flag="--")
-            schema.has_header = self.header
-        target = self._target(label, sample.column(label), survey)
-        target.weight = weight
-        return Model(self.settings, schema, target), survey.notes
-
-    def _target(self, name: str, cells: pa.Array, survey: Survey) -> Target:
-        target = Target.of_cells(name, cells, survey, self.loss, self.positive)
-        if not self.is_stream or self.positive or self.loss == "squared":
-            return target
-        counts = class_counts(cells, target.mark)
-        common = [key for key, _ in counts.most_common()]
-        strays = sum(counts[key] for key in common[2:])
-        # A stray label or two are bad lines, which the pass will name.
-        if not strays or (strays <= 2 and counts[common[1]] > 10 * strays):
-            target = Target(name, [], mark=target.mark)
-            target.read(cells, room=2)
-            return target
-        if (target.is_guessed or target.classes is None) and set(counts) != {-1, 0, 1}:
-            return Target.of_cells(name, cells, survey, "squared", None)
-        listed = ", ".join(map(str, itertools.islice(counts, 9)))
-        raise InputError(
-            f"The label {name!r} has {len(counts)} classes, such as {listed}. Name one "
-            "with --positive, to tell it from the rest, or use `expgrad learn`, which "
-            "takes any number of classes. For numbers, use --loss squared."
+        target = self.target(label, sample.column(label), survey)
+        target.weight, is_sparse = weight, source.format == "svmlight"
+        model, notices = new_model(
+            sample, self.settings, survey, target, is_sparse, {label, weight or label}
         )
+        model.schema.has_header = self.header or is_sparse
+        return model, [notice.worded(REMEDIES) for notice in notices] + survey.notes
+
+    def target(self, name: str, cells: pa.Array, survey: Survey) -> Target:
+        """Decides from the first labels what is predicted."""
+        return Target.of_cells(name, cells, survey, self.loss, self.positive)

@@ -43,9 +43,9 @@ def expgrad() -> None:
 def learn(context: click.Context, plot: bool, **options: Any) -> None:
     """Learn from CSV, TSV, Parquet or svmlight FILES, in constant memory.
 
-    The files may be compressed, and - is standard input. Each row is scored before it
-    is learnt, so the running loss is that of new data. After an interruption, or when
-    the last file has grown, the same command goes on where it stopped.
+    The files may be compressed, and - is standard input. The running loss is that of
+    the first pass, in which each row is scored before it is learnt. After an
+    interruption, the same command goes on where it stopped.
 
     With no FILES, it picks a few columns of scikit-learn's breast-cancer data.
     """
@@ -73,7 +73,7 @@ def learn(context: click.Context, plot: bool, **options: Any) -> None:
             options["header"] = start.schema.has_header if start else True
         job = Job(settings=start.settings if start else settings, **options)
         if start:
-            start.schema.override(job.decimal, job.day_first)
+            start.schema = start.schema.overridden(job.decimal, job.day_first)
         model, _ = learn_and_report(job, start, _say)
     picture = job.out.with_name(f"{job.out.name.removesuffix('.npz')}.png")
     if plot:
@@ -93,8 +93,13 @@ def learn(context: click.Context, plot: bool, **options: Any) -> None:
 @click.option(
     "--label", metavar="COLUMN", help="The label's column, if it has another name here."
 )
+@click.option(
+    "--probabilities", is_flag=True, help="Write a probability for each class."
+)
 @_options.reading
-def predict(model: Path, files: list[Path], keep: list[str], **reading: Any) -> None:
+def predict(
+    model: Path, files: list[Path], keep: list[str], probabilities: bool, **reading: Any
+) -> None:
     """Write CSV to standard output, with a prediction for each row of FILES.
 
     If the rows have labels, the loss is reported on standard error.
@@ -103,6 +108,10 @@ def predict(model: Path, files: list[Path], keep: list[str], **reading: Any) -> 
         check_exists(path)
     scorer, write = Scorer(_storage.load(model), **reading), sys.stdout.buffer.write
     titles = ["prediction", "probability"][: 1 + scorer.scores.logistic]
+    if probabilities:
+        if not (classes := scorer.model.target.sorted_classes()):
+            raise InputError(f"--probabilities needs classes, but {model} has numbers.")
+        titles[1:] = [f"probability of {value}" for value in classes]
     with scorer.messages.progress_bar(files) as bar:
         for index, path in enumerate(files):
             with scorer.open(path) as source:
@@ -110,9 +119,9 @@ def predict(model: Path, files: list[Path], keep: list[str], **reading: Any) -> 
                 kept, done = kept_columns(source, keep), bar.n
                 if not index:
                     write(_csv.csv_header(kept + titles))
-                for block, *results in scorer.predict(source):
-                    columns = [*map(block.column, kept), *results[: len(titles)]]
-                    write(_csv.csv_rows(columns))
+                for block, values, chances in scorer.predict(source, probabilities):
+                    write(_csv.csv_rows([*map(block.column, kept), values, *chances]))
+                    sys.stdout.flush()  # The writer of a pipe may await the answer.
                     bar.update(done + source.position() - bar.n)
     sys.stdout.flush()
     for sentence in scorer.sum_up():

@@ -23,8 +23,16 @@ def _columns(name: str, meaning: str) -> Any:
     return click.option(name, metavar="COLUMNS", multiple=True, help=help_text)
 
 
-def _batch_size(context: Any, option: Any, text: str) -> int | str:
+def _count_or_word(context: Any, option: Any, text: str) -> int | str:
     return int(text) if text.isdecimal() else text
+
+
+def _passes(context: Any, option: Any, text: str) -> int | str:
+    return text if text == "auto" else click.IntRange(1)(text, option, context)
+
+
+def _penalty(context: Any, option: Any, text: str) -> float | str:
+    return text if text == "auto" else click.FloatRange(0, 1e30)(text, option, context)
 
 
 def _pairs(context: Any, option: Any, texts: tuple[str, ...]) -> list[list[str]]:
@@ -73,6 +81,14 @@ learning = _together(
         help="The weight of the ℓ1 norm beside the mean loss. It gives exact zeros.",
     ),
     click.option(
+        "--l2",
+        metavar="WEIGHT",
+        default="auto",
+        callback=_penalty,
+        help="The weight of half the squared ℓ2 norm. With `auto` it is scikit-learn's "
+        "ridge if there are several passes and no --l1, and otherwise 0.",
+    ),
+    click.option(
         "--loss",
         type=click.Choice(["logistic", "squared"]),
         help="Whether the label is classes or a number. By default the labels decide.",
@@ -93,19 +109,28 @@ learning = _together(
         help="Two columns whose combinations are features too. May be repeated.",
     ),
     click.option(
-        "--passes", type=click.IntRange(1), default=1, help="Passes over the files."
+        "--passes",
+        metavar="N",
+        default="auto",
+        callback=_passes,
+        help="Passes over the files. With `auto`, short files get up to 50.",
+    ),
+    click.option(
+        "--shuffle/--no-shuffle",
+        default=True,
+        help="Whether rows are learnt in a random order, up to 262,144 at a time.",
     ),
     click.option(
         "--bits",
         type=click.IntRange(*BITS),
         default=20,
-        help="Features are hashed into 2^bits slots.",
+        help="Up to 2^bits features get a weight of their own.",
     ),
     click.option(
         "--batch-size",
         metavar="ROWS",
         default="auto",
-        callback=_batch_size,
+        callback=_count_or_word,
         help="Rows in a step. With `auto` it grows with the rows seen.",
     ),
     click.option("--skip-bad-lines", is_flag=True, help="Name them, and go on."),

@@ -12,6 +12,7 @@ from expgrad_jax.command import _console, _report
 from expgrad_jax.files._blocks import Block
 from expgrad_jax.files._errors import BadLineError, InputError
 from expgrad_jax.files._source import Source
+from expgrad_jax.learning import _notices
 from expgrad_jax.learning._model import Model
 from expgrad_jax.learning._schema import Examples
 from expgrad_jax.learning._scores import Scores
@@ -26,13 +27,14 @@ class Predictions(NamedTuple):
     Attributes:
         block: The rows.
         values: The predicted numbers or classes.
-        probabilities: That of the positive class if there are two, and otherwise of
-            the predicted class. A regression has none.
+        probabilities: A column for each class, if that was asked for. If not, one
+            column: that of the positive class if there are two, and otherwise of the
+            predicted class. A regression has none.
     """
 
     block: Block
     values: pa.Array
-    probabilities: pa.Array | None
+    probabilities: list[pa.Array]
 
 
 class Scorer:
@@ -48,7 +50,7 @@ class Scorer:
     ) -> None:
         self.model, self.label = model, label or model.target.name
         self.has_header = model.schema.has_header if header is None else header
-        model.schema.override(decimal, day_first)
+        model.schema = model.schema.overridden(decimal, day_first)
         self.messages, self.scores = _console.Messages(), Scores(model.scores.logistic)
         self.counts: collections.Counter[str] = collections.Counter()
         self.unseen: collections.Counter[str] = collections.Counter()
@@ -57,7 +59,7 @@ class Scorer:
     def open(self, path: Path) -> Source:
         """Opens a file, which need not have the label."""
         schema = self.model.schema
-        source = Source(path, list(schema.columns), self.has_header)
+        source = Source(path, list(schema.columns), self.has_header, is_live=True)
         if source.format == "delimited" and not self.has_header:
             width = len(source.names.header)
             unlabelled = [name for name in schema.header if name != self.label]
@@ -73,21 +75,29 @@ class Scorer:
                 )
         return source
 
-    def predict(self, source: Source) -> Iterator[Predictions]:
+    def predict(
+        self, source: Source, each_class: bool = False
+    ) -> Iterator[Predictions]:
         """Yields a prediction for each row, in order."""
         model, label = self.model, source.names.get(self.label)
         if source.format == "svmlight":
             label = "label"
         length = SCORES_AT_ONCE // len(model.target.classes or [0])
-        prepared = (
-            (part, model.schema.examples(part, model.settings.bits))
-            for block in source.blocks(keeps_all=label is None)
-            for part in (block[k : k + length] for k in range(0, len(block), length))
-        )
-        with _console.read_ahead(prepared) as items:
+
+        def prepared() -> Iterator[tuple[Block, Examples]]:
+            schema = model.schema
+            for block in source.blocks(keeps_all=label is None):
+                schema = schema.numbered(block)
+                for part in (
+                    block[k : k + length] for k in range(0, len(block), length)
+                ):
+                    yield part, schema.examples(part, model.settings.bits)
+
+        with _console.read_ahead(prepared()) as items:
             for block, examples in items:
-                doubts = examples.doubts | model.far_columns(examples)
-                self.messages.pass_on(source.notes, doubts)
+                self.messages.pass_on(source.notes, examples.doubts)
+                for notice in _notices.far_columns(model, examples):
+                    self.messages.say(f"Warning: {notice.worded({})}")
                 is_bad = examples.faults.astype(bool)
                 for row in np.flatnonzero(is_bad)[: _console.NAMED]:
                     error = BadLineError(
@@ -95,11 +105,11 @@ class Scorer:
                     )
                     self.messages.say(f"Warning: no prediction. {error}", "bad lines")
                 self.counts.update(rows=len(block), bad=int(is_bad.sum()))
-                self._count_unseen(examples)
+                self.unseen.update(_notices.unseen_counts(model, examples))
                 with np.errstate(invalid="ignore"):
                     scores = model.decide(examples)
                 scores[is_bad] = 0
-                yield self._predictions(block, scores, is_bad, label)
+                yield self._predictions(block, scores, is_bad, label, each_class)
         self.messages.pass_on(source.notes, {})
 
     def sum_up(self) -> list[str]:
@@ -114,12 +124,8 @@ class Scorer:
             say(f"Warning: {counts['bad']:,} rows could not be read.")
         if counts["unknown"]:
             say(f"Warning: {counts['unknown']:,} rows have an unknown label.")
-        for name, count in self.unseen.items():
-            if count > counts["rows"] / 2:
-                say(
-                    f"Warning: {count / counts['rows']:.0%} of the values of {name!r} "
-                    "are new to the model. Are they written as they were at first?"
-                )
+        for notice in _notices.mostly_unseen(self.unseen, counts["rows"]):
+            say(f"Warning: {notice.worded({})}")
         if not self.scores.count:
             return []
         sentences = [_report.loss_sentence(self.scores)]
@@ -132,7 +138,12 @@ class Scorer:
         return sentences
 
     def _predictions(
-        self, block: Block, scores: np.ndarray, is_bad: np.ndarray, label: str | None
+        self,
+        block: Block,
+        scores: np.ndarray,
+        is_bad: np.ndarray,
+        label: str | None,
+        each_class: bool,
     ) -> Predictions:
         target, labels = self.model.target, np.full(len(block), np.nan)
         if label:
@@ -142,7 +153,7 @@ class Scorer:
         labels, ones = labels[rows], np.ones(len(rows))
         if target.classes is None:
             self.scores.add((scores[rows] - labels) ** 2, labels, ones)
-            return Predictions(block, pa.array(scores, mask=is_bad), None)
+            return Predictions(block, pa.array(scores, mask=is_bad), [])
         labels = np.argsort(target.order())[labels.astype(int)]
         if is_pair := scores.ndim == 1:
             bins = (np.clip(scores[rows] / WIDEST, -1, 1) + 1) / 2 * (BINS - 1)
@@ -153,20 +164,15 @@ class Scorer:
         scores -= np.log(np.exp(scores).sum(axis=1, keepdims=True))
         self.scores.add(-scores[rows, labels], labels, ones)
         self.counts["right"] += int(np.sum(likeliest[rows] == labels))
-        shown = np.exp(scores[:, 1] if is_pair else scores.max(axis=1))
         classes = pa.array([str(value) for value in target.sorted_classes()])
+        shown = list(scores.T[: len(classes)])
+        if not each_class:
+            shown = [scores[:, 1] if is_pair else scores.max(axis=1)]
         return Predictions(
             block,
             classes.take(pa.array(likeliest, mask=is_bad)),
-            pa.array(shown.astype(np.float32), mask=is_bad),
+            [pa.array(np.exp(x).astype(np.float32), mask=is_bad) for x in shown],
         )
-
-    def _count_unseen(self, examples: Examples) -> None:
-        uses = np.bincount(examples.features.codes, minlength=len(examples.slots))
-        uses[self.model.vocabulary.rows(examples.slots) >= 0] = 0
-        for name, column in self.model.schema.columns.items():
-            if column.kind.name == "category":
-                self.unseen[name] += int(uses[examples.spans[name]].sum())
 
 
 def kept_columns(source: Source, keep: Sequence[str]) -> list[str]:

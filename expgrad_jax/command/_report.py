@@ -23,7 +23,11 @@ TITLES = {
     "text": "Text",
     "empty": "Empty so far",
 }
-CROWDED = 0.8  # This share of slots is in use when there are 1.6 features for each.
+REMEDIES = {
+    "identifier": "--categories would keep it.",
+    "crowded": "Raise --bits.",
+    "forgetful": "Unless you want that, shuffle all rows first, as with `shuf`.",
+}
 
 
 def account(model: Model, first: Block) -> list[str]:
@@ -61,19 +65,13 @@ def summarise(
     model: Model, learnt: int, skipped: int, seconds: float
 ) -> dict[str, Any]:
     """Prints the loss and the strongest features, and returns them."""
-    scores, weights, bits = model.scores, model.coefficients()[1:], model.settings.bits
+    scores, weights = model.scores, model.coefficients()[1:]
     click.echo(
         f"Learnt {learnt:,} examples in {seconds:.1f} s, or {learnt / seconds:,.0f} a "
         "second, with reading and compiling."
     )
     if skipped:
         click.echo(f"Left out {skipped:,} rows that were bad or unlabelled.")
-    if len(weights) > CROWDED * 2**bits:
-        click.echo(
-            f"Warning: there are more features than the {2**bits:,} slots of --bits "
-            f"{bits}, so many features share a weight. Raise --bits.",
-            err=True,
-        )
     nonzeros, strongest = int(np.count_nonzero(weights)), model.strongest(STRONGEST)
     classes = model.target.sorted_classes()
     meaning = f" A positive one speaks for {classes[1]!r}." if len(classes) == 2 else ""

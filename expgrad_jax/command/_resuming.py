@@ -30,6 +30,9 @@ class Place:
         files: For each file so far, the rows that were read, and their checksum.
         skipped: The rows that were bad, or had no label.
         status: "running", "finished", or "failed" after a bad line.
+        passes: The number of passes, once "auto" has been decided.
+        shuffle: Whether the run shuffles.
+        done: While all rows are held for several passes, the examples learnt so far.
     """
 
     options: dict[str, Any]
@@ -39,6 +42,9 @@ class Place:
     files: list[list[int]] = dataclasses.field(default_factory=list)
     skipped: int = 0
     status: str = "running"
+    passes: int = 1
+    shuffle: bool = False
+    done: int = 0
 
 
 class Checksum:
@@ -70,16 +76,11 @@ class Checksum:
         return [self.rows, zlib.crc32(np.array(sums, "<u4").tobytes())]
 
 
-def checkpoint_of(out: Path) -> Path:
-    """Returns where an unfinished run is kept, so that ``out`` stays as it is."""
-    return out.with_name(f"{out.stem}.unfinished{out.suffix}")
-
-
 def resume(
     job: Job, options: dict[str, Any], say: Callable[[str], None]
 ) -> tuple[Model, Place, Path] | None:
     """Returns a saved run and its file, if this run can go on from it."""
-    paths = [path for path in (checkpoint_of(job.out), job.out) if path.is_file()]
+    paths = [path for path in (job.checkpoint(), job.out) if path.is_file()]
     paths = [path for path in paths if path.stat().st_size]
     for path in paths if job.can_reread() else ():
         try:
@@ -89,7 +90,8 @@ def resume(
         place = _place_of(model, job, options)
         changed = [name for name in options if options[name] != place.options.get(name)]
         if not changed and place.files and _has_read_the_start(job, model, place):
-            say(f"Going on after line {place.line:,}, from {path}.")
+            last = f"example {place.done:,}" if place.done else f"line {place.line:,}"
+            say(f"Going on after {last}, from {path}.")
             return model, place, path
         what = f"another --{changed[0].replace('_', '-')}" if changed else "other rows"
         if place.status == "running" and path != job.start:
@@ -103,8 +105,16 @@ def resume(
 
 
 def _place_of(model: Model, job: Job, options: dict[str, Any]) -> Place:
+    if not model.run:
+        return Place({}, status="finished")
     if "old" not in model.run:
-        return Place(**model.run) if model.run else Place({}, status="finished")
+        place = Place(**model.run)
+        if "passes" not in model.run:  # Release 0.4 made it. It goes on as it began.
+            place.passes = place.options["passes"]
+            place.options |= {"l2": "auto", "shuffle": job.shuffle}
+            if place.passes == 1 and job.passes == "auto":
+                place.options["passes"] = "auto"
+        return place
     old = model.run["old"]
     place = Place(
         options | model.run["options"], line=old["line"], skipped=old["skipped"]
@@ -121,11 +131,12 @@ def _has_read_the_start(job: Job, model: Model, place: Place) -> bool:
     """Whether the files begin with the rows that were read. The last may have grown."""
     if len(job.files) < len(place.files):
         return False
-    if job.passes > 1 and place.turn >= len(place.files) != len(job.files):
+    is_repeating = place.done or place.turn >= len(place.files)
+    if is_repeating and len(place.files) != len(job.files):
         return False
     for index, (path, known) in enumerate(zip(job.files, place.files, strict=False)):
         record, has_more = _record(job, path, model, known[0])
-        if record != known or (has_more and index != place.turn):
+        if record != known or (has_more and (is_repeating or index != place.turn)):
             return False
     return True
 

@@ -1,6 +1,7 @@
 """Turns each kind of column into named features."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,9 @@ import pyarrow.compute as pc
 from expgrad_jax.files._cells import (
     as_categories,
     distinct,
-    matches,
     split_words,
 )
-from expgrad_jax.files._numbers import plain_numbers
+from expgrad_jax.files._svmlight import split_pairs
 
 CROSS = " & "
 
@@ -55,11 +55,16 @@ def join(*parts: pa.Array | str) -> pa.Array:
     return pc.binary_join_element_wise(*parts, "")
 
 
+def number_names(column: str) -> list[str]:
+    """Returns the names of the two features of a column of numbers."""
+    return [column, f"{column} is empty"]
+
+
 def numbers(name: str, values: np.ndarray) -> Features:
     """A number is one feature, and an empty cell is another."""
     is_empty = np.isnan(values)
     return Features(
-        pa.array([name, f"{name} is empty"]),
+        pa.array(number_names(name)),
         np.ones(len(values), int),
         is_empty.astype(np.int32),
         np.where(is_empty, 1, values).astype(np.float32),
@@ -69,7 +74,21 @@ def numbers(name: str, values: np.ndarray) -> Features:
 def categories(name: str, column: pa.Array) -> Features:
     """Each value is a feature."""
     texts, codes = distinct(column)
+    texts = _without_zeros(texts, pa.types.is_decimal(column.type))
     return one_hot(name, as_categories(texts), codes)
+
+
+def _without_zeros(texts: pa.Array, are_decimals: bool) -> pa.Array:
+    """A database pads 7 to 7.0000000000. In text, 7.000 might be seven thousand."""
+    if are_decimals:
+        cells = [text and f"{Decimal(text):f}" for text in texts.to_pylist()]
+        texts = pa.array(cells, pa.string())
+    elif not pc.ends_with(texts, "0000").true_count:
+        return texts
+    is_padded = pc.match_substring_regex(
+        texts, r"\." if are_decimals else r"^-?\d+\.\d*0000$"
+    )
+    return pc.if_else(is_padded, pc.ascii_rtrim(pc.ascii_rtrim(texts, "0"), "."), texts)
 
 
 def one_hot(name: str, texts: pa.Array, codes: np.ndarray) -> Features:
@@ -105,7 +124,7 @@ def text(name: str, column: pa.Array) -> Features:
     return Features(names, counts, codes[firsts], ones).take(cells)
 
 
-def pairs(column: pa.Array) -> Features:
+def pairs(column: pa.Array, first_index: int | None) -> Features:
     """Reads sparse rows. A pair that cannot be read has an infinite value.
 
     A row is text such as ``7:0.5 12:1``, or a list of structs of an index and a value.
@@ -114,18 +133,13 @@ def pairs(column: pa.Array) -> Features:
         indices, cells = column.flatten().flatten()
         rows, values = column.value_parent_indices(), cells.to_numpy().astype(float)
     else:
-        lists = pc.ascii_split_whitespace(column.fill_null(""))
-        words, rows = lists.flatten(), lists.value_parent_indices()
-        is_pair = pc.invert(pc.or_(pc.equal(words, ""), pc.starts_with(words, "qid:")))
-        words, rows = words.filter(is_pair), rows.filter(is_pair)
-        words = pc.if_else(pc.match_substring(words, ":"), words, ":")
-        halves = pc.split_pattern(words, ":", max_splits=1)
-        indices, cells = (pc.list_element(halves, k) for k in (0, 1))
-        values = plain_numbers(cells)
-        if values is None:
-            is_number = matches(cells, r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
-            values = plain_numbers(pc.if_else(is_number, cells, "inf"))
+        rows, indices, values = split_pairs(column)
     names, codes = distinct(indices)
+    if first_index:
+        names = pa.array(
+            [str(int(n) - 1) if n.isdecimal() else n for n in names.to_pylist()],
+            pa.string(),
+        )
     counts = np.bincount(rows.to_numpy(), minlength=len(column))
     with np.errstate(over="ignore"):
         values = np.where(np.isnan(values), np.inf, values).astype(np.float32)

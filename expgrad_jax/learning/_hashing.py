@@ -22,7 +22,7 @@ def slots(names: pa.Array, bits: int) -> np.ndarray:
     )
     lengths = np.diff(offsets).astype(np.intp)
     if not len(lengths):
-        return lengths
+        return lengths.astype(np.uint64)
     counts = lengths // 8 + 1
     padded = np.append(data, np.zeros(8, np.uint8))
     at_each_byte = np.ndarray(len(data) + 1, "<u8", padded, strides=(1,))
@@ -32,7 +32,12 @@ def slots(names: pa.Array, bits: int) -> np.ndarray:
     words[ends - 1] &= LOW_BYTES[lengths % 8]
     words += (positions + 1).astype(np.uint64) * GOLDEN_RATIO
     sums = np.add.reduceat(_scrambled(words), ends - counts)
-    return (sums >> np.uint64(64 - bits)).astype(np.intp)
+    return sums >> np.uint64(64 - bits)
+
+
+def keys(names: pa.Array, columns: np.ndarray) -> np.ndarray:
+    """Returns 64 bits for each name, which differ between the positions ``columns``."""
+    return slots(names, 64) + columns.astype(np.uint64) * GOLDEN_RATIO
 
 
 def _scrambled(words: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A hashed linear model: what it has learnt, and how it learns more."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -8,16 +9,16 @@ import scipy.sparse
 
 from expgrad_jax.files._errors import InputError
 from expgrad_jax.learning import _steps
+from expgrad_jax.learning._sample import Encoded, Sample, sampled
 from expgrad_jax.learning._schema import Examples, Schema
 from expgrad_jax.learning._scores import Scores
 from expgrad_jax.learning._settings import Settings
 from expgrad_jax.learning._target import Target
 from expgrad_jax.learning._vocabulary import Vocabulary
 
-FIRST_WEIGHTS = 2**20  # The table starts this large, since growing it compiles again.
+# A table has one of these sizes until it needs more, since growing it compiles again.
+FEW_WEIGHTS, FIRST_WEIGHTS = 2**14, 2**20
 MOST_WEIGHTS = 2**28
-LEAST_TREND = 0.25  # The rank correlation of a label with its row's position.
-FAR = 30  # So many standard deviations from the mean suggest another unit.
 FIRST_VALUES = 3  # The limit on the standardised values of the very first row.
 
 
@@ -27,6 +28,9 @@ class Model:
     Attributes:
         seen: The examples learnt, over all passes.
         scores: The loss of the examples that were new, before they were learnt.
+        sample: A sample of those examples, or ``None``.
+        usual_weight: The example weight that counts as 1.
+        has_l2: Whether the state has room for an ℓ2 penalty.
         shapes: The shape of each parameter, with room for more rows and classes.
         state: The learner's state, or ``None`` until it is needed.
         stored: The leaves of the state by name, while ``state`` is ``None``.
@@ -38,87 +42,81 @@ class Model:
         self.settings, self.schema, self.target = settings, schema, target
         self.vocabulary = Vocabulary(settings.bits)
         self.seen, self.scores = 0, Scores(logistic=target.classes is not None)
+        self.sample: Sample | None = None
+        self.usual_weight, self.has_l2 = 1.0, settings.l2 not in ("auto", 0)
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.state: Any = None
         self.stored: dict[str, np.ndarray] = {}
         self.weights: np.ndarray | None = None
         self.run: dict[str, Any] = {}
 
-    def learn(
-        self,
-        examples: Examples,
-        labels: np.ndarray,
-        weights: np.ndarray,
-        is_new: bool = True,
-    ) -> None:
-        """Learns the rows whose weight is above 0. Only new rows count in the loss."""
-        features, target = examples.features, self.target
-        rows = np.flatnonzero(weights > 0)
-        if not len(rows):
-            return
-        if is_new:
-            self.scores.note_order(labels[rows])
-        if (order := mixing_order(labels[rows], self.scores.logistic)) is not None:
-            rows = rows[order]
-        if not np.array_equal(rows, np.arange(len(labels))):
-            features, labels, weights = features.take(rows), labels[rows], weights[rows]
-        if not self.seen:
-            target.usual_weight = float(weights[:1000].mean())
-        ids = self.vocabulary.add(features, examples.slots)
+    def copy(self) -> Self:
+        """Returns a model that can learn without changing this one."""
+        other = copy.copy(self)
+        other.vocabulary, other.scores = self.vocabulary.copy(), self.scores.copy()
+        other.state = jax.device_put(self.state, _steps.device(), may_alias=False)
+        return other
+
+    def encode(
+        self, examples: Examples, labels: np.ndarray, weights: np.ndarray, is_new: bool
+    ) -> Encoded:
+        """Returns the rows whose weight is above 0, and notes their features."""
+        features, rows = examples.features, np.flatnonzero(weights)
+        if len(rows) < len(labels):
+            features = features.take(rows)
+        ids = self.vocabulary.add(features, examples.slots, is_new)
+        matrix = self.matrix(features.values, ids, features.starts())
+        return Encoded(matrix, labels[rows], weights[rows])
+
+    def learn(self, examples: Encoded, l2: float, is_new: bool) -> None:
+        """Learns examples in their order. Only new ones count in the loss."""
+        (matrix, labels, weights), target = examples, self.target
         self.make_room()
-        values = features.values
+        values = matrix.data
         if not self.seen and self.settings.standardise and not self.schema.is_sparse:
             # The learner limits an outlier by the gradients before it. Here are none.
-            first, rest = np.split(values, features.counts[:1])
+            first, rest = np.split(values, matrix.indptr[1:2])
             values = np.append(first.clip(-FIRST_VALUES, FIRST_VALUES), rest)
         batch = _steps.Rows(
-            features.starts(),
-            ids,
+            matrix.indptr,
+            matrix.indices - 1,
             values,
             (labels - target.centre) / target.scale,
-            weights / target.usual_weight,
+            weights / self.usual_weight,
         )
         self.state, losses = _steps.learn(
-            self.program(), self.state, batch, len(target.classes or ()), self.seen
+            self.program(), self.state, batch, len(target.classes or ()), self.seen, l2
         )
-        self.seen, self.weights = self.seen + len(rows), None
         if is_new:
-            self.scores.add(losses.astype(float) * target.scale**2, labels, weights)
+            losses = losses.astype(float) * target.scale**2
+            self.scores.add(losses, labels, weights)
+            self.sample = sampled(self.sample, examples, losses, self.seen)
+        self.seen, self.weights = self.seen + len(labels), None
 
     def decide(self, examples: Examples) -> np.ndarray:
         """Returns numbers, the log odds of two classes, or a score for each class."""
-        features, weights = examples.features, self.coefficients()
+        features = examples.features
         rows = self.vocabulary.rows(examples.slots)[features.codes]
-        values = np.where(rows < 0, 0, features.values.astype(float))
-        matrix = scipy.sparse.csr_array(
-            (values, rows + 1, features.starts()), (len(features.counts), len(weights))
-        )
-        scores = matrix @ weights + weights[0]
+        values = np.where(rows < 0, 0, features.values)
+        return self.scores_of(self.matrix(values, rows, features.starts()))
+
+    def scores_of(self, matrix: scipy.sparse.csr_array) -> np.ndarray:
+        """Like `decide`, for the matrix of examples that are encoded."""
+        weights = self.coefficients()
+        entries = matrix.data.astype(float), matrix.indices, matrix.indptr
+        narrow = scipy.sparse.csr_array(entries, (matrix.shape[0], len(weights)))
+        scores = narrow @ weights + weights[0]
         scores = scores * self.target.scale + self.target.centre
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def far_columns(self, examples: Examples) -> dict[str, str]:
-        """Returns a warning for each column whose numbers are unlike those learnt."""
-        features, doubts = examples.features, {}
-        counts = np.bincount(features.codes, minlength=len(examples.slots))
-        rows = self.vocabulary.rows(examples.slots)
-        means, squares = np.zeros((2, len(rows)))
-        known = self.vocabulary.moments[:, rows[rows >= 0]] / max(self.seen, 1)
-        means[rows >= 0], squares[rows >= 0] = known
-        # A scaled column's usual distance from its centre is 1, however rare that is.
-        limits = FAR * np.sqrt(np.maximum(squares - means**2, 1))
-        is_far = (
-            np.abs(features.values - means[features.codes]) > limits[features.codes]
+    def matrix(
+        self, values: np.ndarray, rows: np.ndarray, starts: np.ndarray
+    ) -> scipy.sparse.csr_array:
+        """Returns the entries of the vocabulary's ``rows`` as `Encoded` has them."""
+        shape = len(starts) - 1, 2**self.settings.bits + 1
+        return scipy.sparse.csr_array(
+            (values, rows + 1, starts.astype(np.int32)), shape
         )
-        far = np.bincount(features.codes[is_far], minlength=len(rows))
-        for name, column in self.schema.columns.items():
-            place = examples.spans[name].start
-            if column.kind.name == "number" and far[place] > counts[place] / 2:
-                doubts[f"range of {name}"] = (
-                    f"Most values of {name!r} are far outside the range that the model "
-                    "learnt from. Are they in the same unit?"
-                )
-        return doubts
 
     def coefficients(self) -> np.ndarray:
         """Returns a row of intercepts, and then one for each row of the vocabulary.
@@ -141,16 +139,20 @@ class Model:
                 weights = weights[:, order]
             else:
                 weights = tables["table"] * (-1 if order.tolist() == [1, 0] else 1)
+            if not np.isfinite(weights).all():
+                raise InputError(
+                    "Learning gave weights that are not finite, so the model is not "
+                    "kept. Look for huge values among the numbers and the weights."
+                )
             self.weights = np.ascontiguousarray(weights, float)
         return self.weights
 
     def strongest(self, count: int) -> list[dict[str, Any]]:
         """Ranks features by their effect: the weight times the standard deviation."""
         weights = self.coefficients()[1:] * self.target.scale
-        means, squares = self.vocabulary.moments / max(self.seen, 1)
         favoured = weights.argmax(axis=1)
         weights = np.take_along_axis(weights, favoured[:, None], 1)[:, 0]
-        effects = weights * np.sqrt(np.maximum(squares - means**2, 0))
+        effects = weights * self.vocabulary.spread(slice(None))[1]
         classes, ranking = self.target.sorted_classes(), []
         candidates = np.flatnonzero(effects)
         if count < len(candidates):
@@ -165,6 +167,11 @@ class Model:
             )
         return ranking
 
+    def input_names(self) -> list[str]:
+        """Returns the columns of the first table, without the label and the weight."""
+        reserved, columns = (self.target.name, self.target.weight), self.schema.columns
+        return [n for n in self.schema.header if n in columns or n not in reserved]
+
     def program(self) -> _steps.Program:
         """Returns the options of the compiled loop."""
         size, l1 = self.settings.batch_size, self.settings.l1
@@ -172,7 +179,9 @@ class Model:
             tuple(self.shapes),
             self.target.classes is not None,
             l1 if self.settings.standardise else l1 / self.target.scale,
+            self.has_l2,
             is_auto=size == "auto",
+            is_even=self.schema.has_even_rows,
             size=size if isinstance(size, int) else 1,
         )
 
@@ -200,12 +209,14 @@ class Model:
             return
         known, self.state, self.shapes = self.leaves(), None, shapes
         self.stored = known
-        fresh = _steps.begin(self.program(), tuple(shapes.values()))
-        leaves = {name: np.array(leaf) for name, leaf in by_name(fresh).items()}
+        with jax.default_device(_steps.device()):
+            fresh = _steps.begin(self.program(), tuple(shapes.values()))
+        leaves = by_name(fresh)
         for name, leaf in known.items():
+            leaves[name] = np.array(leaves[name])
             leaves[name][tuple(map(slice, leaf.shape))] = leaf
         tree = jax.tree.unflatten(jax.tree.structure(fresh), leaves.values())
-        self.state, self.stored = jax.device_put(tree), {}
+        self.state, self.stored = jax.device_put(tree, _steps.device()), {}
 
     def _needed_shapes(self) -> dict[str, tuple[int, ...]]:
         classes = len(self.target.classes or ())
@@ -215,7 +226,9 @@ class Model:
         if classes > max(width, 2):
             width = max(classes, width * 3 // 2)
             rows = 0
-        rows = rows or 1 << (FIRST_WEIGHTS // width).bit_length() - 1
+        for size in (FEW_WEIGHTS, FIRST_WEIGHTS):
+            if rows < max(len(self.vocabulary), 1):
+                rows = max(rows, 1 << max(size // width, 1).bit_length() - 1)
         while rows < len(self.vocabulary):
             rows *= 4
         rows = min(rows, 2**self.settings.bits, MOST_WEIGHTS // width)
@@ -230,7 +243,7 @@ class Model:
             shapes |= {"table": (rows + 1,), "bias": ()}
         if width > 1:
             shapes |= {"class_table": (rows + 1, width), "class_bias": (1, width)}
-        if self.settings.l1 or self.schema.has_old_features:
+        if self.settings.l1 or self.has_l2 or self.schema.version == 1:
             return shapes
         return {name: shapes[name] for name in _steps.TABLES if name in shapes}
 
@@ -241,19 +254,3 @@ def by_name(state: Any) -> dict[str, Any]:
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(state)
     }
-
-
-def mixing_order(labels: np.ndarray, are_classes: bool) -> np.ndarray | None:
-    """Returns a fixed shuffle, if classes stand together or numbers have a trend.
-
-    In their own order, such rows would teach the model to predict the last labels.
-    """
-    count = len(labels)
-    if are_classes:
-        runs = 1 + np.count_nonzero(labels[1:] != labels[:-1])
-        is_sorted = bool(1 < runs <= min(count // 10, len(np.unique(labels))))
-    elif is_sorted := bool(np.ptp(labels)):
-        ranks = np.unique(labels, return_inverse=True)[1]
-        trend = abs(np.corrcoef(ranks, np.arange(count))[0, 1])
-        is_sorted = trend > max(LEAST_TREND, 4 / np.sqrt(count))  # Beyond chance.
-    return np.random.default_rng(0).permutation(count) if is_sorted else None

@@ -1,6 +1,7 @@
-"""The names and the hash that models of format version 1 gave to their features.
+"""The names and the hash that models of earlier format versions gave to features.
 
-Such a model keeps them for good, also when it learns more.
+Such a model keeps them for good, also when it learns more. All is of version 1, unless
+its name says otherwise.
 """
 
 import itertools
@@ -10,7 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from expgrad_jax.files._cells import MISSING_TEXT, UNSPACED, distinct, tidied
+from expgrad_jax.files._cells import (
+    MISSING_TEXT,
+    UNSPACED,
+    as_categories,
+    distinct,
+    tidied,
+)
 from expgrad_jax.learning._features import Features, join, one_hot
 
 WORD = re.compile(rf"[{UNSPACED}]|[^\W{UNSPACED}]{{2,}}")
@@ -22,6 +29,12 @@ def categories(name: str, column: pa.Array) -> Features:
     texts = tidied(texts)
     is_empty = pc.is_in(texts, pa.array(MISSING_TEXT))
     return one_hot(name, pc.if_else(is_empty, "", texts), codes)
+
+
+def categories_of_version_2(name: str, column: pa.Array) -> Features:
+    """A number with many zeros after its point keeps them."""
+    texts, codes = distinct(column)
+    return one_hot(name, as_categories(texts), codes)
 
 
 def text(name: str, column: pa.Array) -> Features:
@@ -41,4 +54,4 @@ def slots(names: pa.Array, bits: int) -> np.ndarray:
     from sklearn.feature_extraction import FeatureHasher  # New models do without it.
 
     hasher = FeatureHasher(2**bits, input_type="string", alternate_sign=False)
-    return hasher.transform(zip([*names.to_pylist(), ""])).indices[:-1]
+    return hasher.transform(zip([*names.to_pylist(), ""])).indices[:-1].astype("u8")

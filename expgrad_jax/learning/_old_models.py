@@ -36,6 +36,7 @@ def from_arrays(arrays: dict[str, Any]) -> Model:
     names = [name.decode(errors="ignore") for name in features["name"]]
     model.vocabulary.append(arrays["slots"], pa.array(names, pa.string()))
     model.vocabulary.moments[:] = features["sum"], features["squares"]
+    model.vocabulary.examples = model.seen
     model.make_room()
     old: dict[str, Any] = {}
     for name, leaf in arrays.items():
@@ -72,13 +73,13 @@ def _schema(old: dict[str, Any], has_header: bool) -> Schema:
     for name, kind in old["kinds"].items():
         if kind.startswith("%"):  # The format of a date.
             day_first = {"%d": True, "%m": False}.get(kind[:2])
-            columns[name] = Column(Kind("date", day_first=day_first))
+            columns[name] = Column(Kind("date", day_first=day_first, ignores_zone=True))
         else:
             columns[name] = Column(Kind(kind, old["marks"].get(name, ".")))
     header = [old["label"], *columns]
     if not has_header and all(name.isdigit() for name in header):
         header = [str(k + 1) for k in range(max(map(int, header)))]
-    return Schema(columns, [], header, has_header, has_old_features=True)
+    return Schema(columns, [], header, has_header, version=1)
 
 
 def _target(old: dict[str, Any]) -> Target:
@@ -93,6 +94,7 @@ def _target(old: dict[str, Any]) -> Target:
 
 def _scores(labels: float, squares: float, **old: Any) -> Scores:
     count = old["count"]
+    del old["last"], old["jumps"]
     positives = labels + count * old["origin"]
     moments = (
         [count - positives, positives] if old["logistic"] else [count, labels, squares]

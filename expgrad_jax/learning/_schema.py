@@ -8,17 +8,21 @@ import numpy as np
 import pyarrow as pa
 
 from expgrad_jax.files._blocks import Block
-from expgrad_jax.files._cells import Names, as_text, distinct, matches
+from expgrad_jax.files._cells import Names, as_text
 from expgrad_jax.files._errors import InputError
-from expgrad_jax.files._kinds import IDENTIFIER, Kind, Survey
+from expgrad_jax.files._kinds import Kind, Survey, is_identifier
 from expgrad_jax.learning import _features, _hashing, _old_features
 from expgrad_jax.learning._features import Features
 from expgrad_jax.learning._settings import Settings
 
 LARGEST = 1e18  # Its square still fits a float32.
 SCALING_ROWS = 1000
-FEW_ROWS = 20  # So few values may all differ by chance.
+REAL_DAYS = np.array(["1000-01-01", "2200-01-01"], "datetime64[D]").astype(int)
 BAD_PAIR = "each feature must be an index, a colon and a finite number, as in 7:0.5."
+UNKNOWN_BASE = (
+    "The model learnt from a matrix, so index 0 is taken for its first column. If the "
+    "file counts from 1, write it again with dump_svmlight_file(zero_based=True)."
+)
 
 
 class Column(NamedTuple):
@@ -56,14 +60,20 @@ class Schema:
         crosses: The pairs of columns that are crossed.
         header: All columns of the first table, in order.
         has_header: Whether that table named its columns.
-        has_old_features: Whether features are named and hashed as in release 0.3.
+        version: The format version under which the model began. It names and hashes
+            its features in that version's way for good.
+        width: For a model of sparse matrices, their number of columns.
+        first_index: The index that the file at hand gives to the first of those
+            columns, once it has shown that. It is not stored.
     """
 
     columns: dict[str, Column]
     crosses: list[list[str]]
     header: list[str]
     has_header: bool = True
-    has_old_features: bool = False
+    version: int = 3
+    width: int | None = None
+    first_index: int | None = None
 
     @classmethod
     def of(
@@ -72,11 +82,10 @@ class Schema:
         settings: Settings,
         survey: Survey,
         reserved: Collection[str] = (),
-        flag: str = "",
-    ) -> Self:
-        """Decides from a first block. ``flag`` is what precedes an option's name."""
+    ) -> tuple[Self, list[str]]:
+        """Decides from a first block, and names the identifiers that it leaves out."""
         header = Names(block.table.column_names)
-        drop = _listed(settings.drop, header, f"{flag}drop")
+        drop = _listed(settings.drop, header, "--drop")
         names = Names(n for n in header.header if n not in drop and n not in reserved)
         if not names.header:
             raise InputError("The table needs a column beside the label.")
@@ -87,32 +96,29 @@ class Schema:
                 ("number", "numbers"),
                 ("text", "text"),
             )
-            for name in _listed(getattr(settings, option), names, flag + option)
+            for name in _listed(getattr(settings, option), names, f"--{option}")
         }
         crosses = [
-            [names.require(name, f"{flag}cross") for name in pair]
-            for pair in settings.cross
+            [names.require(name, "--cross") for name in pair] for pair in settings.cross
         ]
         cells = {name: block.column(name) for name in names.header}
         for name in names.header:
             is_wanted = name in given or any(name in pair for pair in crosses)
-            if not is_wanted and len(cells) > 1 and _is_identifier(name, cells[name]):
-                survey.notes.append(
-                    f"Left out {name}, an identifier. {flag}categories would keep it."
-                )
+            if not is_wanted and len(cells) > 1 and is_identifier(name, cells[name]):
                 del cells[name]
         kinds = survey.kinds(cells, given)
         for pair in crosses:
             if all(kinds[name].name == "text" for name in pair):
                 raise InputError(
-                    f"{flag}cross takes at most one column of text, but "
+                    "--cross takes at most one column of text, but "
                     f"{pair[0]!r} and {pair[1]!r} are both text."
                 )
         columns = {
             name: _column(name, kind, cells[name], settings)
             for name, kind in kinds.items()
         }
-        return cls(columns, crosses, header.header)
+        identifiers = [name for name in names.header if name not in cells]
+        return cls(columns, crosses, header.header), identifiers
 
     @classmethod
     def of_sparse_rows(cls, settings: Settings) -> Self:
@@ -120,8 +126,8 @@ class Schema:
         options = ("drop", "categories", "numbers", "text", "cross")
         if used := [option for option in options if getattr(settings, option)]:
             raise InputError(
-                f"--drop and --categories need a table with columns, as does every "
-                f"option that names one. Leave out {used[0]}."
+                "--drop and --categories need a table with columns, as does "
+                f"every option that names one. Leave out --{used[0]}."
             )
         return cls({"features": Column(Kind("pairs"))}, [], ["label", "features"])
 
@@ -129,6 +135,11 @@ class Schema:
     def is_sparse(self) -> bool:
         """Whether a row is a list of indices and values."""
         return next(iter(self.columns.values())).kind.name == "pairs"
+
+    @property
+    def has_even_rows(self) -> bool:
+        """Whether every row has the same number of features."""
+        return all(c.kind.name not in ("pairs", "text") for c in self.columns.values())
 
     def find(self, header: Iterable[str]) -> dict[str, str]:
         """Returns a table's own name for each of the model's columns."""
@@ -142,40 +153,68 @@ class Schema:
             found[name] = own
         return found
 
-    def settle(self, block: Block, settings: Settings, survey: Survey) -> None:
+    def settled(self, block: Block, settings: Settings, survey: Survey) -> Self:
         """Decides the columns that were empty so far, and now have values."""
         empty = [n for n, column in self.columns.items() if column.kind.name == "empty"]
-        own = self.find(block.table.column_names) if empty else {}
+        if not empty:
+            return self
+        own, columns = self.find(block.table.column_names), dict(self.columns)
         cells = {name: block.column(own[name]) for name in empty}
-        numbers = _listed(settings.numbers, Names(self.columns), "") if empty else []
+        numbers = _listed(settings.numbers, Names(self.columns), "")
         for name, kind in survey.kinds(cells, dict.fromkeys(numbers, "number")).items():
-            self.columns[name] = _column(name, kind, cells[name], settings)
+            columns[name] = _column(name, kind, cells[name], settings)
+        return dataclasses.replace(self, columns=columns)
 
-    def override(self, decimal: str | None, day_first: bool | None) -> None:
+    def numbered(self, block: Block) -> Self:
+        """Notes whether an svmlight file counts from 0 or 1, if the block shows it."""
+        if not self.width or "features" not in block.table.column_names:
+            return self
+        if not self._is_unnumbered(cells := block.column("features")):
+            return self
+        used = set(_features.pairs(cells, None).names.to_pylist())
+        first = 0 if "0" in used else 1 if str(self.width) in used else None
+        return dataclasses.replace(self, first_index=first)
+
+    def _is_unnumbered(self, cells: pa.Array) -> bool:
+        is_file = not pa.types.is_nested(cells.type)
+        return bool(self.width) and self.first_index is None and is_file
+
+    def overridden(self, decimal: str | None, day_first: bool | None) -> Self:
         """Replaces the notation that was learnt by one that the user gives."""
+        if decimal is None and day_first is None:
+            return self
+        columns = {}
         for name, column in self.columns.items():
             order = column.kind.day_first if day_first is None else day_first
-            kind = Kind(column.kind.name, decimal or column.kind.mark, order)
-            self.columns[name] = column._replace(kind=kind)
+            mark = decimal or column.kind.mark
+            kind = dataclasses.replace(column.kind, mark=mark, day_first=order)
+            columns[name] = column._replace(kind=kind)
+        return dataclasses.replace(self, columns=columns)
 
     def examples(self, block: Block, bits: int) -> Examples:
         """Returns the features of each row, which depend on that row alone."""
-        reader = _old_features if self.has_old_features else _features
+        reader = _old_features if self.version == 1 else _features
         faults, doubts, parts = block.faults.copy(), {}, {}
         for name, own in self.find(block.table.column_names).items():
             (kind, centre, scale), cells = self.columns[name], block.column(own)
-            if kind.name == "category":
+            if kind.name == "category" and self.version == 2:
+                parts[name] = _old_features.categories_of_version_2(name, cells)
+            elif kind.name == "category":
                 parts[name] = reader.categories(name, cells)
             elif kind.name == "text":
                 parts[name] = reader.text(name, cells)
             elif kind.name == "empty":
                 parts[name] = _features.numbers(name, np.full(len(block), np.nan))
             elif kind.name == "pairs":
-                parts[name] = part = _features.pairs(cells)
+                parts[name] = part = _features.pairs(cells, self.first_index)
+                if self._is_unnumbered(cells):
+                    doubts[name] = UNKNOWN_BASE
                 bad = np.flatnonzero(np.abs(part.values) > LARGEST)
                 faults[np.searchsorted(part.starts(), bad, "right") - 1] = BAD_PAIR
             else:
                 raw, doubt = kind.read(name, cells)
+                if self.version >= 3:
+                    raw = _without_placeholders(kind, raw)
                 if doubt:
                     doubts[name] = f"In column {name!r}, {doubt}"
                 values = np.clip(
@@ -193,10 +232,17 @@ class Schema:
         ends = np.cumsum([len(part.names) for part in parts.values()]).tolist()
         spans = dict(zip(parts, map(slice, [0, *ends], ends), strict=False))
         crossed = [_features.crossed(parts[a], parts[b]) for a, b in self.crosses]
-        features = _features.side_by_side([*parts.values(), *crossed])
-        hashing = _old_features if self.has_old_features else _hashing
-        slots = hashing.slots(features.names, bits)
+        everything = [*parts.values(), *crossed]
+        features = _features.side_by_side(everything)
+        counts = [len(part.names) for part in everything]
+        slots = self.keys(features.names, np.arange(len(counts)).repeat(counts), bits)
         return Examples(features, slots, faults, doubts, spans)
+
+    def keys(self, names: pa.Array, columns: np.ndarray, bits: int) -> np.ndarray:
+        """Hashes the names of features, which come from the given columns."""
+        if self.version >= 3:
+            return _hashing.keys(names, columns)
+        return (_old_features if self.version == 1 else _hashing).slots(names, bits)
 
     def scale_of(self, feature: str) -> float:
         """Returns what a feature's values were divided by."""
@@ -229,16 +275,18 @@ def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
 def _column(name: str, kind: Kind, cells: pa.Array, settings: Settings) -> Column:
     if kind.name not in ("number", "date"):
         return Column(kind)
-    centre, scale = centre_and_scale(kind.read(name, cells).values)
+    centre, scale = centre_and_scale(
+        _without_placeholders(kind, kind.read(name, cells).values)
+    )
     return Column(kind, centre, scale if settings.standardise else 1.0)
 
 
-def _is_identifier(name: str, cells: pa.Array) -> bool:
-    if not IDENTIFIER.fullmatch(name) or pa.types.is_nested(cells.type):
-        return False
-    texts, _ = distinct(cells)
-    is_fraction = matches(texts, r"^-?\d*[.,]\d*[1-9]")
-    return len(texts) == len(cells) > FEW_ROWS and not is_fraction.any()
+def _without_placeholders(kind: Kind, values: np.ndarray) -> np.ndarray:
+    """A date such as 9999-12-31 stands for no date, and would ruin the scale."""
+    if kind.name != "date":
+        return values
+    is_real = np.isinf(values) | ((values >= REAL_DAYS[0]) & (values < REAL_DAYS[1]))
+    return np.where(is_real, values, np.nan)
 
 
 def _listed(given: Iterable[str], names: Names, option: str) -> set[str]:

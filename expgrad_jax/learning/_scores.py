@@ -6,7 +6,6 @@ import itertools
 import numpy as np
 
 POINTS_PER_DECADE = 40
-SORTED = 0.1  # Neighbours' labels differ by less than this share of strangers'.
 
 
 @dataclasses.dataclass
@@ -20,9 +19,6 @@ class Scores:
         moments: For classes, the total weight of each. For numbers, the sums of the
             powers 0, 1 and 2 of ``label - origin``.
         origin: The first label. Sums that start from it keep their digits.
-        last: The last label.
-        jumps: The sum of the squared distances between neighbouring labels. Two
-            different classes are at a distance of 1.
         curve: Rows of the count, the mean loss and the best constant's mean loss.
     """
 
@@ -31,14 +27,16 @@ class Scores:
     loss: float = 0.0
     moments: list[float] = dataclasses.field(default_factory=list)
     origin: float = 0.0
-    last: float = 0.0
-    jumps: float = 0.0
     curve: list[list[float]] = dataclasses.field(default_factory=list)
 
     @property
     def name(self) -> str:
         """What the loss is called."""
         return "log loss" if self.logistic else "squared error"
+
+    def copy(self) -> "Scores":
+        """Returns scores that can count on without changing these."""
+        return dataclasses.replace(self, curve=list(self.curve))
 
     def add(self, losses: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> None:
         """Counts examples. A class is given by its index."""
@@ -59,19 +57,13 @@ class Scores:
             total = sum(self.moments) if self.logistic else self.moments[0]
             self.curve.append([self.count, self.loss / total, self._constant()])
 
-    def note_order(self, labels: np.ndarray) -> None:
-        """Counts how much the labels change from row to row. Call it before `add`."""
-        jumps = np.diff(labels, prepend=self.last if self.count else labels[0])
-        self.jumps += float(np.sum(jumps != 0 if self.logistic else jumps**2))
-        self.last = float(labels[-1])
-
-    def looks_sorted(self) -> bool:
-        """Whether like labels stand together far more often than by chance."""
-        if self.count < 50:
-            return False
-        shares = np.divide(self.moments, sum(self.moments) or 1)
-        by_chance = 1 - np.sum(shares**2) if self.logistic else 2 * self._constant()
-        return bool(self.jumps < SORTED * by_chance * self.count)
+    def constant_losses(self, labels: np.ndarray) -> np.ndarray:
+        """Returns the loss of the best constant prediction on each label."""
+        if self.logistic:
+            return -np.log(
+                np.take(self.moments, labels.astype(int)) / sum(self.moments)
+            )
+        return (labels - self.origin - self.moments[1] / self.moments[0]) ** 2
 
     def _add_moments(self, labels: np.ndarray, weights: np.ndarray) -> None:
         if self.logistic:

@@ -26,6 +26,7 @@ class Settings:
         cross: Pairs of columns whose combinations are features too.
         standardise: Whether columns of numbers are scaled, as well as centred. If not,
             ``l1`` is in the units of the raw columns and the raw label.
+        l2: The weight of half the squared ℓ2 norm, or "auto".
     """
 
     l1: float = 0.0
@@ -37,11 +38,13 @@ class Settings:
     drop: Sequence[str] = ()
     cross: Sequence[Sequence[str]] = ()
     standardise: bool = True
+    l2: float | str = "auto"
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.l1, numbers.Real) and 0 <= float(self.l1) <= 1e30):
-            raise InputError(f"l1 must be a number from 0 to 1e30, not {self.l1!r}.")
-        self.l1, self.bits = float(self.l1), whole_number("bits", self.bits, *BITS)
+        self.l1 = _penalty("l1", self.l1)
+        if self.l2 != "auto":
+            self.l2 = _penalty('l2 must be "auto", or it', self.l2)
+        self.bits = whole_number("bits", self.bits, *BITS)
         if self.batch_size != "auto":
             option = 'batch_size must be "auto", or it'
             self.batch_size = whole_number(option, self.batch_size, 1, LARGEST_BATCH)
@@ -57,6 +60,18 @@ class Settings:
                 f"not {self.cross!r}."
             )
         self.cross = [[*map(str, pair)] for pair in self.cross]
+
+
+def checked_passes(passes: Any) -> int | str:
+    """Returns "auto" or a number of passes, or refuses the value."""
+    option = 'passes must be "auto", or it'
+    return passes if passes == "auto" else whole_number(option, passes, 1, 10**6)
+
+
+def _penalty(option: str, value: Any) -> float:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= 1e30):
+        raise InputError(f"{option} must be a number from 0 to 1e30, not {value!r}.")
+    return float(value)
 
 
 def whole_number(option: str, value: Any, least: int, most: int) -> int:

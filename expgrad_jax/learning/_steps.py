@@ -6,7 +6,7 @@ three or more classes. A model that began with two classes and met a third has b
 that it keeps what it had learnt.
 
 Row 0 of a table is the intercept, and feature ``k`` has row ``k + 1``. An intercept
-must escape ``l1``, so with a penalty it is a leaf of its own, ``bias`` or
+must escape a penalty, so with one it is a leaf of its own, ``bias`` or
 ``class_bias``. Without one it is not, since a second leaf doubles a step's cost.
 """
 
@@ -50,7 +50,9 @@ class Program(NamedTuple):
         leaves: The names of the parameters.
         logistic: Whether the labels are classes.
         l1: The weight of the ℓ1 norm.
+        has_l2: Whether there is an ℓ2 penalty, whose weight needs no new program.
         is_auto: Whether the batch size grows.
+        is_even: Whether all rows have one length, now and later.
         size: The rows in a batch.
         width: The most entries in a batch.
     """
@@ -58,14 +60,28 @@ class Program(NamedTuple):
     leaves: tuple[str, ...]
     logistic: bool
     l1: float
+    has_l2: bool = False
     is_auto: bool = False
+    is_even: bool = False
     size: int = 1
     width: int = 0
 
-    def learner(self, factor: Any = 1.0) -> LazyLearner:
+    def learner(self, factor: Any = 1.0, l2: Any = 1.0) -> LazyLearner:
         """Returns the learner for a loss that is ``factor`` times the mean loss."""
-        l1 = self.l1 and self.l1 * factor
-        return lazy_ada_exp(l1={n: l1 if n in TABLES else 0.0 for n in self.leaves})
+        l1, l2 = self.l1 and self.l1 * factor, l2 * factor if self.has_l2 else 0.0
+        on_tables = [
+            {n: x if n in TABLES else 0.0 for n in self.leaves} for x in (l1, l2)
+        ]
+        return lazy_ada_exp(l1=on_tables[0], l2=on_tables[1] if self.has_l2 else 0.0)
+
+
+@functools.cache
+def device() -> Any:
+    """Returns the CPU, where such small steps are fastest, if JAX may use it."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -82,35 +98,44 @@ def read(program: Program, state: Any) -> dict[str, jax.Array]:
 
 
 def learn(
-    program: Program, state: Any, rows: Rows, classes: int, seen: int
+    program: Program, state: Any, rows: Rows, classes: int, seen: int, l2: float
 ) -> tuple[Any, np.ndarray]:
     """Uses up ``state``. Also returns each example's loss before it was learnt."""
     stages = GROWTH if program.is_auto else ((0, program.size),)
     edges = np.clip([start - seen for start, _ in stages], 0, len(rows.labels))
     results, labels = [], rows.labels
-    # The learner takes its units from its first step. So that a label at the centre or
-    # an outlier cannot set them, that step sees labels at the usual distance, of 1.
-    head = 0 if seen or program.logistic else stages[0][1]
-    rows = rows._replace(labels=np.append(np.copysign(1, labels[:head]), labels[head:]))
+    # The learner takes its units from its first step. So that an unusual row cannot set
+    # them, that step sees the usual weight, and labels at the usual distance, of 1.
+    head = 0 if seen else stages[0][1]
+    if head:
+        weights = np.append(np.ones_like(labels[:head]), rows.weights[head:])
+        rows = rows._replace(weights=weights)
+    if head and not program.logistic:
+        usual = np.append(np.copysign(1, labels[:head]), labels[head:])
+        rows = rows._replace(labels=usual)
     for (_, size), start, stop in zip(
         stages, edges, [*edges[1:], len(rows.labels)], strict=True
     ):
-        for first, last, width in _calls(rows.starts, start, stop, size):
+        for first, last, width in _calls(
+            rows.starts, start, stop, size, program.is_even
+        ):
             state, losses = _loop(
                 program._replace(size=size, width=width),
                 state,
                 *_buffers(rows, first, last, size, width),
                 np.int32(-(-(last - first) // size)),
                 np.int32(classes),
+                np.float32(l2),
             )
             results.append((losses, last - first))
     losses = np.concatenate([np.asarray(x)[:count] for x, count in results])
-    losses[:head] = labels[:head] ** 2
+    if not program.logistic:
+        losses[:head] = labels[:head] ** 2
     return state, losses
 
 
 def _calls(
-    starts: np.ndarray, start: int, stop: int, size: int
+    starts: np.ndarray, start: int, stop: int, size: int, is_even: bool = False
 ) -> Iterator[tuple[int, int, int]]:
     """Splits rows into runs of batches that fit one width, and the buffers.
 
@@ -122,7 +147,7 @@ def _calls(
     bounds = starts[edges]
     lengths = np.maximum(np.diff(bounds), 1)
     usual = int(min(lengths.max(), 4 * lengths.mean()))
-    if np.ptp(np.diff(starts[start : stop + 1])):
+    if not is_even:
         usual = 1 << (usual - 1).bit_length()  # So that the next block has it too.
     else:
         usual = size * max(int(starts[start + 1] - starts[start]), 1)
@@ -166,7 +191,13 @@ def _buffers(
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
 def _loop(
-    program: Program, state: Any, rows: Rows, owners: Any, steps: Any, classes: Any
+    program: Program,
+    state: Any,
+    rows: Rows,
+    owners: Any,
+    steps: Any,
+    classes: Any,
+    l2: Any,
 ) -> tuple[Any, jax.Array]:
     size, width = program.size, program.width
 
@@ -196,7 +227,7 @@ def _loop(
             losses = _losses(scores, labels, program.logistic, classes)
             return factor * jnp.sum(losses * weights) / count, losses
 
-        learner = program.learner(factor)
+        learner = program.learner(factor, l2)
         gradient = jax.value_and_grad(objective, has_aux=True)
         (value, losses), grads = gradient(learner.read(state, ids))
         # The log loss of two classes has the size that the learner expects.

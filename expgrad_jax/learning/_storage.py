@@ -1,32 +1,56 @@
 """A model as named arrays, and as one ``.npz`` file that holds no pickle."""
 
-import dataclasses
 import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse
 from numpy.lib.npyio import NpzFile
 
 from expgrad_jax.files._cells import string_buffers
-from expgrad_jax.files._errors import InputError, reading, replacing
+from expgrad_jax.files._errors import InputError, reading
 from expgrad_jax.files._kinds import Kind
+from expgrad_jax.files._output import replacing
 from expgrad_jax.learning import _old_models
 from expgrad_jax.learning._model import Model
+from expgrad_jax.learning._sample import Encoded, Sample
 from expgrad_jax.learning._schema import Column, Schema
 from expgrad_jax.learning._scores import Scores
 from expgrad_jax.learning._settings import Settings
 from expgrad_jax.learning._target import Target
 
-FORMAT_VERSION = 2  # Version 1 is read by `_old_models`.
+FORMAT_VERSION = 3  # Version 1 is read by `_old_models`.
 KIND = "a model that `stream` saved, or that `expgrad learn` did"
 STATE = "state."
+# What a file holds of each part. A field that an earlier file lacks takes its default.
+FIELDS = {
+    "settings": "l1 l2 bits batch_size categories numbers text drop cross standardise",
+    "schema": "crosses header has_header version width",
+    "target": "name classes is_one_against_rest is_guessed is_from_file mark centre "
+    "scale weight class_weights",
+    "scores": "logistic count loss moments origin curve",
+}
+SAMPLE = (
+    "values",
+    "columns",
+    "starts",
+    "labels",
+    "weights",
+    "losses",
+    "draws",
+    "share",
+)
 
 
-def save(model: Model, path: Path) -> None:
-    """Writes the file whole or not at all."""
+def save(model: Model, path: Path, is_finished: bool = True) -> None:
+    """Writes the file whole or not at all. An unfinished run keeps its sample too."""
     arrays = to_arrays(model)
+    if model.sample and not is_finished:
+        (matrix, *labelled), *rest = model.sample
+        fields = matrix.data, matrix.indices, matrix.indptr, *labelled, *rest
+        arrays |= {f"sample.{n}": x for n, x in zip(SAMPLE, fields, strict=True)}
     with replacing(path) as partial, partial.open("wb") as file:
         np.savez(file, **arrays)
 
@@ -47,19 +71,27 @@ def to_arrays(model: Model) -> dict[str, Any]:
     """Returns the weights that are not zero, and the state from which to learn more."""
     weights, vocabulary = model.coefficients(), model.vocabulary
     description: dict[str, Any] = {
-        part: dataclasses.asdict(getattr(model, part))
-        for part in ("settings", "schema", "target", "scores")
-    } | {"seen": model.seen, "shapes": model.shapes, "run": model.run}
+        part: {name: getattr(getattr(model, part), name) for name in names.split()}
+        for part, names in FIELDS.items()
+    }
     description["schema"]["columns"] = {
-        name: [*dataclasses.astuple(kind), centre, scale]
+        name: [kind.name, kind.mark, kind.day_first, kind.ignores_zone, centre, scale]
         for name, (kind, centre, scale) in model.schema.columns.items()
+    }
+    description |= {
+        "seen": model.seen,
+        "counted": vocabulary.examples,
+        "usual_weight": model.usual_weight,
+        "has_l2": model.has_l2,
+        "shapes": model.shapes,
+        "run": model.run,
     }
     names, offsets = string_buffers(vocabulary.names.combine_chunks())
     nonzero = np.flatnonzero(weights.any(axis=1)).astype(np.int32)
     return {
         "format_version": FORMAT_VERSION,
         "description": np.frombuffer(json.dumps(description).encode(), np.uint8),
-        "slots": vocabulary.slots,
+        "slots": vocabulary.keys,
         "names": names,
         "name_offsets": offsets,
         "moments": vocabulary.moments,
@@ -73,6 +105,8 @@ def from_arrays(arrays: dict[str, Any]) -> Model:
     if arrays["format_version"] == 1:
         return _old_models.from_arrays(arrays)
     description = json.loads(arrays["description"].tobytes())
+    if arrays["format_version"] == 2:
+        _upgrade(description)
     description["schema"]["columns"] = {
         name: Column(Kind(*kind), centre, scale)
         for name, (*kind, centre, scale) in description["schema"]["columns"].items()
@@ -84,6 +118,11 @@ def from_arrays(arrays: dict[str, Any]) -> Model:
     )
     model.scores = Scores(**description["scores"])
     model.seen, model.run = description["seen"], description["run"]
+    model.usual_weight, model.has_l2 = (
+        description["usual_weight"],
+        description["has_l2"],
+    )
+    model.vocabulary.examples = description["counted"]
     model.shapes = {name: tuple(shape) for name, shape in description["shapes"].items()}
     buffers = (
         pa.py_buffer(arrays[name].tobytes()) for name in ("name_offsets", "names")
@@ -99,4 +138,24 @@ def from_arrays(arrays: dict[str, Any]) -> Model:
         for name, leaf in arrays.items()
         if name.startswith(STATE)
     }
+    if "sample.share" in arrays:
+        *entries, labels, weights, losses, draws, share = (
+            arrays[f"sample.{name}"] for name in SAMPLE
+        )
+        shape = len(labels), 2**model.settings.bits + 1
+        examples = Encoded(
+            scipy.sparse.csr_array(tuple(entries), shape), labels, weights
+        )
+        model.sample = Sample(examples, losses, draws, float(share))
     return model
+
+
+def _upgrade(description: dict[str, Any]) -> None:
+    """Turns the description of format version 2 into today's."""
+    schema, scores = description["schema"], description["scores"]
+    schema["version"] = 1 if schema.pop("has_old_features") else 2
+    for column in schema["columns"].values():
+        column.insert(3, True)  # It ignored time zones.
+    del scores["last"], scores["jumps"]
+    description["usual_weight"] = description["target"].pop("usual_weight")
+    description["counted"], description["has_l2"] = description["seen"], False

@@ -16,6 +16,7 @@ from expgrad_jax.learning._schema import LARGEST, centre_and_scale
 
 MOST_CLASSES = 10_000
 FEW_CLASSES = 20  # So few different whole numbers are taken for classes.
+BOOLEANS: dict[Any, str] = {0: "false", 1: "true"}
 
 
 @dataclasses.dataclass
@@ -31,7 +32,8 @@ class Target:
         centre: A number ``y`` is learnt as ``(y - centre) / scale``.
         scale: See ``centre``.
         weight: The column of example weights, if there is one.
-        usual_weight: The mean of the first example weights, which counts as 1.
+        class_weights: Pairs of a class and a factor for the weights of its rows.
+        is_from_file: Whether the classes were cells, which have no type of their own.
     """
 
     name: str
@@ -42,7 +44,8 @@ class Target:
     centre: float = 0.0
     scale: float = 1.0
     weight: str | None = None
-    usual_weight: float = 1.0
+    class_weights: list[list[Any]] = dataclasses.field(default_factory=list)
+    is_from_file: bool = False
 
     @classmethod
     def of_numbers(cls, name: str, values: np.ndarray) -> Self:
@@ -66,7 +69,9 @@ class Target:
         mark = kind[name].mark
         if positive is not None and loss != "squared":
             value = label_value(tidy(positive), mark)
-            return cls(name, [f"not {value}", value], True, mark=mark)
+            return cls(
+                name, [f"not {value}", value], True, mark=mark, is_from_file=True
+            )
         counts = class_counts(cells, mark)
         numbers = [key for key in counts if not isinstance(key, str)]
         are_numbers = 2 * len(numbers) > len(counts)
@@ -79,9 +84,15 @@ class Target:
             values = Kind("number", mark).read(name, cells).values
             return dataclasses.replace(cls.of_numbers(name, values), mark=mark)
         target = cls(name, [], is_guessed=not loss and are_numbers, mark=mark)
+        target.is_from_file = True
         if target.is_guessed:
             target.add(numbers)
         return target
+
+    def copy(self) -> Self:
+        """Returns a target that can gain classes without changing this one."""
+        classes = None if self.classes is None else list(self.classes)
+        return dataclasses.replace(self, classes=classes)
 
     def order(self) -> np.ndarray:
         """Returns the indices that sort the classes. Of two, the last is positive."""
@@ -95,6 +106,12 @@ class Target:
     def sorted_classes(self) -> list[Any]:
         """Returns the classes in the order of a prediction's columns."""
         return [(self.classes or [])[k] for k in self.order()]
+
+    def values(self) -> list[Any]:
+        """Like `sorted_classes`, but a file's ``true`` and ``false`` are booleans."""
+        classes = self.sorted_classes()
+        keys = [class_key(value) for value in classes] if self.is_from_file else []
+        return [False, True] if keys == ["false", "true"] else classes
 
     def is_positive(self, text: str) -> bool:
         """Whether ``text`` names the second of two classes."""
@@ -144,9 +161,50 @@ class Target:
                 faults[k] = self._unknown(text) if np.isnan(labels[k]) else None
         return labels[codes], faults[codes]
 
+    def read_values(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Like `read`, for the labels of a program. Every new class is added."""
+        faults = np.full(len(values), None)
+        if self.classes is None:
+            is_bad = np.abs(values - self.centre) > LARGEST * self.scale
+            faults[is_bad] = "its label is too large beside the first labels."
+            return np.where(is_bad, np.nan, values), faults
+        different, codes = np.unique(values, return_inverse=True)
+        return np.array(self.indices(different.tolist()), float)[codes], faults
+
+    def indices(self, values: list[Any]) -> list[int]:
+        """Returns the index of each class, and adds those that are new."""
+        assert self.classes is not None
+        values = [x.item() if isinstance(x, np.generic) else x for x in values]
+        exact, spelt = {x: k for k, x in enumerate(self.classes)}, self._places()
+
+        def index(value: Any) -> int | None:
+            is_boolean = not isinstance(value, str) and value in (0, 1)
+            if value in exact or not (is_boolean or self.is_from_file):
+                return exact.get(value)
+            return spelt.get(class_key(label_value(tidy(str(value)), ".")))
+
+        if self.is_one_against_rest:
+            return [index(value) or 0 for value in values]
+        self.add([value for value in values if index(value) is None])
+        exact = {x: k for k, x in enumerate(self.classes)}
+        return [index(value) or 0 for value in values]
+
+    def weights_of(self, labels: np.ndarray) -> np.ndarray | float:
+        """Returns the factor that `class_weights` gives to each row."""
+        if not self.class_weights or not self.classes:
+            return 1.0
+        given = {value: factor for value, factor in self.class_weights}
+        factors = np.array([given.get(value, 1.0) for value in self.classes])
+        return factors[np.nan_to_num(labels).astype(int)]
+
     def _places(self) -> dict[Any, int]:
         keys = (class_key(label_value(str(value), ".")) for value in self.classes or [])
-        return {key: place for place, key in enumerate(keys)}
+        places = {key: place for place, key in enumerate(keys)}
+        # A model of booleans reads 0 and 1, and a model of 0 and 1 reads booleans.
+        for number, word in BOOLEANS.items():
+            if len(self.classes or ()) == 2 and {number, word} & set(places):
+                places[number] = places[word] = places.get(number, places.get(word, 0))
+        return places
 
     def _admits(self, value: Any) -> bool:
         """A fraction, or a flood of new numbers, shows that the guess was wrong."""

@@ -1,4 +1,4 @@
-"""Linear models that learn from raw tables in one pass, as scikit-learn estimators.
+"""Linear models that learn from raw tables, as scikit-learn estimators.
 
 They need the extra ``learn``: ``pip install "expgrad_jax[learn]"``.
 """

@@ -1,5 +1,7 @@
 """What the classifier and the regressor share."""
 
+import collections
+import copy
 import os
 import warnings
 from collections.abc import Sequence
@@ -11,23 +13,30 @@ import pandas as pd
 import pyarrow as pa
 import scipy.sparse
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_array, check_consistent_length, column_or_1d
+from sklearn.utils import check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted
 
 from expgrad_jax.files._blocks import Block, evenly
+from expgrad_jax.files._errors import InputError
 from expgrad_jax.files._kinds import Survey
-from expgrad_jax.learning import _storage
-from expgrad_jax.learning._model import Model, mixing_order
-from expgrad_jax.learning._schema import Examples, Schema
-from expgrad_jax.learning._settings import Settings, whole_number
+from expgrad_jax.learning import _notices, _storage
+from expgrad_jax.learning._learner import Learner, first_rows, new_model
+from expgrad_jax.learning._model import Model
+from expgrad_jax.learning._notices import Notice
+from expgrad_jax.learning._settings import Settings, checked_passes, whole_number
 from expgrad_jax.learning._target import Target
-from expgrad_jax.linear._inputs import as_matrix, as_table
+from expgrad_jax.linear import _inputs, _matrices
+from expgrad_jax.linear._wording import REMEDIES, errors_reworded, warn
 
-OPTIONS = ("l1", "bits", "batch_size", "categories", "cross")
+COLUMN_OPTIONS = ("categories", "numbers", "text", "drop")
+# The options that a model keeps from its first rows on.
+OPTIONS = ("l1", "l2", "bits", "batch_size", "cross", *COLUMN_OPTIONS)
+Columns = Sequence[str | int]
+Findings = list[Notice | str]
 
 
 class LinearModel(BaseEstimator):
-    """Checks the input of an estimator, and passes it to a `Model` in blocks."""
+    """Checks the input of an estimator, and passes it to a `Learner` in blocks."""
 
     _model: Model
 
@@ -36,9 +45,17 @@ class LinearModel(BaseEstimator):
         l1: float = 0.0,
         bits: int = 20,
         batch_size: int | str = "auto",
-        passes: int = 1,
-        categories: Sequence[str | int] = (),
-        cross: Sequence[Sequence[str | int]] = (),
+        passes: int | str = "auto",
+        categories: Columns = (),
+        cross: Sequence[Columns] = (),
+        l2: float | str = "auto",
+        shuffle: bool = True,
+        *,
+        numbers: Columns = (),
+        text: Columns = (),
+        drop: Columns = (),
+        decimal: str | None = None,
+        day_first: bool | None = None,
     ) -> None:
         self.l1 = l1
         self.bits = bits
@@ -46,11 +63,18 @@ class LinearModel(BaseEstimator):
         self.passes = passes
         self.categories = categories
         self.cross = cross
+        self.l2 = l2
+        self.shuffle = shuffle
+        self.numbers = numbers
+        self.text = text
+        self.drop = drop
+        self.decimal = decimal
+        self.day_first = day_first
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Forgets what was learnt, and learns the rows ``passes`` times.
 
-        The rows keep their order, unless the labels are sorted or have a trend.
+        If the call fails or is interrupted, the estimator stays as it was.
 
         Args:
             X: A pandas, Polars or Arrow table, an array, or a SciPy sparse matrix.
@@ -60,10 +84,17 @@ class LinearModel(BaseEstimator):
         Returns:
             The estimator itself.
         """
-        passes = whole_number("passes", self.passes, 1, 10**6)
-        for name in ("_model", "feature_names_in_", "n_features_in_"):
-            self.__dict__.pop(name, None)
-        return self._learn(X, y, sample_weight, passes)
+        return self._learn(X, y, sample_weight, is_partial=False)
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """The weight of each column in its own unit, if all columns are numbers."""
+        return self._linear_form()[0]
+
+    @property
+    def intercept_(self) -> Any:
+        """The score of a row of zeros, if all columns are numbers."""
+        return self._linear_form()[1]
 
     def strongest(self, count: int = 15) -> pd.DataFrame:
         """Returns the features that move the score most.
@@ -78,6 +109,8 @@ class LinearModel(BaseEstimator):
             the class that the feature favours most.
         """
         check_is_fitted(self)
+        for notice in _notices.crowded(self._model):
+            warnings.warn(notice.worded(REMEDIES), stacklevel=2)
         ranking = self._model.strongest(whole_number("count", count, 0, 2**62))
         return pd.DataFrame(ranking or {"feature": [], "weight": [], "effect": []})
 
@@ -105,138 +138,193 @@ class LinearModel(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_model" in state:
             state = state | {"_model": _storage.from_arrays(state["_model"])}
-        super().__setstate__(state)
+        # An earlier release had fewer options, and kept the order of the rows.
+        super().__setstate__(vars(LinearModel(shuffle=False)) | state)
+
+    def _labels(self, y: np.ndarray) -> np.ndarray:
+        """Refuses labels of the wrong kind."""
+        raise NotImplementedError
 
     def _new_target(self, name: str, y: np.ndarray) -> Target:
         raise NotImplementedError
 
-    def _labels(self, target: Target, y: np.ndarray, classes: Any) -> np.ndarray:
-        raise NotImplementedError
+    def _note_classes(
+        self,
+        target: Target,
+        y: np.ndarray,
+        weights: np.ndarray,
+        classes: Any,
+        is_partial: bool,
+    ) -> None:
+        """Gives a classifier's target its classes and their weights."""
 
     def _learn(
-        self, X: Any, y: Any, sample_weight: Any, passes: int, classes: Any = None
+        self, X: Any, y: Any, sample_weight: Any, is_partial: bool, classes: Any = None
     ) -> Self:
         if y is None:
             raise ValueError(
                 "The estimator requires y to be passed, but the target y is None."
             )
-        matrix, name = as_matrix(X), getattr(y, "name", None) or "label"
-        y = column_or_1d(y, warn=True)
-        weights = _weights(sample_weight, len(y))
+        passes = 1 if is_partial else checked_passes(self.passes)
+        self._check_reading()
+        matrix, name = _inputs.as_matrix(X), str(getattr(y, "name", None) or "label")
+        y = self._labels(column_or_1d(y, warn=True))
         check_consistent_length(np.empty(matrix.shape[0], bool), y)
-        is_first = not hasattr(self, "_model")
-        if is_first:
-            self._describe(matrix)
-        is_sparse = scipy.sparse.issparse(matrix) if is_first else self._is_sparse()
-        table, settings = self._table(matrix, is_sparse), self._settings()
-        target = self._new_target(str(name), y) if is_first else self._model.target
-        labels = self._labels(target, y, classes)
-        whole = Block.sound(table, 0)
-        if (order := mixing_order(labels, target.classes is not None)) is not None:
-            whole = whole[order]
-        survey = Survey(read_ahead=lambda name: [whole.column(name)])
-        if is_first:
-            schema = (
-                Schema.of_sparse_rows(settings)
-                if is_sparse
-                else Schema.of(next(evenly([whole])), settings, survey)
+        old = getattr(self, "_model", None) if is_partial else None
+        weights = _inputs.as_weights(sample_weight, len(y), may_be_zero=bool(old))
+        findings: Findings = []
+        with errors_reworded():
+            if old:
+                table, names = self._table(old, X, matrix, findings), self._names(old)
+            else:
+                names, is_sparse = (
+                    _inputs.names_of(matrix),
+                    scipy.sparse.issparse(matrix),
+                )
+                table = _inputs.as_table(matrix, names, is_sparse)
+            settings, whole = self._settings(names), Block.sound(table, 0)
+            blocks = list(evenly([whole]))
+            survey = Survey(
+                ",", self.decimal, self.day_first, lambda n: [whole.column(n)]
             )
-            model = Model(settings, schema, target)
-        else:
-            model = self._model
-            for option in OPTIONS:
-                if getattr(settings, option) != getattr(model.settings, option):
-                    raise ValueError(
-                        f"{option} has changed since the model began to learn. Call "
-                        "fit to start again, or restore the option."
-                    )
-        for count in range(passes):
-            for block in evenly([whole]):
-                model.schema.settle(block, model.settings, survey)
-                examples, rows = _examples(model, block), block.lines
-                model.learn(examples, labels[rows], weights[rows], is_new=not count)
-        self._model, model.run = model, {}
+            first = blocks[0] if old else first_rows(blocks, self.shuffle)
+            target = (
+                old.target.copy() if old else self._new_target(name, y[first.lines])
+            )
+            self._note_classes(target, y, weights, classes, is_partial)
+            if old:
+                _check_unchanged(old.settings, settings)
+                model = copy.copy(old)
+                model.target = target
+                model.schema = old.schema.overridden(self.decimal, self.day_first)
+            else:
+                model, notices = new_model(first, settings, survey, target, is_sparse)
+                model.schema.width = matrix.shape[1] if is_sparse else None
+                findings += notices
+            learner, parts = Learner(model, self.shuffle), []
+            for block in blocks:
+                part = learner.prepare(
+                    block, y[block.lines], weights[block.lines], survey
+                )
+                _check_rows(block, part.faults)
+                parts.append(part)
+                findings += part.examples.doubts.values()
+            for _ in learner.learn(parts, learner.plan(passes, parts)):
+                pass
+            model, notices = learner.pause() if is_partial else learner.finish()
+        # Before the model is replaced, since the caller may turn warnings into errors.
+        warn(findings + [n for n in survey.notes if "--" in n] + notices)
+        model.run = {}
+        if not old:
+            self.__dict__.pop("feature_names_in_", None)
+            self.n_features_in_ = matrix.shape[1]
+            if _inputs.is_named(X):
+                self.feature_names_in_ = np.array(_inputs.own_names(X), object)
+        self._model = model
         return self
 
-    def _decide(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        table = self._table(as_matrix(X), self._is_sparse())
-        scores = []
-        for block in evenly([Block.sound(table, 0)]):
-            examples = _examples(self._model, block)
-            for doubt in self._model.far_columns(examples).values():
-                warnings.warn(doubt, stacklevel=3)
-            scores.append(self._model.decide(examples))
-        return np.concatenate(scores)
+    def _decide(self, X: Any) -> tuple[Model, np.ndarray]:
+        """Also returns the model, which another thread may replace meanwhile."""
+        model = self._fitted()
+        named = getattr(self, "feature_names_in_", None)
+        numbers = _inputs.plain_numbers(X, named)
+        if numbers is not None and numbers.shape[1] == getattr(
+            self, "n_features_in_", 0
+        ):
+            scores = _matrices.decide(model, self._names(model), numbers)
+            if scores is not None:
+                return model, scores
+        findings: Findings = []
+        unseen, pieces = collections.Counter[str](), []
+        with errors_reworded():
+            table = self._table(model, X, _inputs.as_matrix(X), findings)
+            schema = model.schema.overridden(self.decimal, self.day_first)
+            for block in evenly([Block.sound(table, 0)]):
+                examples = schema.examples(block, model.settings.bits)
+                _check_rows(block, examples.faults)
+                findings += examples.doubts.values()
+                findings += _notices.far_columns(model, examples)
+                unseen.update(_notices.unseen_counts(model, examples))
+                pieces.append(model.decide(examples))
+        if (
+            len(table) >= _notices.FEWEST_CHECKED
+        ):  # In a few rows, new values are usual.
+            findings += _notices.mostly_unseen(unseen, len(table))
+        warn(findings)
+        return model, np.concatenate(pieces)
 
-    def _is_sparse(self) -> bool:
-        return self._model.schema.is_sparse
+    def _fitted(self) -> Model:
+        if not hasattr(self, "_model"):
+            check_is_fitted(self)
+        return self._model
 
-    def _describe(self, matrix: Any) -> None:
-        self.n_features_in_ = matrix.shape[1]
-        if isinstance(matrix, pa.Table):
-            self.feature_names_in_ = np.array(matrix.column_names, object)
+    def _linear_form(self) -> tuple[np.ndarray, Any]:
+        model = self._fitted()
+        width = getattr(self, "n_features_in_", None)
+        weights, intercepts = _matrices.linear_form(model, self._names(model), width)
+        is_number = model.target.classes is None
+        return (weights[0], intercepts[0]) if is_number else (weights, intercepts)
 
-    def _names(self) -> list[str]:
-        if hasattr(self, "feature_names_in_"):
-            return list(self.feature_names_in_)
-        return [f"x{k}" for k in range(getattr(self, "n_features_in_", 0))]
+    def _names(self, model: Model) -> list[str]:
+        """Returns the model's name for each column of X."""
+        if model.schema.is_sparse:
+            return []
+        is_whole = len(model.schema.header) == self.n_features_in_
+        return model.schema.header if is_whole else model.input_names()
 
-    def _table(self, matrix: Any, is_sparse: bool) -> pa.Table:
+    def _table(self, model: Model, X: Any, matrix: Any, findings: Findings) -> pa.Table:
         """Columns are found by name if both tables have names, and else by position."""
-        is_named = isinstance(matrix, pa.Table) and hasattr(self, "feature_names_in_")
+        names, kind = self._names(model), type(self).__name__
+        had_names, has_names = hasattr(self, "feature_names_in_"), _inputs.is_named(X)
+        if (
+            isinstance(matrix, pa.Table)
+            and names
+            and ((had_names and has_names) or set(matrix.column_names) >= set(names))
+        ):
+            return matrix
         width = getattr(self, "n_features_in_", matrix.shape[1])
-        if not is_named and matrix.shape[1] != width:
+        if matrix.shape[1] != width:
             raise ValueError(
-                f"X has {matrix.shape[1]} features, but {type(self).__name__} is "
-                f"expecting {width} features as input."
+                f"X has {matrix.shape[1]} features, but {kind} is expecting {width} "
+                "features as input."
             )
-        names = [] if is_sparse else self._names()
-        if isinstance(matrix, pa.Table) and not is_named and not is_sparse:
-            matrix = matrix.rename_columns(names)
-        return as_table(matrix, names, is_sparse)
+        if had_names != has_names:
+            findings.append(
+                f"X {'has' if has_names else 'does not have valid'} feature names, but "
+                f"{kind} was fitted {'with' if had_names else 'without'} feature "
+                "names. Its columns are taken by position."
+            )
+        first, doubts = _matrices.first_index(model, width)
+        findings += doubts
+        return _inputs.as_table(matrix, names, model.schema.is_sparse, first)
 
-    def _settings(self) -> Settings:
-        def named(columns: Any) -> Any:
-            """A whole number is the position of a column."""
-            if isinstance(columns, str):
-                return columns
-            if not isinstance(columns, int | np.integer):
-                return [named(column) for column in columns]
-            if not -len(names) <= columns < len(names):
-                raise ValueError(f"X has {len(names)} columns, so none is {columns}.")
-            return names[columns]
+    def _settings(self, names: list[str]) -> Settings:
+        columns = {
+            option: _inputs.named(option, getattr(self, option), names)
+            for option in (*COLUMN_OPTIONS, "cross")
+        }
+        return Settings(self.l1, self.bits, self.batch_size, l2=self.l2, **columns)
 
-        names = self._names() if len(self.categories) or len(self.cross) else []
-        return Settings(
-            self.l1,
-            self.bits,
-            self.batch_size,
-            categories=named(self.categories),
-            cross=named(self.cross),
-        )
-
-
-def _examples(model: Model, block: Block) -> Examples:
-    examples = model.schema.examples(block, model.settings.bits)
-    for row in np.flatnonzero(examples.faults)[:1]:
-        raise ValueError(f"Row {block.lines[row]} of X: {examples.faults[row]}")
-    for doubt in examples.doubts.values():
-        warnings.warn(doubt, stacklevel=2)
-    return examples
+    def _check_reading(self) -> None:
+        allowed = {
+            "shuffle": (True, False),
+            "decimal": (None, ".", ","),
+            "day_first": (None, True, False),
+        }
+        for option, values in allowed.items():
+            if (value := getattr(self, option)) not in values:
+                raise ValueError(f"{option} must be one of {values}, not {value!r}.")
 
 
-def _weights(sample_weight: Any, count: int) -> np.ndarray:
-    if sample_weight is None:
-        return np.ones(count)
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(count, sample_weight)
-    weights = check_array(
-        sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight"
-    )
-    if weights.shape != (count,) or weights.min() < 0 or not weights.any():
-        raise ValueError(
-            f"sample_weight needs one weight for each of the {count} rows. None may be "
-            "negative, and they may not all be zero."
-        )
-    return weights
+def _check_rows(block: Block, faults: np.ndarray) -> None:
+    for row in np.flatnonzero(faults)[:1]:
+        raise InputError(f"Row {block.lines[row]} of X: {faults[row]}")
+
+
+def _check_unchanged(old: Settings, new: Settings) -> None:
+    for option in OPTIONS:
+        if getattr(old, option) != getattr(new, option):
+            raise ValueError(
+                f"{option} has changed since the model began to learn. Call fit to "
+                "start again, or restore the option."
+            )

@@ -8,9 +8,9 @@ import pyarrow as pa
 import scipy.sparse
 from sklearn.utils import check_array
 
-from expgrad_jax.files._blocks import without_views
 from expgrad_jax.files._cells import tidy
 from expgrad_jax.files._layout import check_names
+from expgrad_jax.files._types import plain_table
 
 
 def as_matrix(X: Any) -> Any:
@@ -19,9 +19,9 @@ def as_matrix(X: Any) -> Any:
         X = X.set_axis([*map(str, X.columns)], axis=1)
     if isinstance(X, pd.DataFrame):
         columns = [_column(column) for _, column in X.items()]
-        X = pa.table(columns, list(X.columns))
+        X = plain_table(pa.table(columns, list(X.columns)))
     elif hasattr(X, "__arrow_c_stream__") and hasattr(X, "columns"):
-        X = without_views(pa.table(X))
+        X = plain_table(pa.table(X))
     elif scipy.sparse.issparse(X):
         return scipy.sparse.csr_array(
             check_array(X, accept_sparse="csr", input_name="X")
@@ -37,23 +37,110 @@ def as_matrix(X: Any) -> Any:
     return X.rename_columns(names)
 
 
-def as_table(matrix: Any, names: list[str], is_sparse: bool) -> pa.Table:
+def is_named(X: Any) -> bool:
+    """Whether X names its columns. As in scikit-learn, numbers are no names."""
+    if isinstance(X, pd.DataFrame):
+        return any(isinstance(name, str | tuple) for name in X.columns)
+    return hasattr(X, "__arrow_c_stream__") and hasattr(X, "columns")
+
+
+def own_names(X: Any) -> list[str]:
+    """Returns the names of a table's columns, as the table spells them."""
+    return [
+        *map(
+            str,
+            X.column_names if isinstance(X, pa.Table | pa.RecordBatch) else X.columns,
+        )
+    ]
+
+
+def names_of(matrix: Any) -> list[str]:
+    """Returns a new model's names for the columns of what `as_matrix` returned."""
+    if isinstance(matrix, pa.Table):
+        return matrix.column_names
+    return (
+        []
+        if scipy.sparse.issparse(matrix)
+        else [f"x{k}" for k in range(matrix.shape[1])]
+    )
+
+
+def plain_numbers(X: Any, names: np.ndarray | None) -> np.ndarray | None:
+    """Returns X as an array, if it holds only numbers, under exactly these names."""
+    if names is not None:
+        if not isinstance(X, pd.DataFrame) or X.columns.tolist() != names.tolist():
+            return None
+        if not all(isinstance(t, np.dtype) and t.kind in "fiu" for t in set(X.dtypes)):
+            return None
+        X = X.to_numpy()
+    is_plain = type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind in "fiub"
+    return X if is_plain and X.size else None
+
+
+def named(option: str, columns: Any, names: list[str]) -> Any:
+    """Replaces the positions of columns, or a boolean mask, by their names."""
+    if isinstance(columns, str):
+        return columns
+    if isinstance(columns, int | np.integer):
+        if not names:
+            return str(columns)  # A sparse matrix, for which the option is refused.
+        if not -len(names) <= columns < len(names):
+            raise ValueError(f"X has {len(names)} columns, so none is {columns}.")
+        return names[columns]
+    if not np.iterable(columns):
+        raise ValueError(f"{option} must list columns, but has {columns!r}.")
+    columns = list(columns)
+    are_flags = [isinstance(column, bool | np.bool_) for column in columns]
+    if not any(are_flags):
+        return [named(option, column, names) for column in columns]
+    if not all(are_flags) or len(columns) != len(names):
+        raise ValueError(
+            f"As a mask, {option} needs True or False for each of {len(names)} columns."
+        )
+    return [name for name, is_chosen in zip(names, columns, strict=True) if is_chosen]
+
+
+def as_weights(sample_weight: Any, count: int, may_be_zero: bool) -> np.ndarray:
+    """Returns a weight for each row, or refuses them."""
+    if sample_weight is None:
+        return np.ones(count)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(count, sample_weight)
+    weights = check_array(
+        sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight"
+    )
+    if (
+        weights.shape != (count,)
+        or weights.min() < 0
+        or not (may_be_zero or weights.any())
+    ):
+        raise ValueError(
+            f"sample_weight needs one weight for each of the {count} rows. None may be "
+            "negative, and for a new model they may not all be zero."
+        )
+    return weights
+
+
+def as_table(
+    matrix: Any, names: list[str], is_sparse: bool, first_index: int = 0
+) -> pa.Table:
     """Returns the result of `as_matrix` in the form that a model reads.
 
-    Columns that have no names get ``names``. With ``is_sparse``, the table has one
-    column, in which each row is a list of indices and values.
+    Its columns get ``names``. With ``is_sparse``, the table has one
+    column, in which each row is a list of indices and values. The indices count from
+    ``first_index``.
     """
     if is_sparse:
         if isinstance(matrix, pa.Table):
             matrix = np.column_stack(matrix.columns)
         rows = scipy.sparse.csr_array(matrix, dtype=float)
         pairs = pa.StructArray.from_arrays(
-            [rows.indices, rows.data], ["index", "value"]
+            [rows.indices + first_index, rows.data], ["index", "value"]
         )
         lists = pa.LargeListArray.from_arrays(rows.indptr.astype(np.int64), pairs)
         return pa.table({"features": lists})
     if isinstance(matrix, pa.Table):
-        return matrix
+        return matrix.rename_columns(names)
     check_names("X", names)
     matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
     return pa.table([_column(column) for column in matrix.T], names)

@@ -15,7 +15,7 @@ import pytest
 from sklearn import metrics
 
 from expgrad_jax import linear
-from expgrad_jax.command import _main
+from expgrad_jax.command import _feed, _main
 from expgrad_jax.files import _blocks
 from expgrad_jax.learning import _steps, _target
 from expgrad_jax.learning._model import Model
@@ -223,29 +223,37 @@ def test_weights_crosses_and_passes(expgrad):
 
 def test_several_files_and_from_give_the_model_of_one_file(expgrad):
     x = np.random.default_rng(0).normal(size=1500)
-    table = one_column(x, x > 0)
-    expgrad.learn(table)
+    table, in_order = one_column(x, x > 0), ("--no-shuffle", "--passes", 1, *SMALL)
+    expgrad.learn(table, *in_order)
     expected = expgrad.predict(table)
     first, second = (
         saved(table[:1200], "a.csv"),
         saved(table[1200:][["x", "label"]], "b.csv"),
     )
-    assert expgrad("learn", first, second, *SMALL, "--out", "both.npz") == 0
-    assert expgrad("learn", first, *SMALL, "--out", "m.npz") == 0
+    assert expgrad("learn", first, second, *in_order, "--out", "both.npz") == 0
+    assert expgrad("learn", first, *in_order, "--out", "m.npz") == 0
     assert expgrad("learn", second, "--from", "m.npz", "--l1", 0.1) == 1
     assert "--l1 differs" in expgrad.err
-    assert expgrad("learn", second, "--from", "m.npz", "--out", "m.npz", *SMALL) == 0
+    assert expgrad("learn", second, "--from", "m.npz", "--out", "m.npz", *in_order) == 0
     for model in ("both.npz", "m.npz"):
         assert expgrad.predict(table, model=model).equals(expected)
 
 
-def test_an_interrupted_run_keeps_the_old_model_and_resumes(expgrad, monkeypatch):
+@pytest.mark.cases(2)
+@pytest.mark.parametrize(
+    ("buffer", "passes", "place"),
+    [(256, 2, "line 257"), (999, "auto", "example 2,800")],
+)
+def test_an_interrupted_run_keeps_the_old_model_and_resumes(
+    expgrad, monkeypatch, buffer, passes, place
+):
+    monkeypatch.setattr(_feed, "BUFFER_ROWS", buffer)
     monkeypatch.setattr(_blocks, "MOST_ROWS", 256)
     expgrad.learn(one_column([1, -1] * 9, [1, 0] * 9))
     old, learn = Path("model.npz").read_bytes(), Model.learn
     x = np.random.default_rng(0).normal(size=700)
     table = one_column(x, x > 0)
-    expgrad.learn(table, "--passes", 2, "--out", "unbroken.npz")
+    expgrad.learn(table, "--passes", passes, "--out", "unbroken.npz")
 
     def interrupted(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
@@ -254,17 +262,17 @@ def test_an_interrupted_run_keeps_the_old_model_and_resumes(expgrad, monkeypatch
     with monkeypatch.context() as patch:
         patch.setattr(Model, "learn", interrupted)
         for _ in range(4):
-            assert expgrad("learn", "t.csv", *SMALL, "--passes", 2) == 130
+            assert expgrad("learn", "t.csv", *SMALL, "--passes", passes) == 130
     assert Path("model.npz").read_bytes() == old
-    expgrad.learn(table, "--passes", 2)
-    assert "Going on after line 257" in expgrad.err
+    expgrad.learn(table, "--passes", passes)
+    assert f"Going on after {place}" in expgrad.err
     assert expgrad.predict(table).equals(expgrad.predict(table, model="unbroken.npz"))
     assert not Path("model.unfinished.npz").exists()
 
 
 def test_a_line_that_was_half_written_does_not_restart_the_run(expgrad):
-    expgrad.learn("+1 1:1\n-1 2:1\n+1 1:0.")
-    expgrad.learn("+1 1:1\n-1 2:1\n+1 1:0.5\n-1 2:1\n")
+    expgrad.learn("+1 1:1\n-1 2:1\n+1 1:0.", "--passes", 1)
+    expgrad.learn("+1 1:1\n-1 2:1\n+1 1:0.5\n-1 2:1\n", "--passes", 1)
     assert "Going on after line 3" in expgrad.err
     assert "over 4 examples" in expgrad.out
 

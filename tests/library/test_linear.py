@@ -57,8 +57,8 @@ def test_every_kind_of_table_gives_one_model(convert):
     model = linear.Classifier(bits=14, categories=[1]).fit(convert(x), y)
     if hasattr(model, "feature_names_in_"):
         np.testing.assert_array_equal(model.predict_proba(x[x.columns[::-1]]), expected)
-    else:  # Other names collide in other slots.
-        assert np.abs(model.predict_proba(x) - expected).mean() < 0.02
+    else:
+        np.testing.assert_array_equal(model.predict_proba(convert(x)), expected)
 
 
 def test_it_survives_clone_pickle_and_a_file_and_goes_on_learning(tmp_path):
@@ -186,7 +186,7 @@ def test_a_missing_extra_is_named(monkeypatch):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=3)
+    np.savez(tmp_path / "new.npz", format_version=99)
     with pytest.raises(ValueError, match="upgrade expgrad_jax"):
         linear.load(tmp_path / "new.npz")
 
