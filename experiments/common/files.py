@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.lib.npyio import NpzFile
 
+from expgrad_jax.files._arrays import read_arrays
 from expgrad_jax.files._errors import InputError, reading
 from expgrad_jax.files._output import replacing
 
@@ -22,8 +22,8 @@ def save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 def load_arrays(path: Path, what: str) -> dict[str, np.ndarray]:
     """Reads an ``.npz`` file. One without a version counts as version 1."""
-    with reading(path, what), path.open("rb") as file:
-        arrays = dict(NpzFile(file))
+    with reading(path, what):
+        arrays = read_arrays(path)
         _check_version(path, int(arrays.pop("format_version", 1)))
     return arrays
 

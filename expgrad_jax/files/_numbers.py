@@ -146,5 +146,5 @@ def mixed_column(name: str, word: str) -> str:
     return (
         f"Column {name!r} holds numbers, and also {word[:40]!r}. Correct or empty that "
         "cell, or leave the column out with --drop. If the numbers are codes, learn "
-        "them with --categories."
+        "a new model with --categories."
     )
