@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from experiments.common import options
 from experiments.common.files import InputError, replacing, save_report
-from expgrad_jax.command import _csv, _report
+from expgrad_jax.command import _csv
 from expgrad_jax.command._job import Job
 from expgrad_jax.command._main import learn_and_report, write_example
 from expgrad_jax.command._predict import Scorer
@@ -27,7 +27,7 @@ class StreamJob(Job):
 
     def checkpoint(self, resumed: Path | None = None) -> Path:
         """A model of other rows stays as it is until the run has succeeded."""
-        return resumed or (super().checkpoint() if self.out.exists() else self.out)
+        return resumed or (self.unfinished() if self.out.exists() else self.out)
 
     def target(self, name: str, cells: pa.Array, survey: Survey) -> Target:
         """Takes more than two different numbers for a regression."""
@@ -125,17 +125,16 @@ def stream(
 
 
 def _learn(file: Path, given: dict[str, Any], skip_bad_lines: bool, stem: Path) -> None:
-    path, report, picture = (Path(f"{stem}.{end}") for end in ("npz", "json", "png"))
+    path, report = Path(f"{stem}.npz"), Path(f"{stem}.json")
     of_model = ("l1", "bits", "batch_size", "categories", "drop")
     # Here --l1 applies to the weights of the raw columns.
     settings = Settings(**{n: given[n] for n in of_model}, standardise=not given["l1"])
     others = {name: value for name, value in given.items() if name not in of_model}
     others |= {"skip_bad_lines": skip_bad_lines, "passes": 1, "shuffle": False}
     job = StreamJob([file], path, settings, **others)
-    model, results = learn_and_report(job, None, click.echo)
+    _, results = learn_and_report(job, None, click.echo)
     save_report(report, {"file": file.name} | given, results)
-    _report.plot(model.scores, file.name, picture)
-    click.echo(f"Wrote the model {path}, {report} and {picture}.")
+    click.echo(f"Wrote the model {path}, {report} and {job.picture()}.")
 
 
 def _score(scorer: Scorer, file: Path, stem: Path) -> None:

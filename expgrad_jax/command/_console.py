@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import os
 import queue
 import signal
 import threading
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 import click
 from tqdm import tqdm
 
-from expgrad_jax.files._source import are_files
+from expgrad_jax.files._source import are_files, size_of
 
 T = TypeVar("T")
 AHEAD = 12  # So many blocks may wait, which lets reading go on while XLA compiles.
@@ -30,7 +31,7 @@ class Messages:
         """Returns a bar over the bytes of files, which shows only on a long run."""
         is_known = are_files(paths)
         self.bar = tqdm(
-            total=passes * sum(p.stat().st_size for p in paths) if is_known else None,
+            total=passes * sum(map(size_of, paths)) if is_known else None,
             bar_format=None if is_known else "{elapsed}{postfix}",
             unit="B",
             unit_scale=True,
@@ -59,6 +60,31 @@ class Messages:
         """Counts the remarks that were not named."""
         if (count := self.counts["remarks"]) > NAMED:
             self.say(f"Left out {count:,} remarks in all.")
+
+
+class Dispensable:
+    """A stream of messages. If they cannot be written, the work goes on."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        """Writes and flushes, so that no error is left for a later call."""
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except OSError:
+            silence(self._stream)
+        return len(text)
+
+
+def silence(stream: Any) -> None:
+    """Sends a broken stream nowhere, since Python flushes it again at the exit."""
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 @contextlib.contextmanager

@@ -4,17 +4,20 @@ import collections
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from expgrad_jax.command import _console, _report
+from expgrad_jax.command._checksum import Checksum
 from expgrad_jax.command._job import Job
-from expgrad_jax.command._resuming import Checksum
 from expgrad_jax.files._blocks import Block
+from expgrad_jax.files._cells import Names, distinct, matches
 from expgrad_jax.files._errors import BadLineError
+from expgrad_jax.files._kinds import FEW_VALUES
 from expgrad_jax.files._numbers import read_numbers
-from expgrad_jax.files._source import Source
+from expgrad_jax.files._source import Source, are_files
 from expgrad_jax.learning._learner import Learner, Prepared, first_rows
 from expgrad_jax.learning._model import Model
 
@@ -72,6 +75,8 @@ class Feed:
         self.job, self.shuffle, self.messages, self.say = job, shuffle, messages, say
         self.learner = Learner(model, shuffle, job.most_classes) if model else None
         self._start, self._position = model, 0
+        self._checked: set[Path] = set()
+        self._few_words: set[str] = set()  # Columns whose words may be placeholders.
 
     @contextlib.contextmanager
     def groups(
@@ -124,8 +129,7 @@ class Feed:
                         checksum.add(block[:known])
                         block, known = block[known:], max(known - len(block), 0)
                     if len(block):
-                        table = block.table
-                        size = max(table.nbytes, 8 * len(table) * table.num_columns)
+                        size = block.size()
                         yield Raw(block, source, checksum, turn, self._position, size)
             self.messages.pass_on(source.notes, {})
             if is_empty:
@@ -150,6 +154,7 @@ class Feed:
                 model, notes = self.job.new_model(held[0].source, first)
                 self.say("\n".join(_report.account(model, first) + notes))
                 self.learner = Learner(model, self.shuffle, self.job.most_classes)
+                self._few_words = _few_words(model, first)
         while held:
             yield from self._part(held.popleft())
         if damage:
@@ -165,6 +170,8 @@ class Feed:
             self.learner.model,
             raw,
         )
+        self._check_columns(source, model)
+        self._check_words(block)
         weights, survey = np.ones(len(block)), job.survey(source, model)
         if name := job.weight or model.target.weight:
             column = block.column(source.names.require(name, "--weight"))
@@ -187,6 +194,49 @@ class Feed:
             yield Part(prepared, turn, record, line, skipped, raw.position, raw.size)
         if fault:
             raise fault
+
+    def _check_columns(self, source: Source, model: Model) -> None:
+        """With the first file it checks all others, so that a fault is found early."""
+        is_first = not self._checked
+        if source.path in self._checked:
+            return
+        self._checked.add(source.path)
+        for name in self.job.unknown_columns(source, model):
+            self.messages.say(
+                f"Warning: left out the column {name!r} of {source.path}, which the "
+                "model's first file lacks. To learn it, add it to that file.",
+                f"new column {name}",
+                most=1,
+            )
+        for path in self.job.files if is_first else ():
+            if path not in self._checked and are_files([path]):
+                with self.job.open(path, model) as other:
+                    self._check_columns(other, model)
+
+    def _check_words(self, block: Block) -> None:
+        own = Names(block.table.column_names)
+        for name in sorted(self._few_words):
+            cells = block.column(own.require(name, ""))
+            if len(texts := distinct(cells)[0]) <= 2 * FEW_VALUES:
+                continue
+            self._few_words.remove(name)
+            if np.isfinite(read_numbers(texts, ".").values).mean() > 0.5:
+                self.messages.say(
+                    f"Warning: {name!r} began with words, so it is learnt as "
+                    "categories, but now it holds numbers. If the words stand for no "
+                    "value, empty those cells."
+                )
+
+
+def _few_words(model: Model, first: Block) -> set[str]:
+    """Returns the columns of categories that begin with a few words and no number."""
+    found = set()
+    for name, column in model.schema.columns.items():
+        if column.kind.name == "category":
+            texts, _ = distinct(first.column(name))
+            if len(texts) <= FEW_VALUES and not matches(texts, r"^\W*\d").any():
+                found.add(name)
+    return found
 
 
 def _is_full(rows: int, size: int) -> bool:

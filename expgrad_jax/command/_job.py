@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from expgrad_jax.command._report import REMEDIES
 from expgrad_jax.files._blocks import Block
-from expgrad_jax.files._cells import MISSING, distinct
+from expgrad_jax.files._cells import MISSING, Names, distinct
 from expgrad_jax.files._errors import BadLineError, InputError
 from expgrad_jax.files._kinds import Survey
 from expgrad_jax.files._layout import USUAL_LABELS
@@ -44,6 +44,7 @@ class Job:
     day_first: bool | None = None
     skip_bad_lines: bool = False
     shuffle: bool = True
+    plot: bool = True
     most_classes: ClassVar[int] = MOST_CLASSES + 1
 
     def options(self) -> dict[str, Any]:
@@ -56,14 +57,45 @@ class Job:
         """Whether no file is a pipe."""
         return are_files(self.files)
 
-    def checkpoint(self, resumed: Path | None = None) -> Path:
-        """Returns where an unfinished run is kept, so that ``out`` stays as it is."""
+    def unfinished(self) -> Path:
+        """Returns the path beside ``out`` for a run that has not ended."""
         return self.out.with_name(f"{self.out.stem}.unfinished{self.out.suffix}")
+
+    def checkpoint(self, resumed: Path | None = None) -> Path:
+        """Returns where this run is kept, so that ``out`` stays as it is."""
+        return self.unfinished()
+
+    def picture(self) -> Path:
+        """Returns the path of the plot."""
+        return self.out.with_name(f"{self.out.name.removesuffix('.npz')}.png")
 
     def open(self, path: Path, model: Model | None) -> Source:
         """Opens a file, whose header is the row that names the label."""
         label = self.label or (model.target.name if model else None)
-        return Source(path, [label] if label else [], self.header)
+        own = self.settings
+        wanted = [
+            self.weight or "",
+            *own.drop,
+            *own.categories,
+            *own.numbers,
+            *own.text,
+        ]
+        wanted += [name for pair in own.cross for name in pair]
+        if model:
+            wanted += [model.target.weight or "", *model.schema.columns]
+        return Source(path, [label] if label else [], self.header, wanted)
+
+    def unknown_columns(self, source: Source, model: Model) -> list[str]:
+        """Refuses a file that lacks a column, and returns those that are new."""
+        try:
+            model.schema.find(source.names.header)
+            own = [self.label_in(source, model)]
+            if weight := self.weight or model.target.weight:
+                own.append(source.names.require(weight, "--weight"))
+        except InputError as error:
+            raise InputError(f"In {source.path}: {error}") from error
+        known = Names([*own, *model.schema.header, *model.schema.columns])
+        return [name for name in source.names.header if not known.get(name)]
 
     def label_in(self, source: Source, model: Model | None) -> str:
         """Returns a file's own name for the label."""

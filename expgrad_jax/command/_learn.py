@@ -1,4 +1,4 @@
-"""Learns from files, with checkpoints, and replaces the model only on success."""
+"""Learns from files, and keeps checkpoints on the way."""
 
 import dataclasses
 import threading
@@ -8,12 +8,11 @@ from collections.abc import Callable
 import click
 
 from expgrad_jax.command import _console, _report
+from expgrad_jax.command._checksum import Checksum
 from expgrad_jax.command._feed import Feed, Part
-from expgrad_jax.command._job import Job
-from expgrad_jax.command._resuming import Checksum, Place, resume
-from expgrad_jax.files._errors import BadLineError, InputError
-from expgrad_jax.files._source import check_exists
-from expgrad_jax.learning import _storage
+from expgrad_jax.command._outputs import Outputs
+from expgrad_jax.command._resuming import Place, resume
+from expgrad_jax.files._errors import BadLineError, DamageError, InputError
 from expgrad_jax.learning._learner import Learner
 from expgrad_jax.learning._model import Model
 
@@ -24,7 +23,7 @@ class Run:
     """One run of ``expgrad learn``.
 
     Args:
-        job: What to learn.
+        outputs: What to learn, with the files to write.
         start: The model to go on from, if any.
         say: Shows the account of what is read.
 
@@ -33,10 +32,9 @@ class Run:
     """
 
     def __init__(
-        self, job: Job, start: Model | None, say: Callable[[str], None]
+        self, outputs: Outputs, start: Model | None, say: Callable[[str], None]
     ) -> None:
-        for path in job.files:
-            check_exists(path)
+        job, self.outputs = outputs.job, outputs
         passes = job.passes if isinstance(job.passes, int) else 1
         if passes > 1 and not job.can_reread():
             raise InputError(
@@ -61,7 +59,7 @@ class Run:
         return self.feed.learner.model if self.feed.learner else None
 
     def finish(self) -> Model:
-        """Learns the rest of the files, and saves the model."""
+        """Learns the rest of the files, and returns the model."""
         job, place, count = self.job, self.place, len(self.job.files)
         place.status = "running"
         try:
@@ -75,9 +73,13 @@ class Run:
                     self._learn_pass(stop)
         except BadLineError as error:
             place.status = "failed"
+            remedy = (
+                "replace the file by a whole copy"
+                if isinstance(error, DamageError)
+                else "mend the line or add --skip-bad-lines"
+            )
             raise InputError(
-                f"{error} {self._keep()}To go on, mend the line or add "
-                "--skip-bad-lines, and run the command again."
+                f"{error} {self._keep()}To go on, {remedy}, and run the command again."
             ) from error
         if stop.is_set():
             how = "Run the command again" if job.can_reread() else "Pass it to --from"
@@ -90,9 +92,6 @@ class Run:
             self.messages.say(f"Warning: {notice.worded(_report.REMEDIES)}")
         place.status = "finished"
         model.run = dataclasses.asdict(place)
-        _storage.save(model, job.out)
-        if (checkpoint := job.checkpoint()) != job.out:
-            checkpoint.unlink(missing_ok=True)
         return model
 
     def _learn_pass(self, stop: threading.Event) -> None:
@@ -154,7 +153,7 @@ class Run:
         if self.model is None or not self.model.scores.count:
             return ""
         self.model.run = dataclasses.asdict(self.place)
-        _storage.save(self.model, self.checkpoint, is_finished=False)
+        self.outputs.keep(self.model, self.checkpoint)
         return (
             f"The {self.model.scores.count:,} examples so far are learnt, and kept in "
             f"{self.checkpoint}. "
@@ -173,6 +172,6 @@ class Run:
         if classes and self.job.positive and not sum(model.scores.moments[1:]):
             problem = f"--positive {classes[1]!r} is none of the labels in {names}."
         if problem and not self.job.start:
-            self.checkpoint.unlink(missing_ok=True)
+            self.outputs.discard(self.checkpoint)
             raise InputError(problem)
         return learner

@@ -1,8 +1,8 @@
 """The subcommands ``learn`` and ``predict``, and their options."""
 
+import contextlib
 import dataclasses
 import io
-import os
 import sys
 import tempfile
 import time
@@ -11,14 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax
 import pyarrow as pa
 from click.core import ParameterSource
 
-from expgrad_jax.command import _csv, _options, _report
+from expgrad_jax.command import _console, _csv, _options, _outputs, _report
 from expgrad_jax.command._job import Job
 from expgrad_jax.command._learn import Run
 from expgrad_jax.command._predict import Scorer, kept_columns
-from expgrad_jax.files._errors import InputError, replacing
+from expgrad_jax.files._errors import InputError
+from expgrad_jax.files._output import replacing, write_all
 from expgrad_jax.files._source import check_exists
 from expgrad_jax.learning import _storage
 from expgrad_jax.learning._model import Model
@@ -40,7 +42,7 @@ def expgrad() -> None:
 @_options.learning
 @_options.reading
 @click.pass_context
-def learn(context: click.Context, plot: bool, **options: Any) -> None:
+def learn(context: click.Context, **options: Any) -> None:
     """Learn from CSV, TSV, Parquet or svmlight FILES, in constant memory.
 
     The files may be compressed, and - is standard input. The running loss is that of
@@ -74,11 +76,9 @@ def learn(context: click.Context, plot: bool, **options: Any) -> None:
         job = Job(settings=start.settings if start else settings, **options)
         if start:
             start.schema = start.schema.overridden(job.decimal, job.day_first)
-        model, _ = learn_and_report(job, start, _say)
-    picture = job.out.with_name(f"{job.out.name.removesuffix('.npz')}.png")
-    if plot:
-        _report.plot(model.scores, job.files[0].name, picture)
-    _say(f"Wrote the model {job.out}{f' and the plot {picture}' if plot else ''}.")
+        learn_and_report(job, start, _say)
+    plot = f" and the plot {job.picture()}" if job.plot else ""
+    _say(f"Wrote the model {job.out}{plot}.")
 
 
 @expgrad.command()
@@ -106,7 +106,7 @@ def predict(
     """
     for path in files:
         check_exists(path)
-    scorer, write = Scorer(_storage.load(model), **reading), sys.stdout.buffer.write
+    scorer = Scorer(_storage.load(model), **reading)
     titles = ["prediction", "probability"][: 1 + scorer.scores.logistic]
     if probabilities:
         if not (classes := scorer.model.target.sorted_classes()):
@@ -114,16 +114,14 @@ def predict(
         titles[1:] = [f"probability of {value}" for value in classes]
     with scorer.messages.progress_bar(files) as bar:
         for index, path in enumerate(files):
-            with scorer.open(path) as source:
+            with scorer.open(path, keep) as source:
                 scorer.model.schema.find(source.names.header)
                 kept, done = kept_columns(source, keep), bar.n
                 if not index:
-                    write(_csv.csv_header(kept + titles))
+                    _write(_csv.csv_header(kept + titles))
                 for block, values, chances in scorer.predict(source, probabilities):
-                    write(_csv.csv_rows([*map(block.column, kept), values, *chances]))
-                    sys.stdout.flush()  # The writer of a pipe may await the answer.
+                    _write(_csv.csv_rows([*map(block.column, kept), values, *chances]))
                     bar.update(done + source.position() - bar.n)
-    sys.stdout.flush()
     for sentence in scorer.sum_up():
         _say(sentence)
 
@@ -132,9 +130,13 @@ def learn_and_report(
     job: Job, start: Model | None, say: Callable[[str], None]
 ) -> tuple[Model, dict[str, Any]]:
     """Runs a job, and prints and returns its results."""
-    began, run = time.perf_counter(), Run(job, start, say)
-    model = run.finish()
-    seconds = time.perf_counter() - began
+    for path in job.files:
+        check_exists(path)
+    with _outputs.claimed(job) as outputs:
+        began, run = time.perf_counter(), Run(outputs, start, say)
+        model = run.finish()
+        seconds = time.perf_counter() - began
+        outputs.finish(model)
     return model, _report.summarise(model, run.learnt, run.place.skipped, seconds)
 
 
@@ -154,6 +156,11 @@ def run(arguments: list[str]) -> int:
     # Windows redirects output in a code page that lacks many names of columns.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    with contextlib.redirect_stderr(_console.Dispensable(sys.stderr or io.StringIO())):
+        return _run(arguments)
+
+
+def _run(arguments: list[str]) -> int:
     try:
         with expgrad.make_context("expgrad", list(arguments)) as context:
             expgrad.invoke(context)
@@ -164,11 +171,13 @@ def run(arguments: list[str]) -> int:
         click.echo(error.format_message())
         return 0
     except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _console.silence(sys.stdout)
         return 0
     except click.ClickException as error:
         cause, status = error.format_message(), error.exit_code
-    except MemoryError:
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXH" not in str(error):
+            raise
         cause, status = "there is not enough memory. A lower --bits needs less.", 1
     except (InputError, OSError, pa.ArrowException) as error:
         cause, status = str(error), 1
@@ -176,6 +185,16 @@ def run(arguments: list[str]) -> int:
         cause, status = "interrupted.", 130
     _say(f"Error: {' '.join(cause.split())}")
     return status
+
+
+def _write(rows: bytes) -> None:
+    try:
+        write_all(sys.stdout.buffer, rows)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _console.silence(sys.stdout)
+        raise OSError(f"The predictions are incomplete: {error.strerror}.") from error
 
 
 def _say(text: str) -> None:

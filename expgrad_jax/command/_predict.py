@@ -56,10 +56,11 @@ class Scorer:
         self.unseen: collections.Counter[str] = collections.Counter()
         self.histogram = np.zeros((2, BINS))
 
-    def open(self, path: Path) -> Source:
+    def open(self, path: Path, keep: Sequence[str] = ()) -> Source:
         """Opens a file, which need not have the label."""
         schema = self.model.schema
-        source = Source(path, list(schema.columns), self.has_header, is_live=True)
+        wanted = [self.label, *keep]
+        source = Source(path, [*schema.columns], self.has_header, wanted, is_live=True)
         if source.format == "delimited" and not self.has_header:
             width = len(source.names.header)
             unlabelled = [name for name in schema.header if name != self.label]
@@ -68,7 +69,7 @@ class Scorer:
                     source.rename(names)
                     return source
             if width < len(schema.header):
-                source.file.close()
+                source.close()
                 raise InputError(
                     f"{source.path} has {width} columns, but the model learnt from "
                     f"{len(schema.header)}. Only the label may be left out."

@@ -9,13 +9,13 @@ import numpy as np
 from expgrad_jax.command._table import print_table
 from expgrad_jax.files._blocks import Block
 from expgrad_jax.files._cells import Names
-from expgrad_jax.files._errors import replacing
 from expgrad_jax.learning._model import Model
 from expgrad_jax.learning._scores import Scores
 from expgrad_jax.learning._target import class_counts
 
 STRONGEST = 15
 NAMED = 12
+INCHES, DPI = (5.5, 3.7), 110
 TITLES = {
     "number": "Numbers",
     "date": "Dates",
@@ -107,7 +107,7 @@ def plot(scores: Scores, title: str, path: Path) -> None:
 
     curve = np.array(scores.curve)
     counts, loss, constant = curve[curve[:, 0] >= min(30, scores.count / 10)].T
-    figure = Figure(figsize=(5.5, 3.7))
+    figure = Figure(figsize=INCHES)
     figure.subplots_adjust(0.15, 0.14, 0.97, 0.91)
     axis = figure.subplots()
     axis.semilogx(counts, loss, color="#0072B2", label="the model")
@@ -120,8 +120,15 @@ def plot(scores: Scores, title: str, path: Path) -> None:
     axis.grid(alpha=0.25)
     axis.spines[["top", "right"]].set_visible(False)
     axis.legend(frameon=False, loc="upper right")
-    with replacing(path) as partial:
-        figure.savefig(partial, dpi=110, format="png")
+    figure.savefig(path, dpi=DPI, format="png")
+
+
+def is_plot(path: Path) -> bool:
+    """Whether Matplotlib drew a PNG file in the exact size that `plot` gives it."""
+    with path.open("rb") as file:
+        start = file.read(200)
+    size = b"".join(round(DPI * inches).to_bytes(4) for inches in INCHES)
+    return start[12:24] == b"IHDR" + size and b"Software\0Matplotlib" in start
 
 
 def _listed(names: list[str]) -> str:

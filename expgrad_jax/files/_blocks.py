@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expgrad_jax.files._errors import BadLineError
-from expgrad_jax.files._types import TEXT, plain_table
+from expgrad_jax.files._types import TEXT
 
 FEWEST_ROWS, MOST_ROWS = 2**8, 2**14
 CELLS = 2**21  # The size of a block, unless that gives too few or too many rows.
@@ -43,12 +43,15 @@ class Block:
         table = self.table[rows] if isinstance(rows, slice) else self.table.take(rows)
         return type(self)(table, self.lines[rows], self.faults[rows])
 
+    def size(self) -> int:
+        """Returns about the bytes that the rows take once their cells are decoded."""
+        table = self.table
+        cells = len(table) * table.num_columns
+        return max(table.nbytes, 8 * cells, int(_row_bytes(table).sum()))
+
     def column(self, name: str) -> pa.Array:
         """Returns one column in one piece."""
         return self.table.column(name).combine_chunks()
-
-
-without_views = plain_table
 
 
 def joined(blocks: Sequence[Block]) -> Block:

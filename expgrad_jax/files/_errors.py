@@ -1,7 +1,6 @@
-"""Errors in a user's input, and writing that no error can leave half done."""
+"""Errors in a user's input."""
 
 import contextlib
-import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -34,17 +33,3 @@ def reading(path: Path, what: str) -> Iterator[None]:
         raise InputError(
             f"{path} is truncated, damaged or not {what} ({error})."
         ) from error
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yields a temporary path that takes the place of ``path`` on success."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{os.getpid()}.partial.{path.name}")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

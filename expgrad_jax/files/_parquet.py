@@ -29,7 +29,8 @@ class Parquet:
     Args:
         path: The folder, or the name of the file.
         file: The open file, or ``None`` for a folder.
-        wanted: Names of columns that are kept even if they are the index of a frame.
+        wanted: Columns that are kept even if they are the index of a frame. An item may
+            have several names, with commas between them.
         notes: Receives what the user should know.
 
     Attributes:
@@ -41,7 +42,8 @@ class Parquet:
         self, path: Path, file: Any, wanted: Collection[str], notes: list[str]
     ) -> None:
         self.path, self.file, self.notes, self.done = path, file, notes, 0
-        self.wanted, self.noted = set(map(name_key, wanted)), set[str]()
+        each = [name for item in wanted for name in (item, *item.split(","))]
+        self.wanted, self.noted = set(map(name_key, each)), set[str]()
         self.parts = _partitions(path) if file is None else {path: {}}
         if file is not None:
             for folder in path.parent.parts:

@@ -1,14 +1,15 @@
 """A model as named arrays, and as one ``.npz`` file that holds no pickle."""
 
 import json
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import scipy.sparse
-from numpy.lib.npyio import NpzFile
 
+from expgrad_jax.files._arrays import read_arrays
 from expgrad_jax.files._cells import string_buffers
 from expgrad_jax.files._errors import InputError, reading
 from expgrad_jax.files._kinds import Kind
@@ -44,21 +45,37 @@ SAMPLE = (
 )
 
 
-def save(model: Model, path: Path, is_finished: bool = True) -> None:
-    """Writes the file whole or not at all. An unfinished run keeps its sample too."""
+def save(model: Model, path: Path) -> None:
+    """Writes the file whole or not at all."""
+    with replacing(path) as partial:
+        write(model, partial)
+
+
+def write(model: Model, path: Path, is_finished: bool = True) -> None:
+    """Fills an output's temporary file. An unfinished run keeps its sample too."""
     arrays = to_arrays(model)
     if model.sample and not is_finished:
         (matrix, *labelled), *rest = model.sample
         fields = matrix.data, matrix.indices, matrix.indptr, *labelled, *rest
         arrays |= {f"sample.{n}": x for n, x in zip(SAMPLE, fields, strict=True)}
-    with replacing(path) as partial, partial.open("wb") as file:
+    with path.open("wb") as file:
         np.savez(file, **arrays)
+
+
+def is_model(path: Path) -> bool:
+    """Whether a file has the arrays that the models of all releases have."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = {name.removesuffix(".npy") for name in archive.namelist()}
+    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+        return False
+    return names >= {"format_version", "description", "slots"}
 
 
 def load(path: Path) -> Model:
     """Reads a model of this release, or of an earlier one."""
-    with reading(path, KIND), path.open("rb") as file:
-        arrays = dict(NpzFile(file))
+    with reading(path, KIND):
+        arrays = read_arrays(path)
         if (version := int(arrays["format_version"])) > FORMAT_VERSION:
             raise InputError(
                 f"{path} has format version {version}, and this release reads up to "
