@@ -134,7 +134,9 @@ class Output:
         try:
             yield
         except OSError as error:
-            cause = error.strerror or error
+            if error.errno is None:  # Another output has already named itself.
+                raise
+            cause = error.strerror
             if error.errno in (errno.EEXIST, errno.ENOTDIR):
                 cause = "a part of its path is a file, and not a folder"
             raise type(error)(f"{self.path} cannot be written: {cause}.") from error

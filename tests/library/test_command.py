@@ -1,6 +1,5 @@
 """The command ``expgrad``."""
 
-import io
 import os
 import re
 import signal
@@ -15,50 +14,13 @@ import pytest
 from sklearn import metrics
 
 from expgrad_jax import linear
-from expgrad_jax.command import _feed, _main
+from expgrad_jax.command import _feed
 from expgrad_jax.files import _blocks
 from expgrad_jax.learning import _steps, _target
 from expgrad_jax.learning._model import Model
+from tests.commands import SMALL, one_column, saved
 from tests.shoppers import shoppers
 from tests.support import DATA, ROOT, exhaustive
-
-SMALL = ("--bits", 14, "--no-plot")
-
-
-class Command:
-    def __init__(self, capsys):
-        self.capsys = capsys
-
-    def __call__(self, *arguments):
-        status = _main.run([*map(str, arguments)])
-        self.out, self.err = self.capsys.readouterr()
-        return status
-
-    def learn(self, table, *options):
-        """Returns the running loss."""
-        assert self("learn", saved(table, "t.csv"), *SMALL, *options) == 0, self.err
-        return float(re.search(r"examples: (\S+)\. ", self.out)[1])
-
-    def predict(self, table, *options, model="model.npz"):
-        assert self("predict", model, saved(table, "new.csv"), *options) == 0, self.err
-        return pd.read_csv(io.StringIO(self.out))
-
-
-def saved(table, name):
-    text = table if isinstance(table, str) else table.to_csv(index=False)
-    Path(name).write_text(text, "utf-8")
-    return name
-
-
-def one_column(cells, labels):
-    """All such tables of two classes share one compiled program."""
-    return pd.DataFrame({"label": 1 * np.asarray(labels), "x": cells})
-
-
-@pytest.fixture
-def expgrad(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return Command(capsys)
 
 
 @exhaustive
