@@ -73,8 +73,18 @@ def plain_cases(items: list[Any]) -> list[Any]:
     kept = []
     for cases in by_test.values():
         mark = cases[0].get_closest_marker("cases")
-        kept += cases[:: math.ceil(len(cases) / (mark.args[0] if mark else CASES))]
+        chosen = cases[:: math.ceil(len(cases) / (mark.args[0] if mark else CASES))]
+        always = cases[0].get_closest_marker("always")
+        for name in always.args if always else ():
+            named = [case for case in cases if name in case_words(case)]
+            chosen += [case for case in named[:1] if case not in chosen]
+        kept += chosen
     return kept
+
+
+def case_words(case: Any) -> list[str]:
+    """Returns the parts of a case's id."""
+    return case.name.partition("[")[2].removesuffix("]").split("-")
 
 
 def passed_cases(report: Path) -> set[str]:
@@ -101,6 +111,13 @@ def strict_promotion(request: pytest.FixtureRequest) -> Iterator[None]:
 def doctest_names(doctest_namespace: dict[str, Any]) -> None:
     """Gives the docstring examples their usual imports."""
     doctest_namespace.update(eg=eg, jax=jax, jnp=jnp, optax=optax)
+
+
+@pytest.fixture
+def standard_promotion(strict_promotion: None) -> Iterator[None]:
+    """Allows the implicit promotion on which Adam and its relatives rely."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 @pytest.fixture

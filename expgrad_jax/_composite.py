@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, spread, working_dtype
+from expgrad_jax._trees import PyTree, like, spread, working_dtype
 from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.penalties._elastic_net import ElasticNet, Terms
 from expgrad_jax.penalties._penalty import Box, Penalty
 from expgrad_jax.penalties._regulariser import Regulariser
-from expgrad_jax.structures._layout import Layout, layout_of
+from expgrad_jax.structures._layout import Layout, Spectral, layout_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Composite:
     radius: Any = None
     lower: PyTree = None
     upper: PyTree = None
-    spectral: bool = False
+    spectral: Spectral = False
     groups: PyTree = None
     penalty: Penalty | None = None
 
@@ -35,7 +35,7 @@ class Composite:
         for name in ("l1", "l2", "lower", "upper", "groups"):
             convert = functools.partial(_checks.as_array, name)
             vars(self)[name] = jax.tree.map(convert, getattr(self, name))
-        _checks.check_choice("spectral", self.spectral, (False, True))
+        _checks.check_choice("spectral", self.spectral, (False, True, "stacked"))
         _checks.check_weights("l1", self.l1, schedules=True)
         _checks.check_weights("l2", self.l2, schedules=True)
         if self.radius is not None:
@@ -47,9 +47,9 @@ class Composite:
         used = self.in_use()
         if self.spectral and (clash := used.keys() & {"lower", "upper", "groups"}):
             raise ValueError(
-                f"Options such as `{min(clash)}` do not combine with `spectral=True`. "
-                "Remove one of the two options, or use `optax.partition` to give those "
-                "leaves an optimiser of their own."
+                f"Options such as `{min(clash)}` do not combine with "
+                f"`spectral={self.spectral!r}`. Remove one of the two options, or use "
+                "`optax.partition` to give those leaves an optimiser of their own."
             )
         if not isinstance(self._penalty, Penalty):
             raise TypeError(
@@ -97,7 +97,9 @@ class Composite:
             )
             if np.size(leaf)
         ]
-        self._penalty._check_box(functools.partial(_flat_box, boxes))
+        self._penalty._check_box(
+            [(np.broadcast_to(a, n), np.broadcast_to(b, n)) for a, b, n in boxes]
+        )
         least = sum(np.abs(np.clip(0, a, b)).mean() * np.prod(n) for a, b, n in boxes)
         radius = _checks.concrete(self.radius)
         if radius is not None and least > radius * (1 + 1e-6):
@@ -106,6 +108,10 @@ class Composite:
                 f"an ℓ1 norm of at least {least:g}, but `radius` is {radius:g}. "
                 "Raise `radius`, or widen the box towards 0."
             )
+
+    def centred(self, tree: PyTree) -> PyTree:
+        """Removes from a gradient the part that no feasible move can follow."""
+        return like(tree, self._penalty._centred(jax.tree.leaves(tree)))
 
     def layout(self, params: PyTree) -> Layout:
         """Returns the structure of each leaf."""
@@ -136,6 +142,7 @@ class Composite:
         )
         radius = None if self.radius is None else jnp.asarray(self.radius, fit.dtype)
         net = ElasticNet(fit.layout, list(terms), radius)
+        self._penalty._check_leaves(net, jax.tree.leaves(params))
         return Regulariser(*self._penalty._bind(net, fit.weights, fit.dtype))
 
     @property
@@ -207,10 +214,3 @@ def _visible_box(lower: Any, upper: Any) -> Box:
     if np.any(low > high):
         raise ValueError("`lower` is above `upper`. Swap them, or widen the box.")
     return low, high
-
-
-def _flat_box(boxes: list[tuple[np.ndarray, np.ndarray, tuple[int, ...]]]) -> Box:
-    def side(k: int) -> np.ndarray:
-        return np.concatenate([[], *(np.broadcast_to(b[k], b[2]).flat for b in boxes)])
-
-    return side(0), side(1)

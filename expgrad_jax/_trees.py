@@ -117,6 +117,16 @@ def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
     return values
 
 
+def mask_flags(mask: Any, params: PyTree) -> list[bool]:
+    """Returns whether a ``mask``, as in `optax.masked`, selects each leaf."""
+    # A mask with the structure of an Equinox model is callable, but its leaves are not.
+    is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
+    flags = spread(mask(params) if is_function else mask, params, "mask")
+    if any(np.ndim(flag) or isinstance(flag, jax.core.Tracer) for flag in flags):
+        raise TypeError("`mask` must hold one plain boolean for each leaf, not arrays.")
+    return list(map(bool, flags))
+
+
 def _row(given: dict[tuple[Any, ...], Any], path: tuple[Any, ...]) -> list[Any]:
     """Returns the list of numbers that stands at ``path``, if there is one."""
     row: list[Any] = []

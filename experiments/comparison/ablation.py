@@ -35,7 +35,7 @@ def _geometric_mean(sizes: Any, _: Any) -> Any:
 
 # For each part, what takes its place.
 REPLACEMENTS: dict[str, dict[str, Any]] = {
-    "exponential growth": {"_growth": jnp.ones_like},
+    "exponential growth": {"_flatness": jnp.ones_like},
     "cap": {"_cap": lambda scale, _: 0 * scale},
     "sharing of the cap": {"_cap": lambda scale, _: scale},
     "learning of the gains": {"GAIN_RATE": 0},

@@ -8,6 +8,7 @@ from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
 from expgrad_jax.geometries._exponentiated import Entropic
 from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._elementary import as_float
+from expgrad_jax.structures._layout import Spectral
 
 
 def prox_elastic_net(
@@ -19,7 +20,7 @@ def prox_elastic_net(
     lower: PyTree = None,
     upper: PyTree = None,
     geometry: Geometry | None = None,
-    spectral: bool = False,
+    spectral: Spectral = False,
 ) -> PyTree:
     """The Bregman proximal operator of the elastic net.
 
@@ -50,7 +51,7 @@ def project_l1_ball(
     radius: ArrayLike = 1.0,
     *,
     geometry: Geometry | None = None,
-    spectral: bool = False,
+    spectral: Spectral = False,
 ) -> PyTree:
     """The Bregman projection onto an ℓ1 ball, computed without sorting.
 

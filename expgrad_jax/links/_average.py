@@ -11,6 +11,7 @@ from expgrad_jax import _checks
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, cast, copy, select, widened_copy, working_dtype
 from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.structures._layout import Spectral
 
 
 class AverageState(NamedTuple):
@@ -27,7 +28,7 @@ def accelerated_average(
     radius: ArrayLike | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:

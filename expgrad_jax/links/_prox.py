@@ -29,6 +29,7 @@ from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.penalties._elastic_net import Solution
 from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.structures._layout import Spectral
 
 
 class Means(NamedTuple):
@@ -74,7 +75,7 @@ def composite_prox(
     radius: ArrayLike | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:

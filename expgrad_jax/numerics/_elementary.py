@@ -63,6 +63,13 @@ def divide_or_zero(numerator: ArrayLike, denominator: jax.Array) -> jax.Array:
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 
+def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Like ``jnp.hypot`` for finite numbers, in fewer instructions."""
+    a, b = jnp.abs(a), jnp.abs(b)
+    larger = jnp.maximum(a, b)
+    return larger * jnp.sqrt(1 + divide_or_zero(jnp.minimum(a, b), larger) ** 2)
+
+
 def exp_remainder(u: jax.Array) -> jax.Array:
     """``exp(u) - 1 - u``, from its series where the difference would cancel."""
     near = jnp.abs(u) < 1
@@ -106,4 +113,9 @@ def stored(x: jax.Array) -> jax.Array:
     the expression's inputs in memory, and the copies can be rounded differently. On
     CPUs an optimisation barrier alone does not prevent this, but a division does.
     """
-    return jax.lax.optimization_barrier(jnp.abs(x) / with_sign(jnp.ones_like(x), x))
+    return jax.lax.optimization_barrier(stored_on_cpu(x))
+
+
+def stored_on_cpu(x: jax.Array) -> jax.Array:
+    """Like `stored`, but accelerators, whose kernels have several outputs, fuse it."""
+    return jnp.abs(x) / with_sign(jnp.ones_like(x), x)

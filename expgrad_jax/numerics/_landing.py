@@ -1,6 +1,5 @@
 """Computes updates that keep the parameters feasible despite rounding."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,24 +9,28 @@ from expgrad_jax._trees import Leaves, PyTree, cast
 from expgrad_jax.numerics._elementary import clip
 
 
-@functools.partial(jax.jit, static_argnames="in_ball")
+@jax.jit
 def update_towards(
-    param: jax.Array, target: jax.Array, lower: Any, upper: Any, in_ball: bool
+    param: jax.Array,
+    target: jax.Array,
+    lower: Any,
+    upper: Any,
+    inward: Any,
+    origin: Any = None,
 ) -> jax.Array:
     """Returns ``target - param`` in the dtype of ``param``, rounded to stay feasible.
 
     ``optax.apply_updates`` rounds again when it adds the update. For example,
     ``-1 + (0.1 - -1)`` is above 0.1 in float32. If the sum would cross a bound, or
-    exceed ``|target|`` while ``in_ball`` is set, the update is changed by one unit in
-    the last place.
+    exceed ``|target|`` where ``inward`` is true, the update is changed by one unit in
+    the last place. The target and the bounds are measured from ``origin``.
     """
     dtype = jnp.result_type(param)
     param = jnp.asarray(param, target.dtype)
-    if lower is None and upper is None and not in_ball:
-        return (target - param).astype(dtype)
-
-    target = clip(target, lower, upper)
-    intervals = [(-jnp.abs(target), jnp.abs(target))] if in_ball else []
+    target, intervals = clip(target, lower, upper), []
+    if inward is not None:
+        reach = jnp.where(inward, jnp.abs(target), jnp.inf)
+        intervals.append((-reach, reach))
     if lower is not None or upper is not None:
         lower = -jnp.inf if lower is None else lower
         upper = jnp.inf if upper is None else upper
@@ -36,24 +39,32 @@ def update_towards(
         intervals.append(
             (jnp.where(pinned, -jnp.inf, lower), jnp.where(pinned, jnp.inf, upper))
         )
-
-    def rounded(value: jax.Array) -> jax.Array:
-        # XLA may remove a cast to a narrow type and back, but it keeps this operation.
-        bits = jnp.finfo(value.dtype).nexp, jnp.finfo(dtype).nmant
-        return value if value.dtype == dtype else jax.lax.reduce_precision(value, *bits)
+    target = target if origin is None else origin + target
+    if not intervals:
+        return (target - param).astype(dtype)
 
     def pulled_inside(value: jax.Array, start: jax.Array | None) -> jax.Array:
         for low, high in intervals:
-            landed = value if start is None else rounded(start + value)
+            landed = value if start is None else rounded(start + value, dtype)
+            # The barrier keeps XLA from cancelling the origin against itself.
+            if origin is not None:
+                landed = jax.lax.optimization_barrier(landed) - origin
             # This rounds to exactly one unit in the last place.
             unit = jnp.abs(value) * (0.625 * float(jnp.finfo(dtype).eps))
             pull = jnp.where(landed < low, unit, jnp.where(landed > high, -unit, 0))
-            value = rounded(value + jax.lax.stop_gradient(pull))
+            value = rounded(value + jax.lax.stop_gradient(pull), dtype)
         return value
 
-    if target.dtype != dtype:
-        target = pulled_inside(rounded(target), None)
-    return pulled_inside(rounded(target - param), param).astype(dtype)
+    if target.dtype != dtype or origin is not None:
+        target = pulled_inside(rounded(target, dtype), None)
+    return pulled_inside(rounded(target - param, dtype), param).astype(dtype)
+
+
+def rounded(value: jax.Array, dtype: jnp.dtype) -> jax.Array:
+    """Rounds to the precision of ``dtype``, and keeps the dtype of ``value``."""
+    # XLA may remove a cast to a narrow type and back, but it keeps this operation.
+    bits = jnp.finfo(value.dtype).nexp, jnp.finfo(dtype).nmant
+    return value if value.dtype == dtype else jax.lax.reduce_precision(value, *bits)
 
 
 def rest_while_idle(x: Leaves, params: PyTree, idle: jax.Array) -> Leaves:

@@ -13,6 +13,7 @@ from expgrad_jax.geometries._signed_simplex import SignedSimplex
 from expgrad_jax.links._optimism import Hint
 from expgrad_jax.optimizers._chain import assemble
 from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.structures._layout import Spectral
 
 
 def exp_md(
@@ -26,7 +27,7 @@ def exp_md(
     beta: ArrayLike | None = None,
     hint: Hint | None = None,
     accelerate: bool = False,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,
@@ -45,8 +46,9 @@ def exp_md(
     number of entries, and ``D`` is ``radius``, or 1 if there is no ball.
 
     Put the optimiser last in an ``optax.chain``, and never after another optimiser.
-    Gradient clipping may come before it. The optimiser keeps the iterate in its state,
-    so the next update undoes any edit to ``params``, unless ``follow`` is set.
+    Clipping the gradients before it strengthens the penalty, so to clip, use
+    `proximal`. The optimiser keeps the iterate in its state, so the next update undoes
+    any edit to ``params``, unless ``follow`` is set.
 
     Args:
         learning_rate: A factor on the step size that the optimiser chooses. It can be a
@@ -74,7 +76,9 @@ def exp_md(
         spectral: Whether to act on singular values instead of entries, which gives
             low-rank solutions. The ℓ1 norm becomes the nuclear norm, and the ℓ2 norm
             the Frobenius norm. A leaf with more than two axes is reshaped to
-            ``(-1, shape[-1])``, and a vector is treated as a diagonal matrix.
+            ``(-1, shape[-1])``, and a vector is treated as a diagonal matrix. With
+            ``"stacked"``, each matrix in the last two axes counts by itself, which
+            suits layers that ``nn.scan`` or ``vmap`` has stacked.
         groups: Groups of entries that become zero together. ``l1`` and ``radius`` then
             apply to the sum of the groups' ℓ2 norms, as in the group lasso. For each
             leaf, give an axis, which makes one group for each index along that axis, or
@@ -112,7 +116,7 @@ def exp_ftrl(
     beta: ArrayLike | None = None,
     hint: Hint | None = None,
     accelerate: bool = False,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,
@@ -150,7 +154,7 @@ def ada_md(
     upper: PyTree = None,
     hint: Hint | None = None,
     accelerate: bool = False,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,
@@ -189,7 +193,7 @@ def ada_ftrl(
     upper: PyTree = None,
     hint: Hint | None = None,
     accelerate: bool = False,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,
@@ -226,7 +230,7 @@ def hu(
     beta: ArrayLike | None = None,
     hint: Hint | None = None,
     accelerate: bool = False,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,
@@ -259,7 +263,7 @@ def pnorm(
     radius: ArrayLike | None = None,
     hint: Hint | None = None,
     accelerate: bool = False,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,
@@ -293,7 +297,7 @@ def eg_pm(
     radius: ArrayLike,
     hint: Hint | None = None,
     accelerate: bool = False,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,

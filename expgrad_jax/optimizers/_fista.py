@@ -30,6 +30,7 @@ from expgrad_jax.optimizers._line_search import Loss, Trial, backtrack, minus, r
 from expgrad_jax.optimizers._pace import EntropicPace, Pace, first_step
 from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.structures._layout import Spectral
 
 GROWTH = 2.2
 SUFFICIENT_DECREASE = 1e-4
@@ -64,7 +65,7 @@ def exp_fista(
     radius: ArrayLike | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,
@@ -114,7 +115,7 @@ def fista(
     radius: ArrayLike | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     follow: bool = False,
@@ -173,7 +174,9 @@ def _fista(
         convex = regulariser.linearised(regulariser.slopes(loss.point))
         steepness = max_norm(loss.grads)
         loss = loss._replace(noise=nan_unless_finite(loss.noise, steepness))
-        first = functools.partial(first_step, layout, loss.point, loss.grads)
+        first = functools.partial(
+            first_step, layout, loss.point, convex.centred(loss.grads)
+        )
         step = (
             cond(state.count == 0, first, lambda: jnp.asarray(state.step)) / pace.unit
         )

@@ -28,9 +28,9 @@ def from_prox(
 ) -> Penalty:
     """Makes a penalty ``h`` from its Euclidean proximal operator, as JAXopt writes it.
 
-    The penalty works with `fista`, `minimize`, `ada_md` and `ada_ftrl`. It cannot be
-    combined with ``l1``, ``l2``, a constraint, ``groups`` or ``spectral``, because the
-    prox of a sum is not the composition of the two proxes.
+    The penalty works with `proximal`, `fista`, `minimize`, `ada_md` and `ada_ftrl`. It
+    cannot be combined with ``l1``, ``l2``, a constraint, ``groups`` or ``spectral``,
+    because the prox of a sum is not the composition of the two proxes.
 
     Args:
         prox: A function ``prox(x, hyperparams, scaling)`` that returns the pytree ``y``
@@ -84,6 +84,7 @@ class _Prox(Penalty):
         "The prox of a sum is not the composition of the proxes: write one prox for "
         "both, or add a smooth term to the loss."
     )
+    _couples_leaves: ClassVar[bool] = True
     _isotropic: ClassVar[bool] = True
     operator: Callable[..., PyTree]
     function: Callable[..., ArrayLike] | None
@@ -97,7 +98,8 @@ class _Prox(Penalty):
         if not isinstance(geometry, Euclidean):
             raise ValueError(
                 "A `penalty` from `from_prox` or `from_projection` is Euclidean. Use "
-                "`fista`, `ada_md`, `ada_ftrl`, or `minimize` with its default method."
+                "`fista`, `ada_md`, `ada_ftrl`, `proximal`, or `minimize` with its "
+                "default method."
             )
         return Isotropic()
 

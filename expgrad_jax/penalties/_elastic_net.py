@@ -15,6 +15,7 @@ from expgrad_jax.numerics._elementary import clip, ramp, stored, with_sign
 from expgrad_jax.numerics._norms import peak
 from expgrad_jax.numerics._threshold import Threshold, WarmStart, find_threshold
 from expgrad_jax.structures._layout import Layout
+from expgrad_jax.structures._stacks import Stacks
 
 
 class Terms(NamedTuple):
@@ -76,6 +77,23 @@ class ElasticNet(Value):
         """Returns the penalty."""
         return total(list(map(Terms.value, self.terms, sizes)))
 
+    def joined(self, stacks: Stacks) -> "ElasticNet":
+        """Returns the net for leaves that ``stacks`` has joined."""
+        return self._with(
+            layout=stacks.layout(self.layout), terms=stacks.join(self.terms)
+        )
+
+    def by_leaf(self) -> list["ElasticNet"]:
+        """Returns a net for each leaf. There must be no ball."""
+        rows = zip(self.layout.structures, self.terms, strict=True)
+        tree = jax.tree.structure(0)
+        return [
+            ElasticNet(
+                self.layout._with(structures=[structure], tree=tree), [term], None
+            )
+            for structure, term in rows
+        ]
+
     def contains(self, x: Leaves) -> jax.Array:
         """Returns whether ``x`` is feasible, up to the rounding of its norm."""
         tests = [jnp.ones((), bool)] + [
@@ -96,8 +114,6 @@ class ElasticNet(Value):
         clipped to the box. ``λ ≥ 0`` is the smallest multiplier that puts the result in
         the ball.
         """
-        # The leaves are not concatenated. That would copy them, and XLA would compile a
-        # separate kernel for each slice of the result.
         z, rebuild = self.layout.split(z)
         threshold = None
         if self.radius is not None and z:

@@ -1,7 +1,6 @@
 """The ℓ2 ball, whose Lagrange multiplier ``ν`` acts as an addition to ``l2``."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -24,14 +23,22 @@ from expgrad_jax.penalties._elastic_net import (
     dual_sizes,
     into_box,
 )
-from expgrad_jax.penalties._penalty import Box, Penalty, separable
+from expgrad_jax.penalties._penalty import Axes, Box, Penalty, separable
+from expgrad_jax.penalties._slices import along
 
 
-def l2_ball(radius: ArrayLike) -> Penalty:
-    """The constraint ``‖x‖₂ ≤ radius``, on all leaves together.
+def l2_ball(radius: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Penalty:
+    """The constraint ``‖x‖₂ ≤ radius``, by default on all leaves together.
 
     It can be combined with ``l1``, ``l2``, a box, ``groups`` and ``spectral``, but not
-    with the optimiser's own ``radius``, which is an ℓ1 ball.
+    with the optimiser's own ``radius``, which is an ℓ1 ball. The option ``groups``
+    does not change the ball. To bound the norm of each row or unit, use ``axis``.
+
+    Args:
+        radius: The largest norm.
+        axis: The axis or axes that the norm runs over, as in ``numpy.sum``. Each slice
+            of each leaf is then constrained by itself, so ``axis=1`` bounds the norm
+            of each row of a matrix.
 
     Examples:
         >>> def loss(x):
@@ -41,7 +48,7 @@ def l2_ball(radius: ArrayLike) -> Penalty:
         [ 0.6 -0.8]
     """
     _checks.check_scalar("radius", radius)
-    return _L2Ball(radius)
+    return along(_L2Ball(radius), axis)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,13 +58,12 @@ class _L2Ball(Penalty):
         "Keep one of the balls, and use `l1` or `l2` for the other."
     )
     _searches: ClassVar[bool] = True
+    _couples_leaves: ClassVar[bool] = True
     radius: Any
 
-    def _check_box(self, box: Callable[[], Box]) -> None:
-        least, radius = (
-            np.linalg.norm(np.clip(0, *box())),
-            _checks.concrete(self.radius),
-        )
+    def _check_box(self, boxes: list[Box], axes: Axes = None) -> None:
+        squares = sum(np.square(np.clip(0, *box)).sum(axes) for box in boxes)
+        least, radius = np.sqrt(np.max(squares)), _checks.concrete(self.radius)
         if radius is not None and least > radius * (1 + 1e-6):
             raise ValueError(
                 "The box misses the ball of `penalty`: every point between `lower` and "
@@ -70,6 +76,9 @@ class _L2Ball(Penalty):
 
     def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
         return net.contains(x) & at_most(power_norm(x, 2), self.radius)
+
+    def _beyond_ball(self, net: ElasticNet, x: Leaves) -> Leaves:
+        return [power_norm(x, 2) > self.radius] * len(x)
 
     @jax.jit
     def _prox(

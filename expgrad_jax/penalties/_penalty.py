@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax._trees import Leaves, PyTree
+from expgrad_jax._trees import Leaves, PyTree, total
 from expgrad_jax._value import Value
 from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._threshold import WarmStart
@@ -15,8 +15,9 @@ from expgrad_jax.penalties._elastic_net import ElasticNet, Solution
 
 # Takes an option's name and value, and returns its weights for each leaf.
 Spread = Callable[[str, PyTree], list[Any]]
-# The lower and upper bounds of all entries. A traced bound counts as infinite.
+# The lower and upper bounds of a leaf's entries. A traced bound counts as infinite.
 Box = tuple[np.ndarray, np.ndarray]
+Axes = tuple[int, ...] | None
 
 
 class Penalty(Value):
@@ -32,6 +33,8 @@ class Penalty(Value):
     _remedy: ClassVar[str] = ""
     # Whether its prox searches for a multiplier, which the next search can start from.
     _searches: ClassVar[bool] = False
+    # Whether its prox of one leaf depends on the other leaves.
+    _couples_leaves: ClassVar[bool] = False
     # Whether its prox takes one step size for all entries.
     _isotropic: ClassVar[bool] = False
     # Whether it acts through `_slopes` alone.
@@ -50,8 +53,11 @@ class Penalty(Value):
                     f"This `penalty` does not combine with `{name}`. {self._remedy}"
                 )
 
-    def _check_box(self, box: Callable[[], Box]) -> None:
-        """Raises if no point of the box is feasible."""
+    def _check_box(self, boxes: list[Box], axes: Axes = None) -> None:
+        """Raises if no point of the box is feasible. Its sums run over ``axes``."""
+
+    def _check_leaves(self, net: ElasticNet, leaves: Leaves) -> None:
+        """Raises if it does not fit the shapes and structures of the leaves."""
 
     def _adapt(self, geometry: Geometry) -> Geometry:
         """Returns the geometry in which to take its prox, or raises."""
@@ -78,6 +84,16 @@ class Penalty(Value):
     def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
         """Returns whether ``x`` is feasible."""
         return net.contains(x)
+
+    def _beyond_ball(self, net: ElasticNet, x: Leaves) -> Leaves:
+        """Returns, for each leaf, which entries belong to an exceeded ball."""
+        if net.radius is None:
+            return [jnp.zeros((), bool)] * len(x)
+        return [total(net.layout.sizes(x)) > net.radius] * len(x)
+
+    def _centred(self, leaves: Leaves) -> Leaves:
+        """Removes from a gradient the part that no feasible move can follow."""
+        return leaves
 
     def _prox(
         self,

@@ -10,11 +10,14 @@ from expgrad_jax._trees import Leaves, PyTree, inner, largest, like, working_dty
 from expgrad_jax._value import Value
 from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.numerics._elementary import clip, with_sign
 from expgrad_jax.numerics._landing import update_towards
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.penalties._elastic_net import ElasticNet, Solution, Terms
 from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.structures._layout import Layout, layout_of
+from expgrad_jax.structures._stacks import Stacks
+from expgrad_jax.structures._structure import Entries
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +38,24 @@ class Regulariser(Value):
 
     @property
     def searches(self) -> bool:
-        """Whether `prox` searches for a multiplier that couples all sizes."""
+        """Whether `prox` searches for the multiplier of a ball or a simplex."""
         return self.net.radius is not None or self.penalty._searches
+
+    @property
+    def couples_leaves(self) -> bool:
+        """Whether `prox` of one leaf depends on the other leaves."""
+        return self.net.radius is not None or self.penalty._couples_leaves
+
+    @property
+    def acts(self) -> list[bool]:
+        """For each leaf, whether any penalty or constraint applies to it."""
+        on_all = self.searches or self.is_custom or self.penalty._concave
+        return [on_all or bool(jax.tree.leaves(term)) for term in self.net.terms]
+
+    @property
+    def has_subdifferential(self) -> bool:
+        """Whether `nearest_subgradient` has a formula."""
+        return not (self.searches or self.is_custom or self.layout.is_spectral)
 
     @property
     def has_constraints(self) -> bool:
@@ -62,7 +81,7 @@ class Regulariser(Value):
     @property
     def zeroes_entries(self) -> bool:
         """Whether ``r`` can hold an entry at exactly 0, independently of the others."""
-        if self.penalty._isotropic:
+        if self.is_custom or (self.searches and not self.couples_leaves):
             return False
         kinked = any(term.boxed or term.l1 is not None for term in self.net.terms)
         kinked |= self.net.radius is not None or self.penalty._concave
@@ -76,6 +95,37 @@ class Regulariser(Value):
     def contains(self, x: Leaves) -> jax.Array:
         """Returns whether ``x`` is feasible, up to rounding."""
         return self.penalty._contains(self.net, x)
+
+    def beyond_ball(self, x: Leaves) -> Leaves:
+        """Returns, for each leaf, which entries belong to an exceeded ball."""
+        return self.penalty._beyond_ball(self.net, x)
+
+    def centred(self, grads: Leaves) -> Leaves:
+        """On a simplex, removes the constant that all entries of a gradient share."""
+        return self.penalty._centred(grads)
+
+    def nearest_subgradient(
+        self, x: Leaves, s: Leaves, slack: Leaves
+    ) -> tuple[Leaves, Leaves]:
+        """Clips ``x`` to the box, and projects ``s`` on the subdifferential there.
+
+        An entry within ``slack`` of a bound counts as on it.
+        """
+        x = [clip(y, t.lower, t.upper) for y, t in zip(x, self.net.terms, strict=True)]
+        structures, terms = self.layout.structures, self.net.terms
+        return x, list(map(_nearest_subgradient, structures, terms, x, s, slack))
+
+    def stacks(self, leaves: Leaves, *others: list[Any]) -> Stacks:
+        """Chooses leaves to join. The ``others`` of joined leaves agree in type too."""
+        if self.is_custom:  # A user's prox needs the user's tree.
+            return Stacks.apart(leaves)
+        return Stacks.of(
+            self.layout, leaves, list(zip(self.net.terms, *others, strict=True))
+        )
+
+    def joined(self, stacks: Stacks) -> Self:
+        """Returns the convex part of ``r``, for leaves that ``stacks`` has joined."""
+        return self._with(net=self.net.joined(stacks))
 
     def slopes(self, x: Leaves) -> Leaves | None:
         """Returns the slope of the concave part at each size, if there is one."""
@@ -127,12 +177,18 @@ class Regulariser(Value):
         if metric is not None:
             assert not self.is_custom
             terms = [
-                term.times(1 / weight)._replace(
-                    metric=weight if self.searches else None
-                )
-                for term, weight in zip(terms, metric, strict=True)
+                term.times(1 / w)._replace(metric=w if self.searches else None)
+                for term, w in zip(terms, metric, strict=True)
             ]
-        return self.penalty._prox(self.net._with(terms=terms), geometry, z, step, guess)
+        net = self.net._with(terms=terms)
+        if self.is_cheap or self.is_custom:
+            return self.penalty._prox(net, geometry, z, step, guess)
+        stacks = Stacks.of(self.layout, z, terms)
+        *points, warm_start = self.penalty._prox(
+            net.joined(stacks), geometry, stacks.join(z), step, guess
+        )
+        primal, dual, values = map(stacks.split, points)
+        return Solution(primal, dual, values, warm_start)
 
     def project(self, geometry: Geometry, z: Leaves) -> Leaves:
         """Returns the feasible point that is nearest to the dual point ``z``."""
@@ -173,7 +229,7 @@ class Regulariser(Value):
     def _has_one_step(self, steps: Leaves) -> bool:
         """With one step for each leaf, the leaves of a ball also take the smallest."""
         by_leaf = not any(step.ndim for step in steps)
-        return self.is_custom or (self.searches and by_leaf)
+        return self.is_custom or (self.couples_leaves and by_leaf)
 
     def stop_at_kinks(self, ahead: Leaves, now: Leaves) -> Leaves:
         """Stops momentum at 0, since the next prox would mostly undo a sign change."""
@@ -187,15 +243,51 @@ class Regulariser(Value):
             stopped.append(leaf)
         return stopped
 
-    def updates(self, params: PyTree, target: PyTree) -> PyTree:
-        """Returns the updates that take ``params`` to a feasible ``target``."""
-        leaves = map(jax.tree.leaves, (params, target))
-        rows = zip(*leaves, self.net.terms, self.layout.structures, strict=True)
+    def updates(
+        self,
+        params: PyTree,
+        target: PyTree,
+        origins: list[Any] | None = None,
+        inward: list[Any] | None = None,
+    ) -> PyTree:
+        """Returns the updates that take ``params`` to a feasible ``origins + target``.
+
+        In a ball, entries are rounded towards the origin, or only where ``inward``.
+        """
+        terms, structures = self.net.terms, self.layout.structures
+        rows = zip(
+            *map(jax.tree.leaves, (params, target)),
+            terms,
+            [self.searches and structure.monotone for structure in structures],
+            inward or [True] * len(terms),
+            origins or [None] * len(terms),
+            strict=True,
+        )
         updates = [
-            update_towards(x, y, t.lower, t.upper, self.searches and structure.monotone)
-            for x, y, t, structure in rows
+            update_towards(x, y, t.lower, t.upper, where if in_ball else None, origin)
+            for x, y, t, in_ball, where, origin in rows
         ]
         return like(params, updates)
 
     def _with_terms(self, terms: list[Terms]) -> Self:
         return self._with(net=self.net._with(terms=terms))
+
+
+@jax.jit  # So that leaves of one shape are traced once.
+def _nearest_subgradient(
+    structure: Entries, term: Terms, x: jax.Array, s: jax.Array, slack: jax.Array
+) -> jax.Array:
+    nearest = jnp.zeros_like(x) if term.l2 is None else structure.repeat(term.l2, x) * x
+    if (l1 := term.l1) is not None:
+        (values, along_x), (slopes, along_s) = structure.split(x), structure.split(s)
+        nearest += jnp.where(
+            structure.scatter(values == 0, x),
+            along_s(clip(slopes, -l1, l1)),
+            along_x(with_sign(l1, values)),
+        )
+    # On a bound, the subdifferential has no end in the outward direction.
+    if term.lower is not None:
+        nearest = jnp.where((x <= term.lower + slack) & (s < nearest), s, nearest)
+    if term.upper is not None:
+        nearest = jnp.where((x >= term.upper - slack) & (s > nearest), s, nearest)
+    return nearest

@@ -1,7 +1,6 @@
 """The simplex: entries that are not negative, and have a given sum."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -23,14 +22,23 @@ from expgrad_jax.penalties._elastic_net import (
     into_box,
     shrunk,
 )
-from expgrad_jax.penalties._penalty import Box, Penalty, Spread, separable
+from expgrad_jax.penalties._penalty import Axes, Box, Penalty, Spread, separable
+from expgrad_jax.penalties._slices import along
 
 
-def simplex(total: ArrayLike = 1.0) -> Penalty:
-    """The constraint ``x ≥ 0`` and ``Σ x = total``, on all leaves together.
+def simplex(
+    total: ArrayLike = 1.0, axis: int | tuple[int, ...] | None = None
+) -> Penalty:
+    """The constraint ``x ≥ 0`` and ``Σ x = total``, by default on all leaves together.
 
     It can be combined with ``l1``, ``l2`` and a box. For example, ``upper`` limits how
     much of the total any one entry can take.
+
+    Args:
+        total: The sum of the entries.
+        axis: The axis or axes that the sum runs over, as in ``numpy.sum``. Each slice
+            of each leaf is then constrained by itself, so ``axis=1`` makes each row
+            of a matrix sum to ``total``.
 
     Examples:
         >>> def loss(x):
@@ -40,7 +48,7 @@ def simplex(total: ArrayLike = 1.0) -> Penalty:
         [0.6 0.4 0. ]
     """
     _checks.check_scalar("total", total)
-    return _Simplex(total)
+    return along(_Simplex(total), axis)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,15 +58,17 @@ class _Simplex(Penalty):
         "The simplex fixes the sum of the entries, so leave that option out."
     )
     _searches: ClassVar[bool] = True
+    _couples_leaves: ClassVar[bool] = True
     total: Any
 
-    def _check_box(self, box: Callable[[], Box]) -> None:
-        (lower, upper), total = box(), _checks.concrete(self.total)
-        least, most = np.maximum(lower, 0).sum(), upper.sum()
-        misses = (
-            total is not None and not least * (1 - 1e-6) <= total <= most * 1.000001
+    def _check_box(self, boxes: list[Box], axes: Axes = None) -> None:
+        total = _checks.concrete(self.total)
+        least = sum(np.maximum(lower, 0).sum(axes) for lower, _ in boxes)
+        most = sum(upper.sum(axes) for _, upper in boxes)
+        misses = total is not None and np.any(
+            (total < least * (1 - 1e-6)) | (total > most * (1 + 1e-6))
         )
-        if lower.size and (misses or np.any(upper < 0)):
+        if boxes and (misses or any(np.any(upper < 0) for _, upper in boxes)):
             raise ValueError(
                 "The box misses the simplex of `penalty`. Widen `lower` and `upper`, "
                 "so that entries of at least 0 can sum to `total`."
@@ -80,6 +90,10 @@ class _Simplex(Penalty):
     def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
         mass = _trees.total(x)
         return net.contains(x) & at_most(mass, self.total) & at_most(self.total, mass)
+
+    def _centred(self, leaves: Leaves) -> Leaves:
+        mean = _trees.total(leaves) / max(sum(leaf.size for leaf in leaves), 1)
+        return [leaf - mean for leaf in leaves]
 
     @jax.jit
     def _prox(

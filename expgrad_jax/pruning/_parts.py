@@ -8,7 +8,7 @@ import numpy as np
 
 from expgrad_jax import _checks
 from expgrad_jax._composite import is_off
-from expgrad_jax._trees import PyTree, like, spread
+from expgrad_jax._trees import PyTree, like, mask_flags, spread
 from expgrad_jax.pruning._leaves import Leaf, describe
 from expgrad_jax.pruning._pattern import Pattern, parse
 from expgrad_jax.pruning._rule import Keep, Rule
@@ -113,18 +113,8 @@ class Options(NamedTuple):
     def _flags(
         self, params: PyTree, leaves: list[Leaf], numbers: list[Any]
     ) -> list[Any]:
-        if self.mask is None:
-            flags = _kernels(leaves, numbers)
-        else:
-            # A mask with the structure of an Equinox model is callable too, but its
-            # leaves are not.
-            mask = self.mask
-            is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
-            flags = spread(mask(params) if is_function else mask, params, "mask")
-        if any(np.ndim(flag) or isinstance(flag, jax.core.Tracer) for flag in flags):
-            raise TypeError(
-                "`mask` must hold one plain boolean for each leaf, not arrays."
-            )
+        mask = self.mask
+        flags = _kernels(leaves, numbers) if mask is None else mask_flags(mask, params)
         rows = zip(flags, leaves, strict=True)
         return [flag and 0 not in leaf.shape for flag, leaf in rows]
 

@@ -32,11 +32,16 @@ TOP = 2**31 - 2
 
 
 class Sizes(NamedTuple):
-    """The signed sizes of one leaf. Entries after the first ``used`` are padding."""
+    """The signed sizes of one leaf, or of a stack of layers.
+
+    Entries after the first ``used`` are padding. All sizes of the model are numbered
+    consecutively, to break ties, and ``starts`` holds the first number of each layer.
+    """
 
     values: jax.Array
     used: Any
     is_stack: bool
+    starts: np.ndarray
 
     @property
     def layers(self) -> int:
@@ -46,7 +51,22 @@ class Sizes(NamedTuple):
     def in_use(self) -> Any:
         """Returns a mask of the entries that are not padding."""
         is_traced = isinstance(self.used, jax.Array)
-        return _indices([self.values])[0] < self.used if is_traced else True
+        return self.indices() - int(self.starts[0]) < self.used if is_traced else True
+
+    def indices(self) -> jax.Array:
+        """Returns the number of each size. A reshape would gather a sharded leaf."""
+        shape = self.values.shape
+        position = jnp.zeros_like(self.values, jnp.int32) + self.by_layer(self.starts)
+        for axis in range(self.is_stack, len(shape)):
+            index = jax.lax.broadcasted_iota(jnp.int32, shape, axis)
+            position += index * math.prod(shape[axis + 1 :])
+        return position
+
+    def by_layer(self, vector: Any) -> Any:
+        """Reshapes one value for each layer, so that it broadcasts to the sizes."""
+        return vector.reshape(
+            (-1, *[1] * (self.values.ndim - 1)) if self.is_stack else ()
+        )
 
     def sum_by_layer(self, array: jax.Array) -> jax.Array:
         """Returns a vector with the sum of ``array`` in each layer."""
@@ -98,10 +118,9 @@ class Cut(NamedTuple):
 
     def kept(self, sizes: list[Sizes]) -> Leaves:
         """Returns a mask of the sizes that are kept."""
-        keys = self.keys(sizes)
         return [
-            key > jnp.where(position > self.start, self.level - 1, self.level)
-            for key, position in zip(keys, _indices(keys), strict=True)
+            key > jnp.where(s.indices() > self.start, self.level - 1, self.level)
+            for key, s in zip(self.keys(sizes), sizes, strict=True)
         ]
 
 
@@ -185,20 +204,4 @@ def _factors(sizes: list[Sizes], lengths: jax.Array) -> jax.Array:
 def _by_leaf(by_layer: jax.Array, sizes: list[Sizes]) -> Leaves:
     """Splits a vector with one value per layer into arrays that broadcast to leaves."""
     parts = jnp.split(by_layer, np.cumsum([s.layers for s in sizes])[:-1])
-    return [
-        part.reshape((s.layers, *[1] * (s.values.ndim - 1)) if s.is_stack else ())
-        for part, s in zip(parts, sizes, strict=True)
-    ]
-
-
-def _indices(arrays: Leaves) -> Leaves:
-    """Numbers all entries consecutively. A reshape would gather a sharded leaf."""
-    indices, start = [], 0
-    for array in arrays:
-        position = jnp.full_like(array, start, jnp.int32)
-        for axis in range(array.ndim):
-            index = jax.lax.broadcasted_iota(jnp.int32, array.shape, axis)
-            position += index * math.prod(array.shape[axis + 1 :])
-        indices.append(position)
-        start += array.size
-    return indices
+    return list(map(Sizes.by_layer, sizes, parts))

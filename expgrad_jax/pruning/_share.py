@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves
@@ -15,6 +16,7 @@ from expgrad_jax.pruning._leaves import Leaf
 from expgrad_jax.pruning._ranking import Cut, Sizes, count, find_cut
 from expgrad_jax.pruning._rule import Choice
 from expgrad_jax.structures._layout import Layout
+from expgrad_jax.structures._stacks import Stacks
 from expgrad_jax.structures._structure import Entries
 
 # Finding an exact number of zeros takes many passes over the weights, so it is not done
@@ -66,22 +68,29 @@ class Share:
         interval = jnp.where(clock.settled, MAX_INTERVAL, interval)
         due = (clock.ramp_end - clock.count) % interval == 0
 
+        # A leaf that is a stack of layers already stays apart: no other has its key.
+        kinds = [{k: None} if stack else None for k, stack in enumerate(self.stacks)]
+        stacks = Stacks.of(self.layout, dual, kinds)
+        layout = stacks.layout(self.layout)
+
         def count_is_off() -> jax.Array:
-            flags = self.layout.gather([(x != 0).astype("float32") for x in params])
-            rows = zip(flags, self._sizes(dual), strict=True)
+            flags = layout.gather(
+                [(x != 0).astype("float32") for x in stacks.join(params)]
+            )
+            rows = zip(flags, self._sizes(dual, stacks), strict=True)
             return count([(flag > 0) & size.in_use() for flag, size in rows]) != wanted
 
         def search() -> Cut:
-            return find_cut(self._sizes(dual), wanted, total, threshold, due)
+            return find_cut(self._sizes(dual, stacks), wanted, total, threshold, due)
 
         def search_groups() -> tuple[Leaves, jax.Array]:
             cut = search()
-            return cut.kept(self._sizes(dual)), cut.threshold
+            return cut.kept(self._sizes(dual, stacks)), cut.threshold
 
         # Once the zeros are fixed, they are chosen again only if their number is wrong,
         # as it is after `sparsity` has changed.
         due = jax.lax.cond(due & clock.settled, count_is_off, lambda: due)
-        sizes = self._sizes(dual)
+        sizes = self._sizes(dual, stacks)
         # The outputs of `lax.cond` are written to memory. A mask of entries is large
         # but cheap to compute, so it is computed outside the branch. A mask of groups
         # is small but needs their norms, so it is computed inside.
@@ -91,9 +100,8 @@ class Share:
         else:
             unused = [jnp.zeros_like(size.values, bool) for size in sizes], threshold
             kept, level = jax.lax.cond(due, search_groups, lambda: unused)
-        return Choice(
-            due, self.layout.scatter(kept, dual), jnp.where(due, level, threshold)
-        )
+        kept = self.layout.scatter(stacks.split(kept), dual)
+        return Choice(due, kept, jnp.where(due, level, threshold))
 
     def _zeros(self, total: Any, progress: jax.Array) -> jax.Array:
         """Returns the number of zeros that the schedule requires at this point."""
@@ -105,14 +113,27 @@ class Share:
             final = jnp.int32(round(float(share) * total))
         return final - (final.astype(jnp.float32) * (1 - progress)).astype(jnp.int32)
 
-    def _sizes(self, dual: Leaves) -> list[Sizes]:
+    def _sizes(self, dual: Leaves, stacks: Stacks) -> list[Sizes]:
         # XLA may skip the rounding to a 16-bit dtype in one use of an array and not in
         # another. Rounding explicitly makes all uses agree.
         wide = [
             jax.lax.reduce_precision(z.astype("float32"), 8, jnp.finfo(z.dtype).nmant)
             if z.dtype.itemsize < 4
             else z.astype("float32")
-            for z in dual
+            for z in stacks.join(dual)
         ]
-        rows = zip(self.layout.structures, wide, self.stacks, strict=True)
-        return [Sizes(s.split(z)[0], s.count(z), stack) for s, z, stack in rows]
+        layout = stacks.layout(self.layout)
+        values, _ = layout.split(wide)
+        lengths = np.zeros(len(dual), "int32")
+        for members, stack in zip(stacks.members, values, strict=True):
+            lengths[members] = stack.size // len(members)
+        firsts, sizes = np.cumsum(lengths, dtype="int32") - lengths, []
+        rows = zip(layout.structures, stacks.members, wide, values, strict=True)
+        for structure, members, z, stack in rows:
+            starts, is_stack = firsts[members], self.stacks[members[0]]
+            if is_stack:
+                starts = starts + np.arange(0, z.size, z.size // len(z), dtype="int32")
+            sizes.append(
+                Sizes(stack, structure.count(z), is_stack or structure.joined, starts)
+            )
+        return sizes

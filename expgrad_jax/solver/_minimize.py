@@ -16,6 +16,7 @@ from expgrad_jax.solver import _arguments, _compiled
 from expgrad_jax.solver._message import describe
 from expgrad_jax.solver.programs._program import Program, trace
 from expgrad_jax.solver.programs._shards import check_collectives
+from expgrad_jax.structures._layout import Spectral
 
 
 class MinimizeResult(NamedTuple):
@@ -64,7 +65,7 @@ def minimize(
     radius: ArrayLike | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     method: str = "auto",

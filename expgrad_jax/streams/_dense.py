@@ -14,6 +14,7 @@ from expgrad_jax.numerics._tally import Tally
 from expgrad_jax.streams import _options, _rule
 from expgrad_jax.streams._options import Record
 from expgrad_jax.streams._rule import Sums, Totals
+from expgrad_jax.structures._stacks import Stacks
 
 
 class AdaExpState(NamedTuple):
@@ -128,22 +129,25 @@ def ada_exp(
         rate = _options.value_at(learning_rate, state.count, dtype)
         current = composite.weights(state.count, params)
         count = optax.safe_increment(state.count)
+        penalties = _options.charge(state.penalties, current, rate)
+        summed = composite.bind(params, penalties.total)
+        stacks = Stacks.of(summed.layout, grads, summed.net.terms)
         sums, totals = _rule.learn(
-            by_leaf(state.sums),
+            stacks.join(by_leaf(state.sums)),
             state.totals,
-            composite.bind(params, state.penalties.total).net,
-            composite.bind(params, current).net,
-            grads,
+            composite.bind(params, state.penalties.total).net.joined(stacks),
+            composite.bind(params, current).net.joined(stacks),
+            stacks.join(grads),
             count=count.astype(dtype),
             rate=rate,
             value=_options.checked_value(value, dtype),
         )
-        penalties = _options.charge(state.penalties, current, rate)
-        summed = composite.bind(params, penalties.total)
         # Without the barrier, a TPU keeps two more copies of the weights.
         sums, totals = jax.lax.optimization_barrier((sums, totals))
-        target = _rule.weights(sums, totals, summed.net)
-        fields = by_field(sums, state.sums.start)
+        target = stacks.split(_rule.weights(sums, totals, summed.net.joined(stacks)))
+        # `start` never changes, so it is not copied back from the stacks.
+        fields = by_field(stacks.split(sums), state.sums.start)
+        fields = fields._replace(start=state.sums.start)
         state = AdaExpState(count, fields, totals, penalties, state.record)
         return summed.updates(params, target), state
 

@@ -27,6 +27,8 @@ from expgrad_jax._trees import Leaves, select, total
 from expgrad_jax.numerics._elementary import (
     clip,
     divide_or_zero,
+    fast_expm1,
+    hypot,
     nan_unless_finite,
     ramp,
     with_sign,
@@ -98,28 +100,24 @@ class Totals(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The step size ``η = reach / σ``, and the share of it that ``γ₁`` governs."""
+    """The step size ``η = reach·precision``, and its share that ``γ₁`` governs."""
 
     reach: jax.Array
-    sigma: jax.Array
+    precision: jax.Array  # 1/σ
     share: jax.Array
 
     def times(self, amount: Any) -> jax.Array:
         """Multiplies by ``η``, which by itself might underflow."""
-        return self.reach * (amount / self.sigma)
+        return self.reach * (amount * self.precision)
 
 
 def begin(start: Leaves, net: ElasticNet, dtype: Any) -> tuple[list[Sums], Totals]:
     """Returns the state before the first step."""
-    # For a constant start, XLA would spend seconds on the reductions while compiling.
-    sums, start = [], jax.lax.optimization_barrier(start)
+    sums, is_warm = [], jnp.zeros((), bool)
     for leaf, terms in zip(start, net.terms, strict=True):
-        x = clip(leaf, terms.lower, terms.upper)
-        # Zeros that are computed from the leaf are also sharded as its rows are.
-        scale = 0 * row_max(x)
-        last_seen = None if terms.l1 is None and terms.l2 is None else 0 * scale
+        x, scale, is_warm = _started(leaf, terms, is_warm)
+        last_seen = None if terms.l1 is None and terms.l2 is None else jnp.copy(scale)
         sums.append(Sums(x, jnp.zeros_like(x), jnp.zeros_like(x), scale, last_seen))
-    is_warm = total([leaf.start != 0 for leaf in sums]) != 0
     zero = jnp.zeros((), dtype)
     gain = Gain(jnp.where(is_warm, math.log(WARM_GAIN), math.log(COLD_GAIN)), zero)
     totals = Totals(zero, zero + LOG_LOSS, zero, zero, (gain, gain), zero, zero)
@@ -127,37 +125,49 @@ def begin(start: Leaves, net: ElasticNet, dtype: Any) -> tuple[list[Sums], Total
     return sums, jax.tree.map(lambda number: jnp.array(number, dtype), totals)
 
 
+@jax.jit  # An eager `init` compiles this once for each shape.
+def _started(leaf: jax.Array, terms: Terms, is_warm: jax.Array) -> tuple[Any, ...]:
+    # For a constant start, XLA would spend seconds on the reductions while compiling.
+    x = clip(jax.lax.optimization_barrier(leaf), terms.lower, terms.upper)
+    # Zeros that are computed from the leaf are also sharded as its rows are.
+    return x, 0 * row_max(x), is_warm | (x != 0).any()
+
+
 @jax.jit
 def weights(sums: list[Sums], totals: Totals, summed: ElasticNet) -> Leaves:
     """Returns the parameters. ``summed`` holds the penalties of all steps so far."""
-    rows = zip(summed.layout.structures, summed.terms, sums, strict=True)
-    return [_prox(*row, step_size(*row, totals))[0] for row in rows]
+
+    def of_leaf(structure: Entries, terms: Terms, own: Sums) -> jax.Array:
+        return _prox(structure, terms, own, step_size(structure, terms, own, totals))[0]
+
+    return summed.layout.map(of_leaf, summed.terms, sums)
 
 
 def step_size(structure: Entries, summed: Terms, sums: Sums, totals: Totals) -> Step:
     """Returns ``η`` for each entry. The entries of a group share one step size."""
     unit = jnp.where(totals.unit > 0, totals.unit, 1)
-    sigma = jnp.hypot(sums.noise, _noise_floor(sums, unit))
+    sigma = hypot(sums.noise, _noise_floor(sums, unit))
     excess = _size(structure, sums.dual) - (0 if summed.l1 is None else summed.l1)
-    z = divide_or_zero(excess, _size(structure, sigma))
+    precision = divide_or_zero(1, structure.pool(sigma))
+    z = excess * divide_or_zero(1, _size(structure, sigma))
     scale = structure.pool(jnp.broadcast_to(sums.scale, sigma.shape))
     first, second = (totals.loss_scale * jnp.exp(gain.log) for gain in totals.gains)
-    z_over_a = unit * (1 + totals.active) / first / _growth(z)
+    z_over_a = unit * (1 + totals.active) / first * _flatness(z)
     z_over_b = _cap(scale, totals) / second
     reach = 1 / clip(z_over_a + z_over_b, jnp.finfo(z.dtype).tiny, None)
-    return Step(reach, structure.pool(sigma), reach * z_over_a)
+    return Step(reach, precision, reach * z_over_a)
 
 
 def _noise_floor(sums: Sums, unit: jax.Array) -> jax.Array:
     """A few gradients say little, so an entry that is seldom seen counts as noisy."""
-    gradients = divide_or_zero(sums.noise, sums.scale) ** 2
+    gradients = (sums.noise * divide_or_zero(1, sums.scale)) ** 2
     return unit * jnp.exp(-gradients / (2 * FLOOR_GRADIENTS))
 
 
-def _growth(z: jax.Array) -> jax.Array:
-    """Returns how much steeper the map is than at 0, where there is no evidence."""
+def _flatness(z: jax.Array) -> jax.Array:
+    """Returns the map's slope at 0, where there is no evidence, over its mean slope."""
     exponent = clip(GROWTH * z, 1e-6, 30)
-    return jnp.expm1(exponent) / exponent
+    return exponent / fast_expm1(exponent)
 
 
 def _cap(scale: jax.Array, totals: Totals) -> jax.Array:
@@ -202,22 +212,28 @@ def learn(
     """
     top_rate = jnp.maximum(totals.top_rate, rate)
     weight = divide_or_zero(rate, top_rate)
-    sizes = [row_max(jnp.abs(g)) for g in grads]
-    widths = list(map(divide_or_zero, [_row_sum(jnp.abs(g)) for g in grads], sizes))
+    sizes, widths = map(list, zip(*summed.layout.map(_row_sizes, grads), strict=True))
     active, before = total(widths), totals
     totals = _calibrated(totals, sizes, active, value, (totals.unit == 0) & (rate > 0))
-    learnt, large, slopes = [], [], []
-    for k, old in enumerate(sums):
-        g, size = (_clipped(x[k], old.scale, totals.unit) for x in (grads, sizes))
-        new = _add(old, rate * g, weight * g, weight * size, count)
-        learnt.append(new)
-        large.append(widths[k] * size / (new.scale + totals.unit * (1 + totals.active)))
-        leaf = summed.layout.structures[k], summed.terms[k], old
-        by_row = _slopes(*leaf, before, current.terms[k], g, count)
-        slopes.append([jnp.where(size > 0, slope, 0) for slope in by_row])
 
-    steps = totals.steps + weight
-    by_gain = [total([leaf[k] for leaf in slopes]) for k in range(2)]
+    def learn_leaf(structure: Entries, old: Sums, *leaf: Any) -> tuple[Any, ...]:
+        summed_terms, current_terms, g, size, width = leaf
+        g, size = (_clipped(x, old.scale, totals.unit) for x in (g, size))
+        new = _add(old, rate * g, weight * g, weight * size, count)
+        large = width * size / (new.scale + totals.unit * (1 + totals.active))
+        by_row = _slopes(structure, summed_terms, old, before, current_terms, g, count)
+        slopes = [jnp.where(size > 0, slope, 0) for slope in by_row]
+        return new._replace(start=None), large, *slopes
+
+    columns = sums, summed.terms, current.terms, grads, sizes, widths
+    learnt, large, *slopes = map(
+        list, zip(*summed.layout.map(learn_leaf, *columns), strict=True)
+    )
+    learnt = [
+        new._replace(start=old.start) for new, old in zip(learnt, sums, strict=True)
+    ]
+
+    steps, by_gain = totals.steps + weight, list(map(total, slopes))
     first, second = _tuned(totals, [weight * s / _slope_unit(totals) for s in by_gain])
     updated = totals._replace(
         active=totals.active + weight / steps * (active - totals.active),
@@ -229,6 +245,12 @@ def learn(
     # A gradient that is not finite spoils its own row, and must not reach the others.
     is_finite = jnp.isfinite(updated.large + first.squares + second.squares)
     return learnt, select((weight * active > 0) & is_finite, updated, totals)
+
+
+def _row_sizes(_: Entries, g: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns each row's largest ``|g|``, and how many of that size its sum is."""
+    size = row_max(jnp.abs(g))
+    return size, divide_or_zero(_row_sum(jnp.abs(g)), size)
 
 
 def _calibrated(
@@ -262,7 +284,7 @@ def _add(
     sums: Sums, move: jax.Array, g: jax.Array, size: jax.Array, count: jax.Array
 ) -> Sums:
     """Adds ``g`` to the sums. ``size`` is the largest ``|g|`` of each row."""
-    noise = jnp.hypot(sums.noise, g)
+    noise = hypot(sums.noise, g)
     share = divide_or_zero(size, row_max(noise)) ** 2
     scale = sums.scale + share * (size - sums.scale)
     last_seen = sums.last_seen

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 import numbers
 from typing import Any, ClassVar
 
@@ -61,6 +62,7 @@ class Groups(Entries, abc.ABC):
         crossed = (self.sum(ahead * now) <= 0) & kinked
         return jnp.where(self.scatter(crossed, ahead), 0, ahead)
 
+    @jax.jit  # Otherwise an eager `init` compiles the `cond` again for each leaf.
     def _norms(self, leaf: jax.Array) -> jax.Array:
         """Returns the groups' norms, and rescales if squares overflow or underflow."""
 
@@ -78,11 +80,16 @@ class Groups(Entries, abc.ABC):
 class Axis(Groups):
     """One group for each index of an axis."""
 
-    _static: ClassVar[tuple[str, ...]] = ("axis",)
+    _static: ClassVar[tuple[str, ...]] = ("axis", "joined")
     axis: int
 
+    @property
+    def indexing_axes(self) -> list[int]:
+        """The axes whose indices name a group."""
+        return [0, self.axis + 1] if self.joined else [self.axis]
+
     def count(self, leaf: jax.Array) -> int:
-        return leaf.shape[self.axis]
+        return math.prod(leaf.shape[axis] for axis in self.indexing_axes)
 
     def sum(self, array: jax.Array) -> jax.Array:
         return array.sum(self._other_axes(array), keepdims=True)
@@ -94,7 +101,9 @@ class Axis(Groups):
         return jnp.zeros_like(leaf, values.dtype) + values
 
     def _other_axes(self, array: jax.Array) -> tuple[int, ...]:
-        return tuple(axis for axis in range(array.ndim) if axis != self.axis)
+        return tuple(
+            axis for axis in range(array.ndim) if axis not in self.indexing_axes
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +118,7 @@ class Labels(Groups):
     """
 
     _static: ClassVar[tuple[str, ...]] = ("slots",)
+    can_join: ClassVar[bool] = False
     index: Any
     groups: Any
     slots: int

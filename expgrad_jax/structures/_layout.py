@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from expgrad_jax._trees import Leaves, PyTree, spread
 from expgrad_jax._value import Value
 from expgrad_jax.structures._groups import group_structure
-from expgrad_jax.structures._singular import Singular, spectral_structure
+from expgrad_jax.structures._singular import Singular, Stacked, spectral_structure
 from expgrad_jax.structures._structure import Entries
 
 # A geometry's `error_size` or `initial_error_norm`.
-Measure = Callable[[Leaves, bool], Any]
+Measure = Callable[[Leaves, Any], Any]
+Spectral = bool | Literal["stacked"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +72,21 @@ class Layout(Value):
         size = rule(self.leading(leaves), False)
         return self.scatter(size, leaves) if isinstance(size, list) else size
 
+    def map(self, function: Callable[..., Any], *columns: list[Any]) -> list[Any]:
+        """Calls ``function(structure, *arguments)`` for each leaf.
+
+        The leaves of a stack take turns in a loop, so they share one compiled body and
+        its temporary arrays.
+        """
+
+        def call(structure: Entries, *arguments: Any) -> Any:
+            if not structure.joined:
+                return function(structure, *arguments)
+            single = structure._with(joined=False)
+            return jax.lax.map(lambda row: function(single, *row), arguments)
+
+        return [call(*row) for row in zip(self.structures, *columns, strict=True)]
+
     def _pairs(self, leaves: Leaves) -> list[tuple[Entries, jax.Array]]:
         return list(zip(self.structures, leaves, strict=True))
 
@@ -79,13 +95,16 @@ class SpectralLayout(Layout):
     """Uses a single step size, because the singular vectors change in every round."""
 
     def measure(self, rule: Measure, leaves: Leaves) -> Any:
-        return rule(leaves, True)
+        is_stacked = any(isinstance(s, Stacked) for s in self.structures)
+        return rule(leaves, "stacked" if is_stacked else True)
 
 
-def layout_of(params: PyTree, groups: PyTree = None, spectral: bool = False) -> Layout:
+def layout_of(
+    params: PyTree, groups: PyTree = None, spectral: Spectral = False
+) -> Layout:
     """Returns the layout that the options ``groups`` and ``spectral`` stand for."""
     leaves, tree = jax.tree.flatten(params)
     if spectral:
-        return SpectralLayout(list(map(spectral_structure, leaves)), tree)
+        return SpectralLayout([spectral_structure(x, spectral) for x in leaves], tree)
     given = spread(groups, params, "groups")
     return Layout(list(map(group_structure, given, leaves)), tree)

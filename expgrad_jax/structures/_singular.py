@@ -1,7 +1,8 @@
 """Singular values as sizes.
 
 The tree is one block-diagonal matrix. A 2-D leaf is a block, a higher one is
-reshaped to ``(-1, last)``, and a lower one is a diagonal.
+reshaped to ``(-1, last)``, and a lower one is a diagonal. With ``spectral="stacked"``,
+each matrix in the last two axes of a leaf is a block.
 """
 
 import math
@@ -25,7 +26,7 @@ class Diagonal(Entries):
 
     def check_weight(self, name: str, weight: Any, leaf: jax.Array) -> None:
         raise ValueError(
-            f"`{name}` cannot differ by entry with `spectral=True`. "
+            f"`{name}` cannot differ by entry with `spectral`. "
             "Give one number for each leaf."
         )
 
@@ -37,17 +38,18 @@ class Singular(Diagonal):
     """The singular values of a block, largest first."""
 
     entrywise: ClassVar[bool] = False
+    can_join: ClassVar[bool] = False
 
     def count(self, leaf: jax.Array) -> int:
-        return min(_block_shape(leaf))
+        return min(math.prod(leaf.shape[:-1]), leaf.shape[-1])
 
     def split(self, leaf: jax.Array) -> tuple[jax.Array, Rebuild]:
-        block, scale = _unit_block(leaf)
+        block, scale = _unit_sized(self._blocks(whole(leaf)))
         left, values, right = jnp.linalg.svd(block, full_matrices=False)
 
         def rebuild(new: jax.Array) -> jax.Array:
             # GPUs and TPUs round matrix products by default.
-            matrix = jnp.matmul(left, new[:, None] * right, precision="highest")
+            matrix = jnp.matmul(left, new[..., None] * right, precision="highest")
             return placed_like(matrix.reshape(leaf.shape), leaf)
 
         return values * scale, rebuild
@@ -59,33 +61,44 @@ class Singular(Diagonal):
         return jnp.broadcast_to(weight.max(), leaf.shape)
 
     def leading(self, leaf: jax.Array) -> jax.Array:
-        block, scale = _unit_block(leaf)
-        tall = block if block.shape[0] >= block.shape[1] else block.T
-        gram = jnp.matmul(tall.T, tall, precision="highest")
+        block, scale = _unit_sized(self._blocks(whole(leaf)))
+        tall = block if block.shape[-2] >= block.shape[-1] else block.mT
+        gram = jnp.matmul(tall.mT, tall, precision="highest")
         squares = jnp.linalg.svd(gram, full_matrices=False, compute_uv=False)
         return jnp.sqrt(jnp.maximum(squares, jnp.finfo(gram.dtype).tiny)) * scale
 
-
-def spectral_structure(leaf: jax.Array) -> Diagonal:
-    """Returns the structure of a leaf in spectral mode."""
-    return Singular() if np.ndim(leaf) >= 2 and np.size(leaf) else Diagonal()
+    def _blocks(self, leaf: jax.Array) -> jax.Array:
+        return leaf.reshape(-1, leaf.shape[-1])
 
 
-def leading_values(leaves: Leaves, spectral: bool) -> Leaves:
+class Stacked(Singular):
+    """The singular values of each matrix in the last two axes."""
+
+    def count(self, leaf: jax.Array) -> int:
+        return math.prod(leaf.shape[:-2]) * min(leaf.shape[-2:])
+
+    def _blocks(self, leaf: jax.Array) -> jax.Array:
+        return leaf
+
+
+def spectral_structure(leaf: jax.Array, spectral: Any) -> Diagonal:
+    """Returns the structure of a leaf, for a true value of the option ``spectral``."""
+    if np.ndim(leaf) < 2 or not np.size(leaf):
+        return Diagonal()
+    return Stacked() if spectral == "stacked" else Singular()
+
+
+def leading_values(leaves: Leaves, spectral: Any) -> Leaves:
     """Returns the leaves' singular values if ``spectral``, and otherwise the leaves."""
-    return [spectral_structure(x).leading(x) for x in leaves] if spectral else leaves
+    return [
+        spectral_structure(x, spectral).leading(x) if spectral else x for x in leaves
+    ]
 
 
-def _block_shape(leaf: jax.Array) -> tuple[int, int]:
-    return math.prod(leaf.shape[:-1]), leaf.shape[-1]
-
-
-def _unit_block(leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Returns a whole matrix with entries of at most 1, and its scale.
+def _unit_sized(leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns a leaf with entries of at most 1, and its scale.
 
     A leaf that is not finite gives zeros and a NaN scale, as LAPACK can hang on it.
     """
-    leaf = whole(leaf)
     scale = jax.lax.stop_gradient(max_norm([leaf]))
-    block = jnp.where(jnp.isnan(scale), 0, divide_or_zero(leaf, scale))
-    return block.reshape(_block_shape(leaf)), scale
+    return jnp.where(jnp.isnan(scale), 0, divide_or_zero(leaf, scale)), scale

@@ -21,10 +21,15 @@ class Entries(Value):
     Attributes:
         entrywise: Whether the values are the entries themselves.
         monotone: Whether moving an entry towards 0 can never increase a size.
+        can_join: Whether `Stacks` may join leaves of this structure.
+        joined: Whether the leaf is such a stack, whose first axis indexes the leaves.
     """
 
+    _static: ClassVar[tuple[str, ...]] = ("joined",)
     entrywise: ClassVar[bool] = True
     monotone: ClassVar[bool] = True
+    can_join: ClassVar[bool] = True
+    joined = False
 
     def count(self, leaf: jax.Array) -> Any:
         """Returns the number of sizes."""
