@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax import _checks
+from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, cast, inner, like, spread, working_dtype
 from expgrad_jax.links._round import Round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._norms import power_norm
 from expgrad_jax.numerics._sharding import check_not_mapped
+from expgrad_jax.penalties._penalty import Penalty
 
 Hint = Literal["zero", "last", "given", "learned"]
 
@@ -32,17 +34,23 @@ class OptimismState(NamedTuple):
 
 
 def optimism(
-    hint: Hint | None = None, *, accelerate: bool = False
+    hint: Hint | None = None,
+    *,
+    accelerate: bool = False,
+    penalty: Penalty | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The first link of the chain, which turns a gradient into a `Round`.
 
     Round ``t`` has the weight ``a_t = t`` with ``accelerate=True``, and 1 otherwise.
     The hint ``h_{t+1}`` is ``a_{t+1}`` times a prediction of the next gradient, and
-    ``h_1 = 0``. The arguments are described in `exp_md`.
+    ``h_1 = 0``. The arguments are described in `exp_md`. Only ``hint="learned"`` reads
+    ``penalty``, so that its fit ignores a constant in the gradients on a simplex.
     """
     _checks.check_choice("accelerate", accelerate, (False, True))
     kind = ("last" if accelerate else "zero") if hint is None else hint
     _checks.check_choice("hint", kind, get_args(Hint))
+
+    centred = Composite(penalty=penalty).centred
 
     def init(params: PyTree) -> OptimismState:
         _checks.check_floating(params)
@@ -71,7 +79,7 @@ def optimism(
         if regression is not None:
             check_not_mapped(jax.tree.leaves(gradient))
             weight *= jnp.clip(regression.slope, 0, 1)
-            regression = _refit(regression, state.guess, gradient)
+            regression = _refit(regression, centred(state.guess), centred(gradient))
             next_weight *= jnp.clip(regression.slope, 0, 1)
         error = jax.tree.map(lambda e, old: e - weight * old, error, state.guess)
         return (

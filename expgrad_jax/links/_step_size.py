@@ -15,6 +15,7 @@ from expgrad_jax.links._outdated import unless_outdated
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.structures._layout import Spectral
 
 
 class StepSizeState(NamedTuple):
@@ -44,7 +45,7 @@ def adaptive_step(
     learning_rate: optax.ScalarOrSchedule = 1.0,
     *,
     radius: ArrayLike | None = None,
-    spectral: bool = False,
+    spectral: Spectral = False,
     groups: PyTree = None,
     penalty: Penalty | None = None,
     rule: Rule = "md",
@@ -61,8 +62,9 @@ def adaptive_step(
             does not enforce the constraint.
         spectral: As in `exp_md`.
         groups: As in `exp_md`.
-        penalty: As in `exp_md`. Here it only decides whether each entry can have its
-            own step size.
+        penalty: As in `exp_md`. Here it decides whether each entry can have its own
+            step size. On a simplex, a constant that all entries of the gradient share
+            has no effect on the solution, so this link subtracts it.
         rule: The same ``rule`` as in `composite_prox`. With ``"ftrl"``, each round is
             weighted by its learning rate, so lowering the rate undoes no earlier step.
     """
@@ -90,6 +92,11 @@ def adaptive_step(
         updates: Any, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[Any, StepSizeState | MeanRateState]:
         check_round(updates, "adaptive_step", after="optimism", needs="error")
+        updates = updates._replace(
+            gradient=composite.centred(updates.gradient),
+            error=composite.centred(updates.error),
+            hint=composite.centred(updates.hint),
+        )
         errors, dtype = jax.tree.leaves(updates.error), working_dtype(updates.error)
         layout = composite.layout(updates.error)
         dimension = layout.dimension(errors)

@@ -32,7 +32,7 @@ def assemble(
     def build(rate: Any) -> optax.GradientTransformationExtraArgs:
         constraints, sizes = options("l1", "l2"), options("l1", "l2", "lower", "upper")
         return optax.chain(
-            links.optimism(hint, accelerate=accelerate),
+            links.optimism(hint, accelerate=accelerate, penalty=composite.penalty),
             links.adaptive_step(geometry, rate, rule=rule, **sizes),
             links.composite_prox(geometry, rule, **options()),
             *([links.accelerated_average(**constraints)] if accelerate else []),
