@@ -31,6 +31,7 @@ def check_values(
     """Checks that each leaf is real, and that ``holds`` is true of known values."""
     for leaf in jax.tree.leaves(option):
         if schedules and callable(leaf):
+            _check_schedule(name, leaf)
             continue
         is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
         if not (isinstance(leaf, numbers.Real) or is_array) or np.iscomplexobj(leaf):
@@ -38,6 +39,21 @@ def check_values(
         values = concrete(leaf)
         if values is not None and not np.all(good := holds(values)):
             raise ValueError(f"`{name}` must be {wanted}, but got {values[~good][0]}.")
+
+
+def _check_schedule(name: str, function: Callable[[Any], Any]) -> None:
+    """Refuses a function of the parameters, such as Optax takes for a mask."""
+    tree = {"kernel": np.zeros((1, 1), "float32")}
+    try:
+        answer = function(tree)
+    except Exception:  # A schedule is free to fail on anything but a number.
+        return
+    if isinstance(answer, dict) and answer is not tree:
+        raise TypeError(
+            f"`{name}` is a function that returns a pytree, but a function is taken "
+            "for a schedule, and is called with the step count. If it is a function of "
+            f"the parameters, pass its result instead: `{name}=function(params)`."
+        )
 
 
 def check_scalar(

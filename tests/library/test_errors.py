@@ -1,5 +1,6 @@
 """Bad input is refused before compiling, by a message that names the argument."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -15,6 +16,8 @@ BAD_OPTIONS = [
     ({"l1": -0.1}, "`l1` must be finite and at least 0"),
     ({"l1": {"w": 0.1, "b": np.array([0, -1, 0])}}, "`l1` must be finite"),
     ({"l1": "0.1"}, "`l1` must be"),
+    ({"l1": lambda p: jax.tree.map(np.ndim, p)}, "`l1`.*is taken for a schedule"),
+    ({"l2": lambda _: {"w": 0.1, "b": 0.0}}, "`l2`.*is taken for a schedule"),
     ({"l2": np.nan}, "`l2` must be finite"),
     ({"l1": np.ones(2)}, "`l1` has shape"),
     ({"l1": {"w": 0.1}}, r"`l1` has no value for params\['b'\]"),
