@@ -1,8 +1,9 @@
 """Optax optimisers for sparse, low-rank and constrained problems.
 
 `exp_md` and `exp_ftrl` implement the optimistic exponentiated update of Shao, Sivrikaya
-and Albayrak (2022). `minimize` solves a problem in one call, `ada_exp` learns from
-sparse or unscaled features, and `sparsify` trains sparse networks.
+and Albayrak (2022). `proximal` adds the same penalties and constraints to any Optax
+optimiser. `minimize` solves a problem in one call, `ada_exp` learns from sparse or
+unscaled features, and `sparsify` trains networks to a given sparsity.
 """
 
 from expgrad_jax import explain, kernels, links, penalties
@@ -20,6 +21,7 @@ from expgrad_jax.optimizers._adaptive import (
 )
 from expgrad_jax.optimizers._fista import exp_fista, fista
 from expgrad_jax.optimizers._sparse import sparse_params
+from expgrad_jax.optimizers.proximal._proximal import proximal
 from expgrad_jax.pruning._sparsify import sparsify
 from expgrad_jax.solver._minimize import MinimizeResult, minimize
 from expgrad_jax.streams._dense import ada_exp
@@ -43,6 +45,7 @@ __all__ = [
     "minimize",
     "penalties",
     "pnorm",
+    "proximal",
     "sparse_params",
     "sparsify",
     "two_point_grad",

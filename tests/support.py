@@ -59,14 +59,23 @@ def sparse_share(sparsity, groups=None):
     return eg.sparsify(optax.sgd(0.1, 0.5), sparsity, steps=5, mask=True, groups=groups)
 
 
+def around_sgd(
+    *, l1=0.0, l2=0.0, radius=None, lower=None, upper=None, groups=None, penalty=None
+):
+    options = {"radius": radius, "lower": lower, "upper": upper, "groups": groups}
+    return eg.proximal(optax.sgd(0.2, 0.5), l1=l1, l2=l2, penalty=penalty, **options)
+
+
 def sparse_pattern(*, rows=False):
     return eg.sparsify(
         optax.sgd(0.1, 0.5), "1:2", steps=5, mask=True, axis=0 if rows else -1
     )
 
 
+# `proximal` joins the tests that hold for any Optax optimiser, whatever its step size.
+ANY_LASSO = OPTIMIZERS | {"proximal": around_sgd}
 # These have other solutions than the lasso's, so they join the tests that need none.
-EVERY_KIND = OPTIMIZERS | {
+EVERY_KIND = ANY_LASSO | {
     "exp_md-groups": variant(eg.exp_md, "lower upper", groups=0, accelerate=True),
     "ada_ftrl-groups": variant(eg.ada_ftrl, "lower upper", groups=-1),
     "ada_exp-groups": variant(eg.ada_exp, "lower upper", groups=0),
@@ -75,6 +84,14 @@ EVERY_KIND = OPTIMIZERS | {
     "fista-scad": variant(eg.fista, penalty=eg.penalties.scad(0.02)),
     "exp_md-simplex": variant(eg.exp_md, "radius", penalty=eg.penalties.simplex(2.0)),
     "ada_md-l2_ball": variant(eg.ada_md, "radius", penalty=eg.penalties.l2_ball(0.8)),
+    "proximal-groups": variant(around_sgd, "lower upper radius", groups=0),
+    "proximal-mcp": variant(around_sgd, "radius", penalty=eg.penalties.mcp(0.02)),
+    "proximal-slices": variant(
+        around_sgd, "radius", penalty=eg.penalties.l2_ball(0.8, axis=0)
+    ),
+    "exp_md-slices": variant(
+        eg.exp_md, "radius lower upper", penalty=eg.penalties.simplex(axis=0)
+    ),
     "sparsify": variant(sparse_share, sparsity=0.5),
     "sparsify-groups": variant(sparse_share, sparsity=0.5, groups=-1),
     "sparsify-pattern": sparse_pattern,

@@ -21,6 +21,7 @@ def test_every_step_compiles_and_needs_at_most_one_copy_as_scratch(tmp_path, chi
     assert {name.split(",")[0] for name in rows} >= {*NAMED, "lazy_ada_exp"}
     assert rows["minimize, float64"]["cycles"] > 0
     assert 1 < rows["sparsify, 2:4"]["over_adam"] <= 4
+    assert 1 < rows["proximal, l1"]["over_adam"] <= 2
     assert 1 < rows["ada_exp, l1"]["over_adam"] <= 2.5
     # The tenth is for norms and counts.
     large = [name for name, row in rows.items() if row.get("copies", 0) > 1.1]

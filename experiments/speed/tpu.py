@@ -48,6 +48,12 @@ STEPS = {
     "eg_pm": eg.eg_pm(radius=10.0),
     "fista, l1": eg.fista(l1=0.1),
     "exp_fista, l1": eg.exp_fista(l1=0.1),
+    "proximal, l1": eg.proximal(ADAM, l1=0.1),
+    "proximal, groups": eg.proximal(ADAM, l1=0.1, groups=0),
+    "proximal, ℓ1 ball": eg.proximal(ADAM, radius=10.0),
+    "proximal, ℓ2 ball for each row": eg.proximal(
+        ADAM, penalty=eg.penalties.l2_ball(1.0, axis=1)
+    ),
     "sparsify": eg.sparsify(ADAM, 0.9, steps=1000),
     "sparsify, channels": eg.sparsify(ADAM, 0.5, steps=1000, groups=-1),
     "sparsify, 2:4": eg.sparsify(ADAM, "2:4", steps=1000),

@@ -15,6 +15,7 @@ from flax.training.train_state import TrainState
 
 import expgrad_jax as eg
 from tests.support import (
+    ANY_LASSO,
     EVERY_KIND,
     LINE_SEARCHES,
     NAMED,
@@ -29,6 +30,8 @@ from tests.support import (
     step,
 )
 
+# A plain run checks the paper's optimiser and the two that are built differently.
+pytestmark = pytest.mark.always("exp_md", "ada_exp", "proximal")
 PARAMS = {
     "w": np.float32([[0.3, -0.2], [0.1, 0.4], [0, 0.2]]),
     "b": np.float32([0.1, 0]),
@@ -51,7 +54,7 @@ def test_the_table_holds_every_public_optimiser():
     }
     wanted = optax.GradientTransformationExtraArgs
     assert {n for n, a in annotations.items() if a.get("return") is wanted} == (
-        {*NAMED, "sparsify"}
+        {*NAMED, "proximal", "sparsify"}
     )
 
 
@@ -111,7 +114,7 @@ def test_types_never_change(make, dtypes, wide, wrapper):
     assert types(before) == types(after)
 
 
-@each()
+@each(ANY_LASSO)
 def test_a_mixed_tree_trains_under_scan(x64, make):
     dtypes = ["float16", "bfloat16", "float32", "float64"]
     start = [jnp.zeros(2, dtype) for dtype in dtypes]
@@ -147,7 +150,7 @@ def test_a_donating_step_is_traced_once_and_resumes_from_orbax(make, tmp_path):
     chex.assert_trees_all_equal(carry, restored)
 
 
-@each()
+@each(ANY_LASSO)
 def test_odd_leaves_and_a_single_entry(make):
     start = {
         "none": None,
@@ -236,7 +239,7 @@ def error(predictions):
     return jnp.mean((predictions - INPUTS[:, :2]) ** 2)
 
 
-@each()
+@each(ANY_LASSO)
 def test_flax_nnx(make):
     model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
     l1 = jax.tree.map(lambda p: 0.02 * (p.ndim > 1), nnx.state(model, nnx.Param))
@@ -261,7 +264,7 @@ def test_flax_nnx(make):
     assert error(model(INPUTS)) < 0.05
 
 
-@each()
+@each(ANY_LASSO)
 def test_flax_linen(make):
     model = linen.Dense(2)
     params = model.init(jax.random.key(0), INPUTS)
@@ -287,7 +290,7 @@ def test_flax_linen(make):
     assert loss(state.params) < 0.05
 
 
-@each()
+@each(ANY_LASSO)
 def test_equinox(make):
     model = equinox.nn.Sequential(
         [

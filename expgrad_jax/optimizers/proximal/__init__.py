@@ -1,0 +1,1 @@
+"""`proximal`. The method itself is `step`, in `_normal_map.py`."""

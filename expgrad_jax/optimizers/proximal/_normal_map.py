@@ -1,0 +1,104 @@
+"""One step of `proximal`: the user's optimiser, run on Robinson's normal map."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves, select, total
+from expgrad_jax.geometries._euclidean import Euclidean
+from expgrad_jax.numerics._elementary import (
+    divide_or_zero,
+    nan_unless_finite,
+    stored_on_cpu,
+)
+from expgrad_jax.numerics._loops import cond
+from expgrad_jax.optimizers.proximal._selection import Weights
+from expgrad_jax.optimizers.proximal._window import Window
+from expgrad_jax.penalties._regulariser import Regulariser
+
+CUT = 16.0  # A step that goes too far divides the window by this.
+
+
+class Point(NamedTuple):
+    """``x``, a subgradient ``s`` of the penalty there, and the window for ``λ``."""
+
+    x: Leaves
+    s: Leaves
+    window: Window
+
+
+def step(
+    r: Regulariser,
+    inner_step: Callable[[Leaves], tuple[Leaves, Any]],
+    weights: Weights,
+    g: Leaves,
+    s: Leaves,
+    window: Window,
+) -> tuple[Point, Any]:
+    """Returns the next point, and what else ``inner_step`` returned.
+
+    With the gradient ``g`` of the loss, and the convex penalty ``r``::
+
+        u = optimizer.update(g + s)
+        z = x + u + λ·s
+        x = prox(z), for λ·r
+        s = (z - x) / λ
+    """
+    x, steps = weights.point(), window.step_sizes(shared=r.couples_leaves)
+    if r.has_subdifferential:  # A schedule or loaded weights may have outdated `s`.
+        x, s = r.nearest_subgradient(x, s, weights.spacing())
+
+    u, inner = inner_step(_map(jnp.add, g, s))
+    u = [stored_on_cpu(nan_unless_finite(leaf, leaf)) for leaf in u]
+    z = _map(lambda x, u, s, λ: stored_on_cpu(x + u + λ * s), x, u, s, steps)
+    solution, _ = r.euclidean_prox(z, steps, window.ball)
+    new_s = _map(
+        lambda z, x, λ: (z - x) * divide_or_zero(1, λ), z, solution.primal, steps
+    )
+
+    new = Point(solution.primal, new_s, window.after(u, g, s, solution.warm_start))
+    if not r.has_subdifferential:
+        new = _guarded(r, new, x, s, u, z, weights.spacing())
+    return new, inner
+
+
+def _guarded(
+    r: Regulariser,
+    new: Point,
+    x: Leaves,
+    s: Leaves,
+    u: Leaves,
+    z: Leaves,
+    spacing: Leaves,
+) -> Point:
+    """Replaces a step that went too far by a projected one, and shortens the window.
+
+    If ``s`` is a subgradient of a convex ``r``, the prox moves ``x`` by at most
+    ``‖u‖``. A longer move means that ``x`` was infeasible, that ``s`` is out of date,
+    or that ``λ`` is too long for a set that is not convex. The nearest point of any set
+    is within ``2·‖u‖``.
+    """
+    length, window = _norm(u), new.window
+    rounding = 64 * jnp.finfo(length.dtype).eps * _norm(z)
+    too_far = _norm(_map(jnp.subtract, new.x, x)) > 2 * length + rounding + _norm(
+        spacing
+    )
+    # As a learning rate decays to 0, `z - x` becomes rounding error.
+    is_noise = window.length * length < rounding
+    return Point(
+        cond(
+            too_far, lambda: r.project(Euclidean(), _map(jnp.add, x, u)), lambda: new.x
+        ),
+        select(too_far | is_noise, s, new.s),
+        window._replace(length=jnp.where(too_far, window.length / CUT, window.length)),
+    )
+
+
+def _norm(leaves: Leaves) -> jax.Array:
+    return jnp.sqrt(total([leaf * leaf for leaf in jax.lax.stop_gradient(leaves)]))
+
+
+def _map(function: Callable[..., jax.Array], *lists: list[Any]) -> Leaves:
+    return [function(*row) for row in zip(*lists, strict=True)]

@@ -1,0 +1,200 @@
+"""Penalties and constraints around any Optax optimiser."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from expgrad_jax import _checks
+from expgrad_jax._composite import Composite
+from expgrad_jax._trees import Leaves, PyTree, cast, like, working_dtype
+from expgrad_jax.numerics._sharding import check_not_mapped
+from expgrad_jax.optimizers._fista import FistaState
+from expgrad_jax.optimizers.proximal import _normal_map
+from expgrad_jax.optimizers.proximal._selection import Selection, Weights
+from expgrad_jax.optimizers.proximal._window import Window
+from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.structures._layout import Spectral
+
+LINE_SEARCHES = (
+    FistaState,
+    optax.ScaleByBacktrackingLinesearchState,
+    optax.ScaleByZoomLinesearchState,
+)
+
+
+class ProximalState(NamedTuple):
+    """The state of `proximal`.
+
+    Attributes:
+        count: The number of updates so far.
+        inner_state: The state of the inner optimiser.
+        subgradient: A subgradient of the penalty, for each selected leaf.
+        window: The numbers that set the step size of the prox.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    inner_state: PyTree
+    subgradient: PyTree
+    window: Window
+
+
+def proximal(
+    optimizer: optax.GradientTransformation,
+    *,
+    l1: PyTree = 0.0,
+    l2: PyTree = 0.0,
+    radius: ArrayLike | None = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    spectral: Spectral = False,
+    groups: PyTree = None,
+    penalty: Penalty | None = None,
+    mask: PyTree | Callable[[PyTree], PyTree] = None,
+    center: PyTree = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Adds penalties and constraints to any Optax optimiser, with exact zeros.
+
+    Minimises ``loss(x) + r(x)``, where the options define ``r`` as they do for
+    `exp_md`. Call ``update(grads, state, params)`` with the gradient of ``loss`` alone.
+    The state keeps ``s``, a subgradient of ``r`` at the parameters ``x``. One step is
+
+    ``u = optimizer.update(g + s)``, ``z = x + u + λ·s``, ``x = prox(z)`` for ``λ·r``,
+    and ``s = (z - x)/λ``.
+
+    The steps stop only where ``g + s = 0``, which is the optimality condition, however
+    ``optimizer`` rescales or clips. Qiu, Jiang and Milzarek (2023) analyse this method
+    for SGD. The step size ``λ`` spans up to 1,000 steps of ``optimizer``, so a zero
+    moves only if its mean gradient over that window exceeds ``l1``.
+
+    Put the whole pipeline inside, with its clipping, weight decay and learning rate. A
+    transformation that is chained before or after `proximal` changes the solution.
+
+    Args:
+        optimizer: Any Optax optimiser without a line search. It receives the extra
+            arguments of ``update``. With noisy gradients, its rate should decay.
+        l1: The weight of the ℓ1 penalty, as in `exp_md`. It can be a schedule.
+        l2: The weight of half the squared ℓ2 norm, as in `exp_md`.
+        radius: An upper bound on the ℓ1 norm of the selected leaves together.
+        lower: The lower bound, as in `exp_md`.
+        upper: The upper bound, as in `exp_md`.
+        spectral: Whether the norms act on singular values, as in `exp_md`.
+        groups: The groups of a group lasso, as in `exp_md`.
+        penalty: A further penalty or constraint, from `expgrad_jax.penalties`.
+        mask: The leaves that the options apply to, as in ``optax.masked``: a pytree
+            prefix of booleans, or a function of the parameters that returns one. The
+            default selects all. ``optimizer`` trains the other leaves as usual.
+        center: A pytree like the parameters, such as pretrained weights. The options
+            then apply to ``params - center``. It is copied, and is not in the state.
+
+    Returns:
+        An Optax optimiser, whose ``update`` needs ``params``.
+
+    Examples:
+        >>> optimizer = eg.proximal(optax.adam(0.05), l1=1.0)
+        >>> x, target = jnp.ones(3), jnp.array([3.0, 0.5, -2.0])
+        >>> state, update = optimizer.init(x), jax.jit(optimizer.update)
+        >>> for _ in range(300):
+        ...     updates, state = update(x - target, state, x)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(jnp.array_str(x, precision=2))
+        [ 2.  0. -1.]
+    """
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError("`optimizer` must be an optimiser, such as `optax.adam(1e-3)`.")
+    optimizer = optax.with_extra_args_support(optimizer)
+    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    selection = Selection.of(mask, center)
+
+    def init(params: PyTree) -> ProximalState:
+        chosen, inner_state = selection.checked(params), optimizer.init(params)
+        composite.check(chosen)
+        nodes = jax.tree.leaves(inner_state, lambda x: isinstance(x, LINE_SEARCHES))
+        if any(isinstance(node, LINE_SEARCHES) for node in nodes):
+            _refuse_line_search()
+        dtype = working_dtype(chosen)
+        return ProximalState(
+            jnp.zeros((), jnp.int32),
+            inner_state,
+            optax.tree.zeros_like(chosen, dtype),
+            Window.first(len(jax.tree.leaves(chosen)), dtype),
+        )
+
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+    ) -> tuple[PyTree, ProximalState]:
+        _checks.check_update(updates, params)
+        extra_args |= dict.fromkeys(
+            extra_args.keys() & {"value_fn", "grad_fn"}, _refuse_line_search
+        )
+        part = selection.part(params)
+        _checks.check_alike("state", state.subgradient, part.params)
+        grads = part.pick(updates)
+        check_not_mapped(grads)
+
+        def inner_step(residuals: Leaves) -> tuple[Leaves, Any]:
+            rows = zip(residuals, grads, strict=True)
+            whole = part.put(updates, [x.astype(jnp.result_type(g)) for x, g in rows])
+            result = optimizer.update(whole, state.inner_state, params, **extra_args)
+            return part.pick(result[0]), result
+
+        count = jnp.asarray(optax.safe_increment(state.count))
+        if not grads:
+            updates, inner_state = inner_step([])[1]
+            return updates, state._replace(count=count, inner_state=inner_state)
+        regulariser = composite.bind(
+            part.params, composite.weights(state.count, part.params)
+        )
+        ours, s, window, (updates, inner_state) = _step_on_stacks(
+            regulariser, inner_step, part.weights, grads, state
+        )
+        # A leaf with no penalty gets the inner optimiser's update, with no rounding.
+        rows = zip(regulariser.acts, ours, part.pick(updates), strict=True)
+        updates = part.put(
+            updates, [x if acts else own.astype(x.dtype) for acts, x, own in rows]
+        )
+        return updates, ProximalState(
+            count, inner_state, like(state.subgradient, s), window
+        )
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _step_on_stacks(
+    regulariser: Regulariser,
+    inner_step: Callable[[Leaves], tuple[Leaves, Any]],
+    weights: Weights,
+    grads: Leaves,
+    state: ProximalState,
+) -> tuple[Leaves, Leaves, Window, Any]:
+    """Returns the updates, the subgradient, the window and the inner step's results."""
+    x = weights.point()
+    convex = regulariser.linearised(regulariser.slopes(x))
+    g = convex.centred(cast(grads, x[0].dtype))
+    s = convex.centred(jax.tree.leaves(state.subgradient))
+    stacks = convex.stacks(weights.params, weights.centers)
+
+    def inner_on_stacks(residuals: Leaves) -> tuple[Leaves, Any]:
+        u, results = inner_step(stacks.split(residuals))
+        return stacks.join(cast(u, x[0].dtype)), results
+
+    convex, weights = convex.joined(stacks), Weights(*map(stacks.join, weights))
+    window = state.window._replace(sizes=stacks.join(state.window.sizes))
+    new, results = _normal_map.step(
+        convex, inner_on_stacks, weights, stacks.join(g), stacks.join(s), window
+    )
+    sizes = jax.tree.map(jnp.squeeze, stacks.split(new.window.sizes))
+    updates, s = map(stacks.split, (weights.updates(convex, new.x), new.s))
+    return updates, s, new.window._replace(sizes=sizes), results
+
+
+def _refuse_line_search(*args: Any, **kwargs: Any) -> NoReturn:
+    raise ValueError(
+        "`optimizer` evaluates the loss or its gradient itself, as a line search does, "
+        "and would not see the penalty. Use `eg.minimize` with the same options, or an "
+        "optimiser that has a learning rate, such as `optax.adam`."
+    )

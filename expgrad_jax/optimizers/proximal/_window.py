@@ -1,0 +1,77 @@
+"""The step size ``λ`` of the prox in `proximal`."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves, select, total
+from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._threshold import WarmStart
+
+GROWTH = 0.5  # The window spans this share of the steps so far,
+LONGEST = 1000.0  # up to this many.
+MEMORY = 0.9  # The decay of the sums that estimate the optimiser's step size.
+
+
+class Window(NamedTuple):
+    """Sets ``λ`` to ``length`` steps of the inner optimiser.
+
+    The inner optimiser's own step size is the ratio of its output to its input.
+
+    Attributes:
+        length: The number of steps.
+        sizes: For each leaf, running sums of ``‖u‖₁`` and of ``‖g + s‖₁``.
+        ball: The warm start of the search for a constraint's multiplier.
+    """
+
+    length: jax.Array
+    sizes: Any
+    ball: WarmStart
+
+    @classmethod
+    def first(cls, leaves: int, dtype: jnp.dtype) -> Self:
+        """Returns the window of the first step, at which ``λ`` is 0."""
+        zeros = [(jnp.zeros((), dtype), jnp.zeros((), dtype)) for _ in range(leaves)]
+        # `optax.tree.map_params` needs the state of an empty tree to be a prefix of
+        # every other state, which a number is and an empty list is not.
+        sizes = zeros or jnp.zeros((), dtype)
+        return cls(jnp.ones((), dtype), sizes, WarmStart.cold(dtype))
+
+    def step_sizes(self, shared: bool) -> Leaves:
+        """Returns ``λ`` for each leaf.
+
+        It depends only on earlier steps, so a step needs one pass over the arrays.
+        """
+        if shared:
+            sums = [total([pair[k] for pair in self.sizes]) for k in range(2)]
+            return [_step_size(self.length, *sums)] * len(self.sizes)
+        return [_step_size(self.length, *sums) for sums in self.sizes]
+
+    def after(self, u: Leaves, g: Leaves, s: Leaves, ball: WarmStart | None) -> Self:
+        """Returns the window of the next step."""
+        return self._replace(
+            length=jnp.minimum(self.length + GROWTH, LONGEST),
+            sizes=list(map(_extended, self.sizes, u, g, s)),
+            ball=ball or self.ball,
+        )
+
+
+@jax.jit
+def _step_size(length: jax.Array, update: jax.Array, residual: jax.Array) -> jax.Array:
+    step = length * divide_or_zero(update, residual)
+    return jnp.minimum(step, jnp.finfo(step.dtype).max ** 0.75)
+
+
+@jax.jit
+def _extended(sums: Any, u: jax.Array, g: jax.Array, s: jax.Array) -> Any:
+    # A stack of leaves has a sum for each.
+    axes = tuple(range(1, u.ndim)) if sums[0].ndim else None
+    # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
+    new = [
+        abs(jax.lax.stop_gradient(x)).sum(axes).reshape(sums[0].shape)
+        for x in (u, -g - s)
+    ]
+    extended = tuple(MEMORY * a + b for a, b in zip(sums, new, strict=True))
+    # An inner `optax.apply_if_finite` may have skipped a gradient with NaN in it.
+    return select(jnp.isfinite(new[1]), extended, tuple(sums))
