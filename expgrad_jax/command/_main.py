@@ -16,6 +16,7 @@ import pyarrow as pa
 from click.core import ParameterSource
 
 from expgrad_jax.command import _console, _csv, _options, _outputs, _report
+from expgrad_jax.command._demo import demo
 from expgrad_jax.command._job import Job
 from expgrad_jax.command._learn import Run
 from expgrad_jax.command._predict import Scorer, kept_columns
@@ -34,7 +35,10 @@ DEMO = {"l1": 0.08, "passes": 10}
     context_settings={"show_default": True, "help_option_names": ["-h", "--help"]}
 )
 def expgrad() -> None:
-    """Learn a linear model from files of any length, and predict with it."""
+    """See the optimisers at work, learn a linear model from files, or predict."""
+
+
+expgrad.add_command(demo)
 
 
 @expgrad.command()
