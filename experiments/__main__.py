@@ -35,6 +35,7 @@ GROUPS = {
         "streams": "Set `ada_exp` beside its peers, for loss and speed.",
         "tables": "Set the learner beside LogisticRegression and Ridge.",
         "learner": "Set `expgrad learn` beside Vowpal Wabbit, for loss and speed.",
+        "recipes": "Set `proximal` beside the other ways to apply a penalty.",
         "prune": "Train sparse networks, beside magnitude pruning.",
         "survey": "Measure the default explanations on CIFAR-10.",
         "regions": "Score the regions of a folder of photos.",

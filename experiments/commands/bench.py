@@ -61,7 +61,8 @@ def _measurements(quick: bool) -> Iterator[tuple[str, cases.Measurement]]:
             yield f"1e{power}", row
     for row in cases.beside_adam([(1000, 1000)], 300, cases=cases.GROUPED):
         yield "1000 x 1000", row
-    for row in cases.beside_adam([(80, 80), (80,)] * 150, rounds=30):
-        yield "300 leaves", row
+    for name, shapes in ("transformer", cases.TRANSFORMER), ("convnet", cases.CONVNET):
+        for row in cases.on_a_model(shapes, rounds=30):
+            yield f"{name}, {len(shapes)} leaves", row
     yield "1000 x 100", cases.beside_svd((1000, 100), rounds=100)
     yield "8 images", cases.beside_model_gradient(images=8, steps=100, rounds=5)

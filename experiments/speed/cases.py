@@ -1,6 +1,7 @@
 """What `bench` measures: each case gives seconds for us and for a peer."""
 
 import functools
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ OPTIMIZERS = {
     "exp_ftrl, l1": eg.exp_ftrl(l1=0.1),
     "exp_md, elastic net and box": eg.exp_md(l1=0.1, l2=0.1, lower=-1.0, upper=1.0),
     "exp_md, ℓ1 ball": eg.exp_md(radius=RADIUS),
+    "proximal, l1": eg.proximal(optax.adam(1e-3), l1=0.1),
 }
 GROUPED = {
     "exp_md, l1 on rows": eg.exp_md(l1=0.1, groups=0),
@@ -26,6 +28,18 @@ GROUPED = {
 }
 
 Shapes = Sequence[tuple[int, ...]]
+# 30 blocks of width 64, each with four dense layers and two scales: 300 leaves.
+TRANSFORMER = 30 * [
+    *((64, 192), (192,), (64, 64), (64,), (64, 256), (256,), (256, 64), (64,)),
+    *((64,), (64,)),
+]
+# The 19 convolutions of a ResNet20, each with a scale and a bias, and its last layer.
+CHANNELS = [3] + [16] * 7 + [32] * 6 + [64] * 6
+CONVNET = [
+    shape
+    for before, after in itertools.pairwise(CHANNELS)
+    for shape in ((3, 3, before, after), (after,), (after,))
+] + [(64, 10), (10,)]
 
 
 class Measurement(NamedTuple):
@@ -61,6 +75,43 @@ def beside_adam(
             case, "Adam's compilation", ours.compile_seconds, adam.compile_seconds
         )
         yield Measurement(case, "Adam's memory", ours.bytes, adam.bytes)
+
+
+def on_a_model(shapes: Shapes, rounds: int) -> Iterator[Measurement]:
+    """Measures start-up, which is ``init`` and compiling, and then the step."""
+    params, gradients = _inputs(shapes)
+    adam, groups = optax.adam(1e-3), [-1 if len(s) > 1 else None for s in shapes]
+    options: dict[str, dict[str, Any]] = {
+        "l1": {"l1": 1e-4},
+        "ℓ1 ball": {"radius": RADIUS},
+        "groups": {"l1": 1e-4, "groups": groups},
+    }
+    makers: dict[str, Any] = {
+        "exp_md": eg.exp_md,
+        "exp_ftrl": eg.exp_ftrl,
+        "proximal": functools.partial(eg.proximal, adam),
+        "ada_exp": eg.ada_exp,
+    }
+    cases = {
+        f"{name}, {kind}": make(**given)
+        for name, make in makers.items()
+        for kind, given in options.items()
+        if not (make is eg.ada_exp and "radius" in given)
+    } | {
+        "sparsify": eg.sparsify(adam, 0.9, steps=10_000),
+        "sparsify, groups": eg.sparsify(adam, 0.5, steps=10_000, groups=-1),
+    }
+
+    def started(optimizer: optax.GradientTransformation) -> tuple[Stepper, float]:
+        jax.clear_caches()  # Otherwise one case would reuse what another has compiled.
+        start = time.perf_counter()
+        return Stepper(optimizer, params, gradients), time.perf_counter() - start
+
+    peer, peer_seconds = started(adam)
+    for case, optimizer in cases.items():
+        ours, seconds = started(optimizer)
+        yield Measurement(case, "Adam's start-up", seconds, peer_seconds)
+        yield _race(case, "Adam's time", ours, peer, rounds=rounds)
 
 
 def sparsify_beside_adam(size: int, rounds: int) -> Iterator[Measurement]:
