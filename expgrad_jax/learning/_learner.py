@@ -193,8 +193,7 @@ class Learner:
             return model.settings.l2
         if not index:
             return 0.0
-        ridge = (1 if model.scores.logistic else 2) / model.scores.count
-        return ridge * passes / (passes - 1)
+        return model.default_ridge() * passes / (passes - 1)
 
 
 def _order(count: int, seed: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from expgrad_jax.learning._vocabulary import Vocabulary
 
 # A table has one of these sizes until it needs more, since growing it compiles again.
 FEW_WEIGHTS, FIRST_WEIGHTS = 2**14, 2**20
+SPARE_WEIGHTS = 2**25  # Beyond this size, memory matters more than compiling.
 MOST_WEIGHTS = 2**28
 FIRST_VALUES = 3  # The limit on the standardised values of the very first row.
 
@@ -167,6 +168,11 @@ class Model:
             )
         return ranking
 
+    def default_ridge(self) -> float:
+        """Returns scikit-learn's ridge on the mean loss, if it applies, and else 0."""
+        is_due = self.has_l2 and self.settings.l2 == "auto"
+        return is_due * (1 if self.scores.logistic else 2) / self.scores.count
+
     def input_names(self) -> list[str]:
         """Returns the columns of the first table, without the label and the weight."""
         reserved, columns = (self.target.name, self.target.weight), self.schema.columns
@@ -230,7 +236,8 @@ class Model:
             if rows < max(len(self.vocabulary), 1):
                 rows = max(rows, 1 << max(size // width, 1).bit_length() - 1)
         while rows < len(self.vocabulary):
-            rows *= 4
+            is_large = 4 * rows * width > SPARE_WEIGHTS
+            rows = len(self.vocabulary) * 5 // 4 if is_large else 4 * rows
         rows = min(rows, 2**self.settings.bits, MOST_WEIGHTS // width)
         if rows < len(self.vocabulary):
             raise InputError(

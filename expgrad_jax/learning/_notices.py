@@ -65,14 +65,23 @@ def verdict(model: Model) -> list[Notice]:
         return notices
     matrix, labels, weights = sample.examples
     shares = weights / weights.sum()
-    losses = _losses(model, model.scores_of(matrix), labels)
+    # In pieces, since each row has a score for each class.
+    pieces = np.array_split(np.arange(len(labels)), 1 + len(scores.moments) // 256)
+    losses = np.concatenate(
+        [_losses(model, model.scores_of(matrix[rows]), labels[rows]) for rows in pieces]
+    )
     final, running = shares @ losses, shares @ sample.losses
     # Both losses are of the same rows, so their difference has little noise.
     noise = np.linalg.norm(shares * (losses - sample.losses - (final - running)))
     constant = shares @ scores.constant_losses(labels)
     # With less than one row's worth of a second class, a constant is all there is.
     has_signal = scores.count * constant > scores.logistic
-    if final > max(WORSE * running, running + STANDARD_ERRORS * noise):
+    # The first pass had no default ridge, which costs about this much of the loss.
+    table = model.coefficients()[1:]
+    expected = (
+        running + model.default_ridge() * np.vdot(table, table) * model.target.scale**2
+    )
+    if final > max(WORSE * expected, expected + STANDARD_ERRORS * noise):
         notices.append(Notice("forgetful", figures=(final, running)))
     # A sample may lack the rare labels, so the running loss of all rows must agree.
     elif (

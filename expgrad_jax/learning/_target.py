@@ -15,6 +15,7 @@ from expgrad_jax.files._numbers import OTHER_MARK, is_no_number, read_number
 from expgrad_jax.learning._schema import LARGEST, centre_and_scale
 
 MOST_CLASSES = 10_000
+LARGEST_SCALE = 1e100
 FEW_CLASSES = 20  # So few different whole numbers are taken for classes.
 BOOLEANS: dict[Any, str] = {0: "false", 1: "true"}
 
@@ -51,6 +52,11 @@ class Target:
     def of_numbers(cls, name: str, values: np.ndarray) -> Self:
         """Returns the target of a regression, from its first labels."""
         centre, scale = centre_and_scale(values)
+        if scale > LARGEST_SCALE:
+            raise InputError(
+                f"The values of {name!r} differ by about {scale:.0e}, which is too "
+                "large for a squared error. Rescale them, or take their logarithm."
+            )
         return cls(name, None, centre=centre, scale=scale)
 
     @classmethod

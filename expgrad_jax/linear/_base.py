@@ -212,8 +212,9 @@ class LinearModel(BaseEstimator):
             for _ in learner.learn(parts, learner.plan(passes, parts)):
                 pass
             model, notices = learner.pause() if is_partial else learner.finish()
+        findings += [note for note in survey.notes if "--" in note]  # It has a remedy.
         # Before the model is replaced, since the caller may turn warnings into errors.
-        warn(findings + [n for n in survey.notes if "--" in n] + notices)
+        warn(findings + notices)
         model.run = {}
         if not old:
             self.__dict__.pop("feature_names_in_", None)

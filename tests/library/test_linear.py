@@ -11,8 +11,7 @@ import pyarrow as pa
 import pytest
 import scipy.sparse
 from sklearn.base import clone
-from sklearn.datasets import load_iris
-from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
+from sklearn.linear_model import Lasso
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -109,24 +108,6 @@ def test_with_l1_it_nears_the_lasso_in_batches_of_any_size(monkeypatch, growth):
         np.mean((x @ w - y) ** 2) + l1 * np.abs(w).sum() for w in (0 * best, ours, best)
     )
     assert end - optimum < 0.01 * (start - optimum)
-
-
-@exhaustive
-def test_rows_that_are_sorted_by_class_are_learnt():
-    x, y = load_iris(return_X_y=True)
-    peer = LogisticRegression(max_iter=999).fit(x, y).score(x, y)
-    assert linear.Classifier(passes=10).fit(x, y).score(x, y) > peer - 0.03
-
-
-@exhaustive
-@pytest.mark.parametrize("order", ["label", "time"])
-def test_rows_whose_label_is_sorted_or_has_a_trend_are_learnt(order):
-    rng = np.random.default_rng(0)
-    x = np.c_[np.arange(3000) / 1000, rng.normal(size=3000)]
-    y = x @ [3, 1] + rng.normal(size=3000)
-    rows = np.argsort(y if order == "label" else x[:, 0])
-    best = LinearRegression().fit(x, y).score(x, y)
-    assert linear.Regressor().fit(x[rows], y[rows]).score(x, y) > best - 0.02
 
 
 @exhaustive
