@@ -6,7 +6,7 @@ import os
 import queue
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,10 +14,17 @@ import click
 from tqdm import tqdm
 
 from expgrad_jax.files._source import are_files, size_of
+from expgrad_jax.learning._schema import Examples
 
 T = TypeVar("T")
 AHEAD = 12  # So many blocks may wait, which lets reading go on while XLA compiles.
+BLOCK_BYTES = 2**24  # A larger block waits in the place of several.
 NAMED = 10  # Of each kind of message, this many are shown.
+
+
+def bytes_of(examples: Examples) -> int:
+    """Returns the memory of a block's features. Text has far more than its cells."""
+    return sum(part.nbytes for part in (*examples.features, examples.slots))
 
 
 class Messages:
@@ -103,20 +110,31 @@ def deferred_signals() -> Iterator[threading.Event]:
 
 @contextlib.contextmanager
 def read_ahead(
-    items: Iterator[T], stop: threading.Event | None = None, ahead: int = AHEAD
+    items: Iterator[T],
+    stop: threading.Event | None = None,
+    ahead: int = AHEAD,
+    size: Callable[[T], int] = lambda _: 0,
 ) -> Iterator[Iterator[T]]:
     """Computes the next items in a thread, while the caller works on this one.
 
     Arrow, NumPy and XLA release Python's lock, so both run at once. The iterator ends
-    early once ``stop`` is set, even while a pipe keeps the thread waiting.
+    early once ``stop`` is set, even while a pipe keeps the thread waiting. At most
+    ``ahead`` items wait, and fewer if their ``size`` in bytes is large.
     """
     ready: queue.SimpleQueue[Any] = queue.SimpleQueue()
     is_wanted, is_closed = threading.Semaphore(ahead), threading.Event()
 
+    def places(item: T) -> int:
+        return min(size(item) // BLOCK_BYTES + 1, ahead)
+
     def produce() -> None:
         try:
-            while is_wanted.acquire() and not is_closed.is_set():
-                ready.put(next(items))
+            needed = 1
+            while all(is_wanted.acquire() for _ in range(needed)):
+                if is_closed.is_set():
+                    return
+                ready.put(item := next(items))
+                needed = places(item)
         except BaseException as error:  # It is raised again in the caller's thread.
             ready.put(error)
 
@@ -130,7 +148,7 @@ def read_ahead(
                 return
             if isinstance(item, BaseException):
                 raise item
-            is_wanted.release()
+            is_wanted.release(places(item))
             yield item
 
     thread = threading.Thread(target=produce, daemon=True)
@@ -139,5 +157,5 @@ def read_ahead(
         yield consume()
     finally:
         is_closed.set()
-        is_wanted.release()
+        is_wanted.release(ahead)
         thread.join(timeout=3)

@@ -88,7 +88,9 @@ class Feed:
         """
         with (
             _console.read_ahead(self._read(turn, rows), stop, ahead=2) as blocks,
-            _console.read_ahead(self._prepared(blocks)) as parts,
+            _console.read_ahead(
+                self._prepared(blocks), size=lambda part: part.size
+            ) as parts,
         ):
             yield self._gathered(parts, self.shuffle or may_repeat, stop)
 
@@ -191,7 +193,8 @@ class Feed:
             checksum.add(block[:count])
             skipped = int(np.sum((is_bad | np.isnan(prepared.labels))[:count]))
             line, record = int(block.lines[count - 1]), checksum.record()
-            yield Part(prepared, turn, record, line, skipped, raw.position, raw.size)
+            size = max(raw.size, _console.bytes_of(prepared.examples))
+            yield Part(prepared, turn, record, line, skipped, raw.position, size)
         if fault:
             raise fault
 

@@ -94,7 +94,8 @@ class Scorer:
                 ):
                     yield part, schema.examples(part, model.settings.bits)
 
-        with _console.read_ahead(prepared()) as items:
+        ahead = _console.read_ahead(prepared(), size=lambda x: _console.bytes_of(x[1]))
+        with ahead as items:
             for block, examples in items:
                 self.messages.pass_on(source.notes, examples.doubts)
                 for notice in _notices.far_columns(model, examples):

@@ -13,7 +13,7 @@ from expgrad_jax.files._types import TEXT
 
 FEWEST_ROWS, MOST_ROWS = 2**8, 2**14
 CELLS = 2**21  # The size of a block, unless that gives too few or too many rows.
-MOST_BYTES = 2**24  # A block ends sooner if its long cells take this much.
+MOST_BYTES = 2**23  # A block ends sooner if its long cells take this much.
 LONG_CELL = 32  # Bytes. A longer cell holds several words or pairs.
 
 

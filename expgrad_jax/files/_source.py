@@ -126,7 +126,9 @@ class Source:
             return self.parquet.done
         try:
             return self.file.raw.tell()
-        except (OSError, ValueError):  # A decompressor may have closed the file.
+        except ValueError:  # A decompressor has reached the end, and closed the file.
+            return size_of(self.path)
+        except OSError:
             return 0
 
     def rename(self, names: list[str]) -> None:

@@ -5,6 +5,7 @@ import io
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 import pytest
 
 from expgrad_jax import linear
-from expgrad_jax.command import _feed, _report
+from expgrad_jax.command import _console, _feed, _report
 from expgrad_jax.files import _blocks, _output
 from expgrad_jax.files._errors import InputError
 from expgrad_jax.learning import _storage
@@ -221,3 +222,14 @@ def test_learning_goes_on_when_nobody_reads_its_messages(expgrad):
     os.close(writer)
     assert process.wait() == 0
     assert linear.load("model.npz").score(TABLE[["x"]], TABLE.label) > 0.95
+
+
+@pytest.mark.parametrize(("blocks", "expected"), [(0, 12), (3, 3), (99, 1)])
+def test_large_blocks_wait_in_the_place_of_several(blocks, expected):
+    made = threading.Semaphore(0)
+    items = (made.release() or k for k in range(30))
+    size = blocks * _console.BLOCK_BYTES
+    with _console.read_ahead(items, size=lambda _: size) as ahead:
+        assert all(made.acquire(timeout=20) for _ in range(expected))
+        assert not made.acquire(timeout=0.1)
+        assert list(ahead) == [*range(30)]
