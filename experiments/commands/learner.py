@@ -60,7 +60,7 @@ def learner(data: Path | None, rows: tuple[int, ...], repeats: int, out: Path) -
 
 
 def _losses(data: Path, scratch: Path) -> dict[str, list[float]]:
-    """The command is told the label and the categories, and nothing else."""
+    """Of its columns, the command is told only the label and the categories."""
     if not (index := min(data.rglob(datasets.INDEX), default=None)):
         raise InputError(f"{data} holds no {datasets.INDEX}.")
     table, entries = {}, json.loads(index.read_text("utf-8"))
@@ -68,6 +68,7 @@ def _losses(data: Path, scratch: Path) -> dict[str, list[float]]:
         model, text = scratch / f"{name}.npz", scratch / f"{name}.vw"
         arguments = [str(index.parent / entry["file"]), "--label", entry["label"]]
         arguments += [f"--categories={column}" for column in entry["categories"]]
+        arguments += ["--no-shuffle", "--passes=1"]  # As Vowpal Wabbit reads it.
         with contextlib.redirect_stdout(io.StringIO()):
             if _main.run(["learn", *arguments, "--out", str(model), "--no-plot"]):
                 raise InputError(f"expgrad could not learn {name}.")

@@ -19,6 +19,10 @@ from expgrad_jax.learning._target import MOST_CLASSES, Target
 
 # With passes="auto" there are enough passes for so many examples, within a limit.
 ENOUGH_EXAMPLES, MOST_PASSES = 200_000, 50
+# The rule takes its units from its first step. If later rows outweigh the first by
+# more than this factor, the unit of the example weights grows with them.
+HEAVIEST = 100
+YOUNG = 1000  # With fewer examples, a stream's model need not beat a constant yet.
 # A caller can stop after each piece of a pass, which has at most this size.
 PIECE_ROWS, PIECE_ENTRIES = 2**14, 2**21
 
@@ -155,8 +159,10 @@ class Learner:
             model.has_l2 = passes > 1 and not model.settings.l1
         is_new = not only and not done
         examples = stacked([model.encode(*part[:3], is_new) for part in parts])
-        if not model.seen:
-            model.usual_weight = float(examples.weights.mean())
+        mean = float(examples.weights.mean())
+        model.usual_weight = (
+            max(model.usual_weight, mean / HEAVIEST) if model.seen else mean
+        )
         count, seed, position = len(examples.labels), model.seen - done, 0
         fitting = PIECE_ENTRIES * count // max(examples.matrix.nnz, 1)
         length = min(max(fitting // 256, 1) * 256, PIECE_ROWS)
@@ -177,11 +183,13 @@ class Learner:
         """Like `finish`, when more rows may follow.
 
         The check reads all weights, so it is made only as often as the rows seen grow
-        by a fifth. It does not ask a model that is still young to beat a constant.
+        by a fifth.
         """
         before, now = (int(4 * math.log2(n + 1)) for n in (self._seen, self.model.seen))
         notices = self.finish()[1] if now > before else []
-        return self.model, [notice for notice in notices if notice.kind != "useless"]
+        if self.model.seen < YOUNG:
+            notices = [notice for notice in notices if notice.kind != "useless"]
+        return self.model, notices
 
     def _l2(self, index: int, passes: int) -> float:
         """The default is scikit-learn's ridge, which needs the number of rows.

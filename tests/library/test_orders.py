@@ -13,7 +13,7 @@ from sklearn.metrics import log_loss
 
 from experiments.comparison import tables
 from expgrad_jax import linear
-from expgrad_jax.command import _feed, _main
+from expgrad_jax.command import _feed
 from expgrad_jax.files import _blocks
 from expgrad_jax.learning import _steps
 from tests.support import exhaustive
@@ -30,19 +30,9 @@ def loss(model, **options):
     return log_loss(y, model.predict_proba(x))
 
 
-@pytest.fixture
-def learn(tmp_path, capsys):
-    def learn(x, y, *options):
-        """Returns the command's model and its messages."""
-        table, out = tmp_path / "t.csv", tmp_path / "model.npz"
-        pd.DataFrame(x).add_prefix("x").assign(label=y).to_csv(table, index=False)
-        out.unlink(missing_ok=True)
-        assert not _main.run(
-            ["learn", str(table), f"--out={out}", "--no-plot", *options]
-        )
-        return linear.load(out), capsys.readouterr().err
-
-    return learn
+def learn(expgrad, x, y):
+    expgrad.learn(pd.DataFrame(x).add_prefix("x").assign(label=y))
+    return linear.load("model.npz")
 
 
 @exhaustive
@@ -57,11 +47,12 @@ def test_ordinary_tables_have_the_loss_of_scikit_learn(order):
 
 @pytest.mark.cases(2)
 @pytest.mark.parametrize("key", ["label", "column"])
-def test_a_table_that_is_nearly_sorted_is_learnt(learn, key):
+def test_a_table_that_is_nearly_sorted_is_learnt(expgrad, key):
     x, y = clicks()
     rows = np.roll(np.argsort(y if key == "label" else x[:, 0], kind="stable"), -1)
     peer = LogisticRegression().fit(x, y)
-    for model in linear.Classifier().fit(x[rows], y[rows]), learn(x[rows], y[rows])[0]:
+    x, y = x[rows], y[rows]
+    for model in linear.Classifier().fit(x, y), learn(expgrad, x, y):
         assert loss(model) < 1.02 * loss(peer)
 
 
@@ -84,16 +75,17 @@ def test_l2_is_the_ridge_of_scikit_learn_and_leaves_the_intercept_free():
 
 
 def test_a_sorted_file_beyond_the_buffer_gets_a_warning_and_a_shuffled_one_none(
-    learn, monkeypatch
+    expgrad, monkeypatch
 ):
     monkeypatch.setattr(_blocks, "MOST_ROWS", 256)
     monkeypatch.setattr(_feed, "BUFFER_ROWS", 512)
     x, y = clicks(4000)
-    model, said = learn(x, y)
-    assert "Warning" not in said
+    model = learn(expgrad, x, y)
+    assert "Warning" not in expgrad.err
     assert loss(model) < 1.02 * loss(LogisticRegression().fit(x, y))
     rows = np.argsort(y, kind="stable")
-    assert "shuffle all rows first" in learn(x[rows], y[rows])[1]
+    learn(expgrad, x[rows], y[rows])
+    assert "shuffle all rows first" in expgrad.err
 
 
 def test_sorted_batches_get_a_warning():
@@ -124,6 +116,10 @@ def test_weights_that_decay_give_a_useful_model(decay):
     x, y = clicks(40_000)
     weights = np.exp(decay * np.linspace(-1, 0, len(y)))
     assert loss(linear.Classifier(passes=1).fit(x, y, weights)) < 0.5
+    stream = linear.Classifier()
+    for rows in np.split(np.arange(len(y)), 40):
+        stream.partial_fit(x[rows], y[rows], sample_weight=weights[rows])
+    assert loss(stream) < 0.5
 
 
 def test_a_batch_whose_weights_are_zero_changes_nothing():
@@ -187,15 +183,14 @@ def test_another_thread_can_predict_during_partial_fit(monkeypatch):
     np.testing.assert_array_equal(found, [expected])
 
 
-def test_weights_that_are_not_finite_are_never_saved(monkeypatch, tmp_path, capsys):
+def test_weights_that_are_not_finite_are_never_saved(expgrad, monkeypatch, tmp_path):
     read = _steps.read
     monkeypatch.setattr(
         _steps, "read", lambda *a: {n: np.nan * x for n, x in read(*a).items()}
     )
-    monkeypatch.chdir(tmp_path)
     (tmp_path / "t.csv").write_text("label,x\n" + "0,1\n1,2\n" * 9)
-    assert _main.run(["learn", "t.csv", "--no-plot"]) == 1
-    assert "not finite" in capsys.readouterr().err
+    assert expgrad("learn", "t.csv", "--no-plot") == 1
+    assert "not finite" in expgrad.err
     assert not list(tmp_path.glob("*.npz"))
 
 

@@ -18,7 +18,6 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from sklearn.feature_selection import SelectFromModel
 
 from expgrad_jax import linear
-from expgrad_jax.command import _main
 from expgrad_jax.learning import _steps
 from expgrad_jax.learning._schema import Schema
 from tests.support import ROOT, exhaustive
@@ -36,14 +35,13 @@ def fitted(x, y, **options):
     return linear.Classifier(passes=3, **options).fit(x, y)
 
 
-@pytest.fixture
-def expgrad(tmp_path, monkeypatch, capsys):
-    def expgrad(*arguments):
-        assert not _main.run([*arguments, *["--no-plot"] * (arguments[0] == "learn")])
-        return capsys.readouterr()
+def learn(expgrad, file):
+    assert expgrad("learn", file, "--passes=3", "--no-plot") == 0, expgrad.err
 
-    monkeypatch.chdir(tmp_path)
-    return expgrad
+
+def predict(expgrad, *arguments):
+    assert expgrad("predict", *arguments) == 0, expgrad.err
+    return pd.read_csv(io.StringIO(expgrad.out))
 
 
 @pytest.mark.parametrize(
@@ -68,7 +66,7 @@ def test_a_value_means_the_same_in_another_type(one, other, categories):
 
 def test_booleans_in_a_file_are_the_classes_of_a_program(expgrad):
     X.assign(label=Y).to_csv("t.csv", index=False)
-    expgrad("learn", "t.csv", "--passes=3")
+    learn(expgrad, "t.csv")
     model = linear.load("model.npz").partial_fit(X, Y).partial_fit(X, 1 * Y)
     assert model.classes_.tolist() == [False, True]
     assert model.score(X, Y) > 0.95
@@ -78,7 +76,7 @@ def test_a_categorical_of_integers_stays_one_in_parquet(expgrad):
     pd.DataFrame({"shop": pd.Categorical(IDS), "label": IDS % 2}).to_parquet(
         "t.parquet"
     )
-    expgrad("learn", "t.parquet", "--passes=3")
+    learn(expgrad, "t.parquet")
     assert linear.load("model.npz").score(pd.DataFrame({"shop": IDS}), IDS % 2) == 1
 
 
@@ -89,7 +87,7 @@ def test_a_date_that_stands_for_no_end_does_not_hide_the_others(expgrad):
     pq.write_table(
         table, "t.parquet", use_deprecated_int96_timestamps=True, store_schema=False
     )
-    expgrad("learn", "t.parquet", "--passes=3")
+    learn(expgrad, "t.parquet")
     assert linear.load("model.npz").score(table, IDS > 4) == 1
 
 
@@ -97,13 +95,13 @@ def test_a_date_that_stands_for_no_end_does_not_hide_the_others(expgrad):
 def test_an_svmlight_file_and_its_matrix_have_the_same_columns(expgrad, zero_based):
     dump_svmlight_file(X, 1 * Y, "t.svm", zero_based=zero_based)
     matrix, labels = load_svmlight_file("t.svm")
-    expgrad("learn", "t.svm", "--passes=3")
+    learn(expgrad, "t.svm")
     fitted(matrix, labels).save("python.npz")
     for path in ("model.npz", "python.npz"):
         model = linear.load(path)
         assert model.score(matrix, labels) > 0.95
         assert model.coef_.shape == (1, 2)
-        written = pd.read_csv(io.StringIO(expgrad("predict", path, "t.svm").out))
+        written = predict(expgrad, path, "t.svm")
         expected = model.predict_proba(matrix)[:, 1]
         np.testing.assert_allclose(written["probability"], expected, rtol=1e-5)
 
@@ -111,8 +109,9 @@ def test_an_svmlight_file_and_its_matrix_have_the_same_columns(expgrad, zero_bas
 def test_a_file_that_could_count_from_0_or_1_gets_a_warning(expgrad):
     fitted(scipy.sparse.csr_array(X), Y).save("python.npz")
     dump_svmlight_file(X[["a"]], 1 * Y, "t.svm", zero_based=False)
-    assert "zero_based=True" in expgrad("predict", "python.npz", "t.svm").err
-    expgrad("learn", "t.svm", "--passes=3")
+    predict(expgrad, "python.npz", "t.svm")
+    assert "zero_based=True" in expgrad.err
+    learn(expgrad, "t.svm")
     with pytest.warns(UserWarning, match="zero_based=True"):
         linear.load("model.npz").predict(np.ones((1, 5)))
 
@@ -231,8 +230,7 @@ def test_predict_writes_a_probability_for_each_class(expgrad):
     model = fitted(X, np.sign(X["a"].round()).astype(int))
     model.save("model.npz")
     X.to_csv("t.csv", index=False)
-    text = expgrad("predict", "model.npz", "t.csv", "--probabilities").out
-    written = pd.read_csv(io.StringIO(text))
+    written = predict(expgrad, "model.npz", "t.csv", "--probabilities")
     assert list(written) == ["prediction", *(f"probability of {k}" for k in (-1, 0, 1))]
     np.testing.assert_allclose(written.iloc[:, 1:], model.predict_proba(X), rtol=1e-5)
 
