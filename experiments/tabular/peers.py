@@ -47,6 +47,8 @@ def logistic_model(l1: float, **options: Any) -> LogisticRegression:
     model = LogisticRegression(
         l1_ratio=1.0, fit_intercept=False, random_state=0, **options
     )
+    if model.get_params().get("penalty") == "l2":  # Before version 1.8.
+        model.set_params(penalty="l1", l1_ratio=None)
     # Version 1.10 replaces `C` with its inverse.
     weight = {"alpha": l1} if "alpha" in model.get_params() else {"C": 1 / l1}
     return model.set_params(**weight)
