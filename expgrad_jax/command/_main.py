@@ -28,6 +28,10 @@ from expgrad_jax.learning._model import Model
 from expgrad_jax.learning._settings import Settings
 
 PATH = click.Path(path_type=Path, allow_dash=True)
+NO_MEMORY = (
+    "there is not enough memory. A lower --bits needs less, and so does svmlight in "
+    "place of a very wide table."
+)
 DEMO = {"l1": 0.08, "passes": 10}
 
 
@@ -182,7 +186,7 @@ def _run(arguments: list[str]) -> int:
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         if not isinstance(error, MemoryError) and "RESOURCE_EXH" not in str(error):
             raise
-        cause, status = "there is not enough memory. A lower --bits needs less.", 1
+        cause, status = NO_MEMORY, 1
     except (InputError, OSError, pa.ArrowException) as error:
         cause, status = str(error), 1
     except (click.Abort, KeyboardInterrupt):

@@ -36,6 +36,8 @@ BACKSLASH = (
     'it has a backslash before a quote, but CSV doubles a quote. Replace each \\" in '
     'the file by "".'
 )
+# Arrow takes about this much for each column of a chunk, however few its rows are.
+COLUMN_BYTES = 2**9
 # A row's cells, or the reason why it has none.
 Row = list[str] | str
 
@@ -57,6 +59,7 @@ class Splitter:
 
     def blocks(self, chunks: Iterator[bytes]) -> Iterator[Block]:
         """Yields the rows, with a column for each name in the header."""
+        chunks = _gathered(chunks, COLUMN_BYTES * len(self.header))
         first, left, chunk, damage = 1, b"", next(chunks, None), None
         while chunk is not None:
             try:
@@ -320,3 +323,22 @@ class Splitter:
         if topic not in self.noted:
             self.noted.add(topic)
             self.notes.append(note)
+
+
+def _gathered(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
+    """Joins chunks until they have ``size`` bytes, or a pipe pauses."""
+    held: list[bytes] = []
+    try:
+        for chunk in chunks:
+            if held and (not chunk or sum(map(len, held)) >= size):
+                yield b"".join(held)
+                held = []
+            if chunk and (held or len(chunk) < size):
+                held.append(chunk)
+            else:
+                yield chunk
+    except BadLineError:
+        yield b"".join(held)
+        raise
+    if held:
+        yield b"".join(held)

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from expgrad_jax.files import _compression, _layout, _text
+from expgrad_jax.files import _compression, _delimited, _layout, _text
 from expgrad_jax.files._blocks import joined
 from expgrad_jax.files._cells import as_categories, split_words
 from expgrad_jax.files._dates import read_dates
@@ -55,6 +55,7 @@ def test_the_content_tells_the_format_and_the_compression(read, pack, is_parquet
 @pytest.mark.parametrize("chunk", [50, 2**22])
 def test_any_cell_that_python_writes_is_read_back(read, monkeypatch, separator, chunk):
     monkeypatch.setattr(_text, "CHUNK_BYTES", chunk)
+    monkeypatch.setattr(_delimited, "COLUMN_BYTES", 0)
     monkeypatch.setattr(_compression, "PIECE_BYTES", chunk)
     rng = np.random.default_rng(0)
     pieces = ["a", "é", '"', separator, "\n", " b", '""']

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from expgrad_jax.files import _blocks, _compression, _parquet, _text
+from expgrad_jax.files import _blocks, _compression, _delimited, _parquet, _text
 from expgrad_jax.files._blocks import joined
 from expgrad_jax.files._cells import as_text
 from expgrad_jax.files._errors import InputError
@@ -90,6 +90,7 @@ def test_drawn_tables_are_read_back_cell_for_cell(monkeypatch, separator, writer
         size = int(rng.choice([100, 2**20]))
         monkeypatch.setattr(_compression, "PIECE_BYTES", size)
         monkeypatch.setattr(_text, "CHUNK_BYTES", size)
+        monkeypatch.setattr(_delimited, "COLUMN_BYTES", size // 4 * rng.integers(2))
         quoting = int(rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]))
         if writer == "csv":
             text = written([header, *rows], delimiter=separator, quoting=quoting)
