@@ -25,4 +25,6 @@ def test_every_step_compiles_and_needs_at_most_one_copy_as_scratch(tmp_path, chi
     assert 1 < rows["ada_exp, l1"]["over_adam"] <= 2.5
     # The tenth is for norms and counts.
     large = [name for name, row in rows.items() if row.get("copies", 0) > 1.1]
-    assert large == ["exp_md, spectral"]
+    # With a constraint, `proximal` keeps the old point until it has judged the new one.
+    guarded = ["proximal, ℓ1 ball", "proximal, ℓ2 ball for each row"]
+    assert large == ["exp_md, spectral", *guarded]

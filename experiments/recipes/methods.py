@@ -13,7 +13,7 @@ import expgrad_jax as eg
 from expgrad_jax._composite import Composite
 from expgrad_jax._trees import like
 
-BATCH_SIZE = 32
+BATCH_SIZE = 64
 OTHER_LEAVES_RATE = 1e-2  # Of the Adam beside an optimiser that has no use for `mask`.
 
 Optimizer: TypeAlias = optax.GradientTransformation

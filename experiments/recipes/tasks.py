@@ -170,7 +170,7 @@ def _unit_rows(matrix: jax.Array) -> jax.Array:
 
 # For each task, the function that draws it, its steps, and what it counts.
 TASKS: dict[str, tuple[Callable[[jax.Array], Task], int, str]] = {
-    "inputs": (inputs, 2000, "inputs kept"),
+    "inputs": (inputs, 4000, "inputs kept"),
     "sparse-tuning": (sparse_tuning, 1000, "weights changed"),
     "low-rank-tuning": (low_rank_tuning, 500, "sum of ranks"),
     "autoencoder": (autoencoder, 2000, "directions found"),

@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import importlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -22,6 +22,15 @@ def whole(leaf: jax.Array) -> jax.Array:
 def placed_like(array: jax.Array, leaf: jax.Array) -> jax.Array:
     """Gives an array the sharding of a leaf of the same shape."""
     return _reshard(array, jax.typeof(leaf).sharding) if _is_split(leaf) else array
+
+
+def with_automatic_axes(
+    function: Callable[..., Any], leaf: jax.Array
+) -> Callable[..., Any]:
+    """Lets the compiler shard a function, whose results are all like the leaf."""
+    if not _is_split(leaf):
+        return function
+    return _experimental("auto_axes")(function, out_sharding=jax.typeof(leaf).sharding)
 
 
 def replicated_result(table: jax.Array) -> dict[str, Any]:
@@ -85,8 +94,10 @@ def _is_split(leaf: jax.Array) -> bool:
 
 
 def _reshard(array: jax.Array, sharding: jax.sharding.Sharding) -> jax.Array:
-    # In JAX 0.6, `reshard` is still experimental.
-    home = (
-        "jax.sharding" if hasattr(jax.sharding, "reshard") else "jax.experimental.shard"
-    )
-    return importlib.import_module(home).reshard(array, sharding)
+    return _experimental("reshard")(array, sharding)
+
+
+def _experimental(name: str) -> Any:
+    """Returns a function of `jax.sharding` that is still experimental in JAX 0.6."""
+    home = "jax.sharding" if hasattr(jax.sharding, name) else "jax.experimental.shard"
+    return getattr(importlib.import_module(home), name)

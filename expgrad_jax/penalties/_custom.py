@@ -85,6 +85,7 @@ class _Prox(Penalty):
         "both, or add a smooth term to the loss."
     )
     _couples_leaves: ClassVar[bool] = True
+    _is_curved: ClassVar[bool] = True
     _isotropic: ClassVar[bool] = True
     operator: Callable[..., PyTree]
     function: Callable[..., ArrayLike] | None

@@ -10,8 +10,9 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves
+from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.geometries._geometry import Geometry
-from expgrad_jax.numerics._elementary import divide_or_zero, stored
+from expgrad_jax.numerics._elementary import divide_or_zero, stored, with_sign
 from expgrad_jax.numerics._norms import power_norm
 from expgrad_jax.numerics._threshold import Threshold, WarmStart, find_threshold
 from expgrad_jax.penalties._elastic_net import (
@@ -59,6 +60,7 @@ class _L2Ball(Penalty):
     )
     _searches: ClassVar[bool] = True
     _couples_leaves: ClassVar[bool] = True
+    _is_curved: ClassVar[bool] = True
     radius: Any
 
     def _check_box(self, boxes: list[Box], axes: Axes = None) -> None:
@@ -90,6 +92,17 @@ class _L2Ball(Penalty):
         guess: WarmStart | None,
     ) -> Solution:
         z, rebuild = net.layout.split(z)
+        others = jax.tree.leaves([term._replace(l1=None) for term in net.terms])
+        if isinstance(geometry, Euclidean) and not others:
+            # Here `ν` only rescales the point, which is far cheaper than a search.
+            sizes = dual_sizes(geometry, z, net.terms, None)
+            norm = power_norm(sizes, 2)
+            scale = jnp.where(norm <= self.radius, 1, divide_or_zero(self.radius, norm))
+            x = [
+                with_sign(scale * size, leaf)
+                for size, leaf in zip(sizes, z, strict=True)
+            ]
+            return Solution(rebuild(x), rebuild(x), x, guess)
         z, info = list(map(stored, z)), jnp.finfo(self.radius.dtype)
         pulls = [
             leaf if term.metric is None else leaf * term.metric

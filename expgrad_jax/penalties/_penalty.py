@@ -35,6 +35,8 @@ class Penalty(Value):
     _searches: ClassVar[bool] = False
     # Whether its prox of one leaf depends on the other leaves.
     _couples_leaves: ClassVar[bool] = False
+    # Whether it may be a set with a curved boundary.
+    _is_curved: ClassVar[bool] = False
     # Whether its prox takes one step size for all entries.
     _isotropic: ClassVar[bool] = False
     # Whether it acts through `_slopes` alone.

@@ -47,6 +47,12 @@ class Regulariser(Value):
         return self.net.radius is not None or self.penalty._couples_leaves
 
     @property
+    def is_curved(self) -> bool:
+        """Whether the feasible set may have a curved boundary."""
+        on_norms = self.net.radius is not None and not self.layout.entrywise
+        return on_norms or self.penalty._is_curved
+
+    @property
     def acts(self) -> list[bool]:
         """For each leaf, whether any penalty or constraint applies to it."""
         on_all = self.searches or self.is_custom or self.penalty._concave
@@ -104,12 +110,18 @@ class Regulariser(Value):
         """On a simplex, removes the constant that all entries of a gradient share."""
         return self.penalty._centred(grads)
 
+    def smooth_part(self, x: Leaves) -> tuple[list[Any], Self]:
+        """Returns the gradient of the ``l2`` term, and ``r`` without that term."""
+        rows = zip(self.layout.structures, self.net.terms, x, strict=True)
+        slopes = [0 if t.l2 is None else s.repeat(t.l2, y) * y for s, t, y in rows]
+        return slopes, self._with_terms([t._replace(l2=None) for t in self.net.terms])
+
     def nearest_subgradient(
         self, x: Leaves, s: Leaves, slack: Leaves
     ) -> tuple[Leaves, Leaves]:
         """Clips ``x`` to the box, and projects ``s`` on the subdifferential there.
 
-        An entry within ``slack`` of a bound counts as on it.
+        An entry within ``slack`` of a bound counts as on it. There must be no ``l2``.
         """
         x = [clip(y, t.lower, t.upper) for y, t in zip(x, self.net.terms, strict=True)]
         structures, terms = self.layout.structures, self.net.terms
@@ -277,10 +289,10 @@ class Regulariser(Value):
 def _nearest_subgradient(
     structure: Entries, term: Terms, x: jax.Array, s: jax.Array, slack: jax.Array
 ) -> jax.Array:
-    nearest = jnp.zeros_like(x) if term.l2 is None else structure.repeat(term.l2, x) * x
+    nearest = jnp.zeros_like(x)
     if (l1 := term.l1) is not None:
         (values, along_x), (slopes, along_s) = structure.split(x), structure.split(s)
-        nearest += jnp.where(
+        nearest = jnp.where(
             structure.scatter(values == 0, x),
             along_s(clip(slopes, -l1, l1)),
             along_x(with_sign(l1, values)),

@@ -11,6 +11,7 @@ import numpy as np
 
 from expgrad_jax._trees import Leaves
 from expgrad_jax.geometries._geometry import Geometry
+from expgrad_jax.numerics._sharding import with_automatic_axes
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.penalties._elastic_net import ElasticNet, Solution
 from expgrad_jax.penalties._penalty import Axes, Box, Penalty, Spread
@@ -36,6 +37,10 @@ class _BySlice(Penalty):
     _couples_leaves: ClassVar[bool] = False
     constraint: Penalty
     axes: tuple[int, ...]
+
+    @property
+    def _is_curved(self) -> bool:  # type: ignore[override]
+        return self.constraint._is_curved
 
     def _check_beside(self, options: Collection[str]) -> None:
         self.constraint._check_beside(options)
@@ -86,24 +91,22 @@ class _BySlice(Penalty):
         step: Any,
         guess: WarmStart | None,
     ) -> Solution:
-        # The state has room for one warm start, so the slices' searches start cold.
-        def prox(part: ElasticNet, x: Leaves) -> Any:
+        def of_slice(part: ElasticNet, x: jax.Array) -> tuple[jax.Array, jax.Array]:
             # A metric that is the same for the whole slice would only slow the search.
-            terms = [
-                t._replace(metric=None) if np.size(t.metric) == 1 else t
-                for t in part.terms
-            ]
-            solution = self.constraint._prox(
-                part._with(terms=terms), geometry, x, step, None
-            )
-            return [leaf for (leaf,) in solution[:3]]
+            if np.size(part.terms[0].metric) == 1:
+                part = part._with(terms=[part.terms[0]._replace(metric=None)])
+            # The state has room for one warm start, so these searches start cold.
+            solution = self.constraint._prox(part, geometry, [x], step, None)
+            return solution.primal[0], solution.dual[0]
 
-        # An empty leaf has no slice to constrain.
-        solutions = self._map(
-            lambda part, x: prox(part, x) if x[0].size else x * 3, net, z
-        )
-        primal, dual, values = ([row[k] for row in solutions] for k in range(3))
-        return Solution(primal, dual, values, guess)
+        def of_leaf(part: ElasticNet, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            mapped = self._over_slices(of_slice, x, part.layout.structures[0].joined)
+            # JAX cannot map the loop of a search over an explicitly sharded axis.
+            return with_automatic_axes(mapped, x)(part, x) if x.size else (x, x)
+
+        pairs = list(map(of_leaf, net.by_leaf(), z))
+        primal, dual = ([pair[k] for pair in pairs] for k in range(2))
+        return Solution(primal, dual, net.layout.split(primal)[0], guess)
 
     def _map(
         self, function: Callable[[ElasticNet, Leaves], Any], net: ElasticNet, x: Leaves

@@ -113,7 +113,7 @@ def test_a_constant_in_the_gradient_changes_nothing_on_a_simplex(make, options, 
     grads, start = np.float32(TARGET[0] + noise), np.full((4, 5), 0.05, "float32")
     optimizer = make(penalty=simplex(axis=axis), **options)
     plain, shifted = (follow(optimizer, start, grads + c)[0] for c in (0, 30))
-    assert np.abs(plain[-1] - plain[0]).max() > 0.02
+    assert np.abs(plain[-1] - start).max() > 0.02
     assert_close(shifted, plain, 1e-4)
 
 

@@ -58,10 +58,14 @@ def step(
         lambda z, x, λ: (z - x) * divide_or_zero(1, λ), z, solution.primal, steps
     )
 
-    new = Point(solution.primal, new_s, window.after(u, g, s, solution.warm_start))
-    if not r.has_subdifferential:
-        new = _guarded(r, new, x, s, u, z, weights.spacing())
-    return new, inner
+    if r.has_subdifferential:
+        return Point(solution.primal, new_s, window.after(u, g, s, False)), inner
+    # However far the rate decays, `λ·s` must stay above the rounding error of the prox.
+    sizes = _map(lambda u, x: abs(u) + _rounding(x) * abs(x), u, x)
+    window = window.after(sizes, g, s, r.is_curved)
+    window = window._replace(ball=solution.warm_start or window.ball)
+    new = Point(solution.primal, new_s, window)
+    return _guarded(r, new, x, s, u, z, weights.spacing()), inner
 
 
 def _guarded(
@@ -80,20 +84,20 @@ def _guarded(
     or that ``λ`` is too long for a set that is not convex. The nearest point of any set
     is within ``2·‖u‖``.
     """
-    length, window = _norm(u), new.window
-    rounding = 64 * jnp.finfo(length.dtype).eps * _norm(z)
-    too_far = _norm(_map(jnp.subtract, new.x, x)) > 2 * length + rounding + _norm(
-        spacing
-    )
-    # As a learning rate decays to 0, `z - x` becomes rounding error.
-    is_noise = window.length * length < rounding
+    allowed = 2 * _norm(u) + _rounding(z[0]) * _norm(z) + _norm(spacing)
+    too_far, window = _norm(_map(jnp.subtract, new.x, x)) > allowed, new.window
     return Point(
         cond(
             too_far, lambda: r.project(Euclidean(), _map(jnp.add, x, u)), lambda: new.x
         ),
-        select(too_far | is_noise, s, new.s),
+        select(too_far, s, new.s),
         window._replace(length=jnp.where(too_far, window.length / CUT, window.length)),
     )
+
+
+def _rounding(array: jax.Array) -> float:
+    """Returns a bound on the relative error of a search or of an SVD."""
+    return 64 * float(jnp.finfo(array.dtype).eps)
 
 
 def _norm(leaves: Leaves) -> jax.Array:

@@ -174,7 +174,9 @@ def _step_on_stacks(
     """Returns the updates, the subgradient, the window and the inner step's results."""
     x = weights.point()
     convex = regulariser.linearised(regulariser.slopes(x))
-    g = convex.centred(cast(grads, x[0].dtype))
+    # In a prox with a long step size, `l2` would only damp the optimiser's steps.
+    ridge, convex = convex.smooth_part(x)
+    g = convex.centred(list(map(jnp.add, cast(grads, x[0].dtype), ridge)))
     s = convex.centred(jax.tree.leaves(state.subgradient))
     stacks = convex.stacks(weights.params, weights.centers)
 

@@ -1,5 +1,6 @@
 """The step size ``λ`` of the prox in `proximal`."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,9 +10,16 @@ from expgrad_jax._trees import Leaves, select, total
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._threshold import WarmStart
 
-GROWTH = 0.5  # The window spans this share of the steps so far,
-LONGEST = 1000.0  # up to this many.
-MEMORY = 0.9  # The decay of the sums that estimate the optimiser's step size.
+LONGEST = 1000.0
+GROWTH = (
+    0.5  # Until it is the longest, the window spans this share of the steps so far.
+)
+# On a curved boundary the point follows `s`, which a long window slows. Optimisers with
+# bounded steps, such as Lion, would then end before they arrive.
+CURVED_GROWTH = 0.1
+# The optimiser's step size is measured over this share of the window. With less, `λ`
+# falls as fast as a decaying rate, and more zeros are lost at the end of a run.
+MEMORY = 0.25
 
 
 class Window(NamedTuple):
@@ -48,12 +56,13 @@ class Window(NamedTuple):
             return [_step_size(self.length, *sums)] * len(self.sizes)
         return [_step_size(self.length, *sums) for sums in self.sizes]
 
-    def after(self, u: Leaves, g: Leaves, s: Leaves, ball: WarmStart | None) -> Self:
+    def after(self, u: Leaves, g: Leaves, s: Leaves, is_curved: bool) -> Self:
         """Returns the window of the next step."""
+        steps, growth = MEMORY * self.length, CURVED_GROWTH if is_curved else GROWTH
+        extend = functools.partial(_extended, steps / (steps + 1))
         return self._replace(
-            length=jnp.minimum(self.length + GROWTH, LONGEST),
-            sizes=list(map(_extended, self.sizes, u, g, s)),
-            ball=ball or self.ball,
+            length=jnp.minimum(self.length + growth, LONGEST),
+            sizes=list(map(extend, self.sizes, u, g, s)),
         )
 
 
@@ -64,7 +73,9 @@ def _step_size(length: jax.Array, update: jax.Array, residual: jax.Array) -> jax
 
 
 @jax.jit
-def _extended(sums: Any, u: jax.Array, g: jax.Array, s: jax.Array) -> Any:
+def _extended(
+    decay: jax.Array, sums: Any, u: jax.Array, g: jax.Array, s: jax.Array
+) -> Any:
     # A stack of leaves has a sum for each.
     axes = tuple(range(1, u.ndim)) if sums[0].ndim else None
     # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
@@ -72,6 +83,6 @@ def _extended(sums: Any, u: jax.Array, g: jax.Array, s: jax.Array) -> Any:
         abs(jax.lax.stop_gradient(x)).sum(axes).reshape(sums[0].shape)
         for x in (u, -g - s)
     ]
-    extended = tuple(MEMORY * a + b for a, b in zip(sums, new, strict=True))
+    extended = tuple(decay * a + b for a, b in zip(sums, new, strict=True))
     # An inner `optax.apply_if_finite` may have skipped a gradient with NaN in it.
     return select(jnp.isfinite(new[1]), extended, tuple(sums))
