@@ -19,6 +19,7 @@ from expgrad_jax.learning._target import MOST_CLASSES, Target
 
 # With passes="auto" there are enough passes for so many examples, within a limit.
 ENOUGH_EXAMPLES, MOST_PASSES = 200_000, 50
+MOST_UPDATES = 2**28  # Of single weights. Thousands of classes would take minutes.
 # The rule takes its units from its first step. If later rows outweigh the first by
 # more than this factor, the unit of the example weights grows with them.
 HEAVIEST = 100
@@ -133,7 +134,11 @@ class Learner:
         if isinstance(passes, int):
             return passes
         count = sum(np.count_nonzero(part.weights) for part in parts)
-        return min(math.ceil(ENOUGH_EXAMPLES / max(count, 1)), MOST_PASSES)
+        classes = len(self._target.classes or ())
+        entries = sum(len(part.examples.features.codes) for part in parts)
+        updates = (count + entries) * (classes if classes > 2 else 1)
+        affordable = max(math.ceil(MOST_UPDATES / max(updates, 1)), 2)
+        return min(math.ceil(ENOUGH_EXAMPLES / max(count, 1)), MOST_PASSES, affordable)
 
     def learn(
         self,

@@ -86,7 +86,13 @@ class Model:
             weights / self.usual_weight,
         )
         self.state, losses = _steps.learn(
-            self.program(), self.state, batch, len(target.classes or ()), self.seen, l2
+            self.program(),
+            self.state,
+            batch,
+            len(target.classes or ()),
+            self.seen,
+            l2,
+            self.schema.has_even_rows,
         )
         if is_new:
             losses = losses.astype(float) * target.scale**2
@@ -187,7 +193,6 @@ class Model:
             l1 if self.settings.standardise else l1 / self.target.scale,
             self.has_l2,
             is_auto=size == "auto",
-            is_even=self.schema.has_even_rows,
             size=size if isinstance(size, int) else 1,
         )
 

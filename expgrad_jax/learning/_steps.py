@@ -52,7 +52,6 @@ class Program(NamedTuple):
         l1: The weight of the ℓ1 norm.
         has_l2: Whether there is an ℓ2 penalty, whose weight needs no new program.
         is_auto: Whether the batch size grows.
-        is_even: Whether all rows have one length, now and later.
         size: The rows in a batch.
         width: The most entries in a batch.
     """
@@ -62,7 +61,6 @@ class Program(NamedTuple):
     l1: float
     has_l2: bool = False
     is_auto: bool = False
-    is_even: bool = False
     size: int = 1
     width: int = 0
 
@@ -98,9 +96,18 @@ def read(program: Program, state: Any) -> dict[str, jax.Array]:
 
 
 def learn(
-    program: Program, state: Any, rows: Rows, classes: int, seen: int, l2: float
+    program: Program,
+    state: Any,
+    rows: Rows,
+    classes: int,
+    seen: int,
+    l2: float,
+    is_even: bool,
 ) -> tuple[Any, np.ndarray]:
-    """Uses up ``state``. Also returns each example's loss before it was learnt."""
+    """Uses up ``state``. Also returns each example's loss before it was learnt.
+
+    ``is_even`` says that all rows have one length, now and later.
+    """
     stages = GROWTH if program.is_auto else ((0, program.size),)
     edges = np.clip([start - seen for start, _ in stages], 0, len(rows.labels))
     results, labels = [], rows.labels
@@ -116,9 +123,7 @@ def learn(
     for (_, size), start, stop in zip(
         stages, edges, [*edges[1:], len(rows.labels)], strict=True
     ):
-        for first, last, width in _calls(
-            rows.starts, start, stop, size, program.is_even
-        ):
+        for first, last, width in _calls(rows.starts, start, stop, size, is_even):
             state, losses = _loop(
                 program._replace(size=size, width=width),
                 state,

@@ -33,7 +33,8 @@ class Classifier(ClassifierMixin, LinearModel):
         batch_size: The rows in one step. With "auto", the first rows are learnt one at
             a time, which is most accurate, and later rows in batches, which is fast.
         passes: How many times `fit` goes through the rows. With "auto", it makes
-            enough passes for 200,000 examples, but at most 50.
+            enough passes for 200,000 examples, but at most 50, and fewer
+            for very many columns or classes.
         categories: The names or positions of columns that are categories although they
             hold numbers, or a boolean mask, or "all".
         cross: Pairs of columns whose combinations are features too.

@@ -15,7 +15,7 @@ from experiments.comparison import tables
 from expgrad_jax import linear
 from expgrad_jax.command import _feed
 from expgrad_jax.files import _blocks
-from expgrad_jax.learning import _steps
+from expgrad_jax.learning import _learner, _steps
 from tests.support import exhaustive
 
 
@@ -86,6 +86,15 @@ def test_a_sorted_file_beyond_the_buffer_gets_a_warning_and_a_shuffled_one_none(
     rows = np.argsort(y, kind="stable")
     learn(expgrad, x[rows], y[rows])
     assert "shuffle all rows first" in expgrad.err
+
+
+def test_costly_rows_get_fewer_passes(expgrad, monkeypatch):
+    x, y = clicks()
+    learn(expgrad, x, y)
+    assert "Learnt 15,000 examples" in expgrad.out
+    monkeypatch.setattr(_learner, "MOST_UPDATES", 4 * 300 * 3)
+    learn(expgrad, -x, y)
+    assert "Learnt 1,200 examples" in expgrad.out
 
 
 def test_sorted_batches_get_a_warning():

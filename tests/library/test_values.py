@@ -121,6 +121,7 @@ def test_columns_whose_names_differ_in_case_have_their_own_weights():
     assert np.sign(model.coef_).tolist() == [[1, -1]]
 
 
+@exhaustive
 def test_features_share_no_weight_until_the_table_is_full_and_then_it_says_so():
     table = pd.DataFrame({"x": [f"c{k % 60}" for k in range(300)]})
     labels = np.arange(300) % 2
