@@ -29,7 +29,7 @@ from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.penalties._elastic_net import Solution
 from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.penalties._regulariser import Regulariser
-from expgrad_jax.structures._layout import Spectral
+from expgrad_jax.structures._layout import Layout, Spectral
 
 
 class Means(NamedTuple):
@@ -112,7 +112,9 @@ def composite_prox(
         weights = composite.weights(count, params)
         regulariser = composite.bind(params, weights)
         mapping = sized(regulariser, start)
-        dual = like(params, mapping.mirror(jax.tree.leaves(start), regulariser.layout))
+        dual = like(
+            params, _mirror(mapping, jax.tree.leaves(start), regulariser.layout)
+        )
         means = None
         if rule == "ftrl":
             means = optax.tree.zeros_like(_observe(regulariser, start, start, weights))
@@ -142,6 +144,11 @@ def composite_prox(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+@jax.jit  # Op by op, an eager `init` would compile a dozen programs for each shape.
+def _mirror(geometry: Geometry, start: Leaves, layout: Layout) -> Leaves:
+    return geometry.mirror(start, layout)
 
 
 def _initial_beta(state: Any, beta: jax.Array) -> jax.Array:
