@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from flax import nnx
 
 from experiments.common.files import InputError, load_arrays, save_arrays
+from experiments.common.modules import Layers
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("resnet20.npz")
 CHANNEL_MEAN = (0.4914, 0.4822, 0.4465)
@@ -58,7 +59,7 @@ class ResNet20(nnx.Module):
 
     def __init__(self, rngs: nnx.Rngs) -> None:
         self.stem = Unit(3, WIDTHS[0], 3, 1, rngs)
-        self.blocks = nnx.List(
+        self.blocks = Layers(
             Block(inputs, outputs, rngs)
             for inputs, outputs in zip((WIDTHS[0], *WIDTHS), WIDTHS, strict=False)
         )
@@ -96,7 +97,7 @@ def _named_variables(model: ResNet20) -> Iterator[tuple[str, nnx.Variable]]:
 def weight_shapes() -> dict[str, tuple[int, ...]]:
     """Returns the names and shapes of the arrays in a weight file, layer by layer."""
     model = nnx.eval_shape(lambda: ResNet20(nnx.Rngs(0)))
-    return {name: value.get_value().shape for name, value in _named_variables(model)}
+    return {name: value.shape for name, value in _named_variables(model)}
 
 
 def save_weights(model: ResNet20, path: Path) -> None:
@@ -115,13 +116,13 @@ def load_model(path: Path | None = None) -> ResNet20:
     arrays = load_arrays(path, "an .npz file of ResNet20 weights")
     model = nnx.eval_shape(lambda: ResNet20(nnx.Rngs(0)))
     for name, variable in _named_variables(model):
-        shape = variable.get_value().shape
+        shape = variable.shape
         if name not in arrays or arrays[name].shape != shape:
             raise InputError(
                 f"{path} has no array {name!r} of shape {shape}; "
                 "give weights written by the train or the convert subcommand."
             )
-        variable.set_value(jnp.asarray(arrays[name], jnp.float32))
+        variable.copy_from(variable.replace(jnp.asarray(arrays[name], jnp.float32)))
     return model
 
 

@@ -43,6 +43,12 @@ def _ftrl_proximal(w: Any, dual: Any, squares: Any, g: Any, rate: Any) -> Any:
     return -rate * dual / (1 + root), dual, root**2
 
 
+def _rows(table: jax.Array, ids: jax.Array, *within: Any) -> jax.Array:
+    """A negative id is padding, and reads zeros."""
+    ids = jnp.where(ids < 0, len(table), ids)
+    return table.at[ids, *within].get(mode="fill", fill_value=0)
+
+
 def _by_rows(rule: Rule, sums_gradients: bool) -> Learner:
     """The state holds the rate, so that one program serves every rate."""
 
@@ -55,8 +61,7 @@ def _by_rows(rule: Rule, sums_gradients: bool) -> Learner:
         )
 
     def read(state: Any, ids: Any) -> Any:
-        rows = state[0]["table"].at[ids["table"], ..., 0]
-        table = rows.get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        table = _rows(state[0]["table"], ids["table"], ..., 0)
         return {"table": table, "bias": state[0]["bias"][..., 0]}
 
     def update(grads: Any, state: Any, ids: Any, value: Any = None) -> Any:
@@ -82,9 +87,7 @@ def dense(optimizer: optax.GradientTransformation) -> Learner:
         return rows_of(state[0], ids)
 
     def rows_of(params: Any, ids: Any) -> Any:
-        rows = params["table"].at[ids["table"]]
-        table = rows.get(mode="fill", fill_value=0, wrap_negative_indices=False)
-        return params | {"table": table}
+        return params | {"table": _rows(params["table"], ids["table"])}
 
     def update(grads: Any, state: Any, ids: Any, value: Any = None) -> Any:
         (whole,) = jax.vjp(lambda params: rows_of(params, ids), state[0])[1](grads)

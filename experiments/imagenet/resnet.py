@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 
+from experiments.common.modules import Layers
+
 CHANNEL_MEAN, CHANNEL_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 SIDE = 224
 
@@ -37,7 +39,7 @@ class Block(nnx.Module):
 
     def __init__(self, weights: Weights, name: str, stride: int) -> None:
         strides = (1, stride, 1) if f"{name}.conv3.weight" in weights else (stride, 1)
-        self.units = nnx.List(
+        self.units = Layers(
             _unit(weights, f"{name}.conv{k}", f"{name}.bn{k}", step)
             for k, step in enumerate(strides, 1)
         )
@@ -56,7 +58,7 @@ class ResNet(nnx.Module):
     """Maps NHWC images of any size, with pixels in [0, 1], to logits."""
 
     def __init__(self, weights: Weights) -> None:
-        self.stem, self.blocks = _unit(weights, "conv1", "bn1", 2), nnx.List[Block]()
+        self.stem, self.blocks = _unit(weights, "conv1", "bn1", 2), Layers()
         for stage in range(1, 5):
             for index in itertools.count():
                 if f"layer{stage}.{index}.conv1.weight" not in weights:

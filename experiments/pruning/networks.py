@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from flax import nnx
 
+from experiments.common.modules import Layers
+
 
 class Perceptron(nnx.Module):
     """Dense layers of the given widths."""
 
     def __init__(self, seed: int, hidden: tuple[int, ...]) -> None:
         rngs, widths = nnx.Rngs(seed), itertools.pairwise((784, *hidden, 10))
-        self.layers = nnx.List(nnx.Linear(*pair, rngs=rngs) for pair in widths)
+        self.layers = Layers(nnx.Linear(*pair, rngs=rngs) for pair in widths)
 
     def __call__(self, x: jax.Array) -> jax.Array:
         for layer in self.layers[:-1]:
@@ -26,11 +28,11 @@ class ConvNet(nnx.Module):
     def __init__(self, seed: int) -> None:
         rngs, widths = nnx.Rngs(seed), (16, 16, 32, 32)
         self.first = nnx.Conv(1, 16, (4, 4), 4, use_bias=False, rngs=rngs)
-        self.blocks = nnx.List(
+        self.blocks = Layers(
             nnx.Conv(a, b, (3, 3), 2 if a < b else 1, use_bias=False, rngs=rngs)
             for a, b in itertools.pairwise(widths)
         )
-        self.norms = nnx.List(nnx.BatchNorm(n, momentum=0.9, rngs=rngs) for n in widths)
+        self.norms = Layers(nnx.BatchNorm(n, momentum=0.9, rngs=rngs) for n in widths)
         self.last = nnx.Linear(32, 10, rngs=rngs)
 
     def __call__(self, x: jax.Array) -> jax.Array:
@@ -44,7 +46,7 @@ class Block(nnx.Module):
     """Attention and a hidden layer, each after a layer norm."""
 
     def __init__(self, width: int, rngs: nnx.Rngs) -> None:
-        self.norms = nnx.List(nnx.LayerNorm(width, rngs=rngs) for _ in range(2))
+        self.norms = Layers(nnx.LayerNorm(width, rngs=rngs) for _ in range(2))
         self.attention = nnx.MultiHeadAttention(
             4, width, decode=False, keep_rngs=False, rngs=rngs
         )
