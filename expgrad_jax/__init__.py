@@ -8,8 +8,8 @@ unscaled features, and `sparsify` trains networks to a given sparsity.
 
 from expgrad_jax import explain, kernels, links, penalties
 from expgrad_jax._two_point import two_point_grad
-from expgrad_jax.formats import _pickles
-from expgrad_jax.formats._states import upgrade_state
+from expgrad_jax.compat import _pickles
+from expgrad_jax.compat._states import upgrade_state
 from expgrad_jax.optimizers._adaptive import (
     ada_ftrl,
     ada_md,
@@ -21,11 +21,11 @@ from expgrad_jax.optimizers._adaptive import (
 )
 from expgrad_jax.optimizers._fista import exp_fista, fista
 from expgrad_jax.optimizers._sparse import sparse_params
+from expgrad_jax.optimizers.ada_exp._dense import ada_exp
+from expgrad_jax.optimizers.ada_exp._lazy import lazy_ada_exp
 from expgrad_jax.optimizers.proximal._proximal import proximal
-from expgrad_jax.pruning._sparsify import sparsify
+from expgrad_jax.optimizers.sparsify._sparsify import sparsify
 from expgrad_jax.solver._minimize import MinimizeResult, minimize
-from expgrad_jax.streams._dense import ada_exp
-from expgrad_jax.streams._lazy import lazy_ada_exp
 
 __all__ = [
     "MinimizeResult",

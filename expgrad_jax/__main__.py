@@ -14,7 +14,7 @@ def main() -> int:
     jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS") or "cpu")
     gc.freeze()  # The collector need not search the libraries again and again.
     try:
-        from expgrad_jax.command._main import run
+        from expgrad_jax.learner.command._main import run
 
         return run(sys.argv[1:])
     except ModuleNotFoundError as error:

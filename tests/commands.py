@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from expgrad_jax.command import _main
+from expgrad_jax.learner.command import _main
 
 SMALL = ("--bits", 14, "--no-plot")
 

@@ -13,9 +13,9 @@ import pandas as pd
 from sklearn.datasets import dump_svmlight_file
 
 from expgrad_jax import linear
-from expgrad_jax.command import _main
-from expgrad_jax.files import _blocks
-from expgrad_jax.learning._model import Model
+from expgrad_jax.learner.command import _main
+from expgrad_jax.learner.model._model import Model
+from expgrad_jax.learner.reader import _blocks
 
 
 def orders(count=600):

@@ -19,9 +19,9 @@ from experiments.common import options
 from experiments.common.files import InputError, save_report
 from experiments.common.tables import print_table
 from experiments.comparison import datasets, peers
-from expgrad_jax.command import _main
-from expgrad_jax.files._cells import string_buffers
-from expgrad_jax.learning import _storage
+from expgrad_jax.learner.command import _main
+from expgrad_jax.learner.model import _storage
+from expgrad_jax.learner.reader._cells import string_buffers
 
 NUMBERS, CATEGORIES, PIECE = 13, 26, 100_000
 EXPGRAD = [sys.executable, "-m", "expgrad_jax"]

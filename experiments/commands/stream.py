@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from experiments.common import options
 from experiments.common.files import InputError, replacing, save_report
-from expgrad_jax.command import _csv
-from expgrad_jax.command._job import Job
-from expgrad_jax.command._main import learn_and_report, write_example
-from expgrad_jax.command._predict import Scorer
-from expgrad_jax.files._kinds import Survey
-from expgrad_jax.learning import _storage
-from expgrad_jax.learning._settings import Settings
-from expgrad_jax.learning._target import Target, class_counts
+from expgrad_jax.learner.command import _csv
+from expgrad_jax.learner.command._job import Job
+from expgrad_jax.learner.command._main import learn_and_report, write_example
+from expgrad_jax.learner.command._predict import Scorer
+from expgrad_jax.learner.model import _storage
+from expgrad_jax.learner.model._settings import Settings
+from expgrad_jax.learner.model._target import Target, class_counts
+from expgrad_jax.learner.reader._kinds import Survey
 
 
 class StreamJob(Job):

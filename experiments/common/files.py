@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from expgrad_jax.files._arrays import read_arrays
-from expgrad_jax.files._errors import InputError, reading
-from expgrad_jax.files._output import replacing
+from expgrad_jax.learner.reader._arrays import read_arrays
+from expgrad_jax.learner.reader._errors import InputError, reading
+from expgrad_jax.learner.reader._output import replacing
 
 FORMAT_VERSION = 1
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import expgrad_jax as eg
 from experiments.comparison import linear
 from experiments.comparison.datasets import Stream
-from expgrad_jax.streams import _rule
+from expgrad_jax.optimizers.ada_exp import _rule
 
 
 def _one_gain(tuned: Any, totals: Any, slopes: Any) -> Any:

@@ -15,10 +15,10 @@ from sklearn.utils import shuffle
 
 from experiments.common.files import InputError, reading
 from experiments.tabular.dataset import load_table
-from expgrad_jax.command._job import Job
-from expgrad_jax.files._blocks import joined
-from expgrad_jax.files._errors import BadLineError
-from expgrad_jax.learning._settings import Settings
+from expgrad_jax.learner.command._job import Job
+from expgrad_jax.learner.model._settings import Settings
+from expgrad_jax.learner.reader._blocks import joined
+from expgrad_jax.learner.reader._errors import BadLineError
 
 INDEX = "index.json"
 MATRICES = (".mat", ".npz")

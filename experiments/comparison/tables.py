@@ -19,7 +19,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from experiments.common.files import InputError
 from expgrad_jax import linear
-from expgrad_jax.command import _main
+from expgrad_jax.learner.command import _main
 
 SHIPPED = ("wine", "diabetes", "breast_cancer", "digits")
 # For each file, its label or else its last column, and the columns to leave out.

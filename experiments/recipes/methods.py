@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import optax
 
 import expgrad_jax as eg
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import like
+from expgrad_jax.regularisers._composite import Composite
 
 BATCH_SIZE = 64
 OTHER_LEAVES_RATE = 1e-2  # Of the Adam beside an optimiser that has no use for `mask`.

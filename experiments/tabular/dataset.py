@@ -13,12 +13,12 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import StandardScaler
 
 from experiments.common.files import InputError, reading
-from expgrad_jax.files._blocks import joined
-from expgrad_jax.files._compression import decompressed
-from expgrad_jax.files._numbers import read_numbers
-from expgrad_jax.files._source import Source
-from expgrad_jax.files._svmlight import split_pairs
-from expgrad_jax.files._text import check_format
+from expgrad_jax.learner.reader._blocks import joined
+from expgrad_jax.learner.reader._compression import decompressed
+from expgrad_jax.learner.reader._numbers import read_numbers
+from expgrad_jax.learner.reader._source import Source
+from expgrad_jax.learner.reader._svmlight import split_pairs
+from expgrad_jax.learner.reader._text import check_format
 
 FEATURE_NAMES = ("x", "features", "data", "fea")
 LABEL_NAMES = ("y", "labels", "label", "target", "gnd")

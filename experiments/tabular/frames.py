@@ -10,8 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from experiments.common.files import InputError
-from expgrad_jax.files._blocks import Block, joined
-from expgrad_jax.files._cells import (
+from expgrad_jax.learner.model._target import class_key
+from expgrad_jax.learner.reader._blocks import Block, joined
+from expgrad_jax.learner.reader._cells import (
     MISSING,
     MISSING_TEXT,
     Names,
@@ -19,17 +20,16 @@ from expgrad_jax.files._cells import (
     matches,
     tidied,
 )
-from expgrad_jax.files._errors import BadLineError
-from expgrad_jax.files._kinds import (
+from expgrad_jax.learner.reader._errors import BadLineError
+from expgrad_jax.learner.reader._kinds import (
     FEW_ROWS,
     Kind,
     Survey,
     are_truth_values,
     is_identifier,
 )
-from expgrad_jax.files._numbers import INFINITE
-from expgrad_jax.files._source import Source
-from expgrad_jax.learning._target import class_key
+from expgrad_jax.learner.reader._numbers import INFINITE
+from expgrad_jax.learner.reader._source import Source
 
 MAX_BYTES = 100 * 2**20
 YEARS = (1800, 2100)

@@ -16,7 +16,7 @@ from experiments.tabular import regression
 from experiments.tabular.account import classes_of, print_account
 from experiments.tabular.dataset import hold_out, standardise
 from experiments.tabular.frames import read_table
-from expgrad_jax.files._kinds import FEW_VALUES
+from expgrad_jax.learner.reader._kinds import FEW_VALUES
 
 PATH_POINTS, NAMED_LINES = 25, 10
 

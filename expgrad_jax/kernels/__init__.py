@@ -3,9 +3,6 @@
 The functions work with ``jax.jit``, ``jax.vmap`` and ``jax.grad``.
 """
 
-from expgrad_jax.geometries._euclidean import Euclidean
-from expgrad_jax.geometries._exponentiated import Entropic, Exponentiated, Hyperbolic
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.kernels._entropy import (
     bregman_divergence,
     entropy,
@@ -15,6 +12,13 @@ from expgrad_jax.kernels._entropy import (
 )
 from expgrad_jax.kernels._lambert import lambert_w, lambert_w_exp
 from expgrad_jax.kernels._operators import project_l1_ball, prox_elastic_net
+from expgrad_jax.regularisers.geometries._euclidean import Euclidean
+from expgrad_jax.regularisers.geometries._exponentiated import (
+    Entropic,
+    Exponentiated,
+    Hyperbolic,
+)
+from expgrad_jax.regularisers.geometries._geometry import Geometry
 
 __all__ = [
     "Entropic",

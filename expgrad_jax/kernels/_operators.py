@@ -3,12 +3,12 @@
 import jax
 from jax.typing import ArrayLike
 
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
-from expgrad_jax.geometries._exponentiated import Entropic
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._elementary import as_float
-from expgrad_jax.structures._layout import Spectral
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers.geometries._exponentiated import Entropic
+from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.regularisers.structures._layout import Spectral
 
 
 def prox_elastic_net(

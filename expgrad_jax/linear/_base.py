@@ -16,15 +16,15 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_consistent_length, column_or_1d
 from sklearn.utils.validation import check_is_fitted
 
-from expgrad_jax.files._blocks import Block, evenly
-from expgrad_jax.files._errors import InputError
-from expgrad_jax.files._kinds import Survey
-from expgrad_jax.learning import _notices, _storage
-from expgrad_jax.learning._learner import Learner, first_rows, new_model
-from expgrad_jax.learning._model import Model
-from expgrad_jax.learning._notices import Notice
-from expgrad_jax.learning._settings import Settings, checked_passes, whole_number
-from expgrad_jax.learning._target import Target
+from expgrad_jax.learner.model import _notices, _storage
+from expgrad_jax.learner.model._learner import Learner, first_rows, new_model
+from expgrad_jax.learner.model._model import Model
+from expgrad_jax.learner.model._notices import Notice
+from expgrad_jax.learner.model._settings import Settings, checked_passes, whole_number
+from expgrad_jax.learner.model._target import Target
+from expgrad_jax.learner.reader._blocks import Block, evenly
+from expgrad_jax.learner.reader._errors import InputError
+from expgrad_jax.learner.reader._kinds import Survey
 from expgrad_jax.linear import _inputs, _matrices
 from expgrad_jax.linear._wording import REMEDIES, errors_reworded, warn
 

@@ -12,9 +12,9 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import check_array
 from sklearn.utils.multiclass import check_classification_targets
 
-from expgrad_jax.learning import _storage
-from expgrad_jax.learning._model import Model
-from expgrad_jax.learning._target import Target
+from expgrad_jax.learner.model import _storage
+from expgrad_jax.learner.model._model import Model
+from expgrad_jax.learner.model._target import Target
 from expgrad_jax.linear._base import COLUMN_OPTIONS, OPTIONS, Columns, LinearModel
 
 

@@ -8,9 +8,9 @@ import pyarrow as pa
 import scipy.sparse
 from sklearn.utils import check_array
 
-from expgrad_jax.files._cells import tidy
-from expgrad_jax.files._layout import check_names
-from expgrad_jax.files._types import plain_table
+from expgrad_jax.learner.reader._cells import tidy
+from expgrad_jax.learner.reader._layout import check_names
+from expgrad_jax.learner.reader._types import plain_table
 
 
 def as_matrix(X: Any) -> Any:

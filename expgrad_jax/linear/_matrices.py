@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from expgrad_jax.learning import _features
-from expgrad_jax.learning._model import Model
-from expgrad_jax.learning._notices import far_limits
+from expgrad_jax.learner.model import _features
+from expgrad_jax.learner.model._model import Model
+from expgrad_jax.learner.model._notices import far_limits
 
 CELLS = 2**20  # So many are scored at once.
 ONE_BASED = (

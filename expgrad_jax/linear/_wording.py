@@ -5,8 +5,8 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 
-from expgrad_jax.files._errors import InputError
-from expgrad_jax.learning._notices import Notice
+from expgrad_jax.learner.model._notices import Notice
+from expgrad_jax.learner.reader._errors import InputError
 
 REMEDIES = {
     "identifier": "To keep it, name it in numbers or categories. To leave it out "

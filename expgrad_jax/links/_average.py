@@ -8,10 +8,10 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, cast, copy, select, widened_copy, working_dtype
-from expgrad_jax.penalties._penalty import Penalty
-from expgrad_jax.structures._layout import Spectral
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers.structures._layout import Spectral
 
 
 class AverageState(NamedTuple):

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, cast, inner, like, spread, working_dtype
 from expgrad_jax.links._round import Round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._norms import power_norm
 from expgrad_jax.numerics._sharding import check_not_mapped
-from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._penalty import Penalty
 
 Hint = Literal["zero", "last", "given", "learned"]
 

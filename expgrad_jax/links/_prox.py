@@ -8,7 +8,6 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import (
     Leaves,
     PyTree,
@@ -18,18 +17,19 @@ from expgrad_jax._trees import (
     widened_copy,
     working_dtype,
 )
-from expgrad_jax.geometries._exponentiated import Exponentiated
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.links._outdated import unless_outdated
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._landing import rest_while_idle
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.numerics._threshold import WarmStart
-from expgrad_jax.penalties._elastic_net import Solution
-from expgrad_jax.penalties._penalty import Penalty
-from expgrad_jax.penalties._regulariser import Regulariser
-from expgrad_jax.structures._layout import Layout, Spectral
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._elastic_net import Solution
+from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.geometries._exponentiated import Exponentiated
+from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.regularisers.structures._layout import Layout, Spectral
 
 
 class Means(NamedTuple):

@@ -8,14 +8,14 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.links._outdated import unless_outdated
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._sharding import check_not_mapped
-from expgrad_jax.penalties._penalty import Penalty
-from expgrad_jax.structures._layout import Spectral
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.regularisers.structures._layout import Spectral
 
 
 class StepSizeState(NamedTuple):

@@ -4,16 +4,16 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree
-from expgrad_jax.geometries._euclidean import Euclidean
-from expgrad_jax.geometries._exponentiated import Entropic, Hyperbolic
-from expgrad_jax.geometries._pnorm import PNorm
-from expgrad_jax.geometries._signed_simplex import SignedSimplex
 from expgrad_jax.links._optimism import Hint
 from expgrad_jax.optimizers._chain import assemble
-from expgrad_jax.penalties._penalty import Penalty
-from expgrad_jax.structures._layout import Spectral
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers.geometries._euclidean import Euclidean
+from expgrad_jax.regularisers.geometries._exponentiated import Entropic, Hyperbolic
+from expgrad_jax.regularisers.geometries._pnorm import PNorm
+from expgrad_jax.regularisers.geometries._signed_simplex import SignedSimplex
+from expgrad_jax.regularisers.structures._layout import Spectral
 
 
 def exp_md(

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax import _checks, links
-from expgrad_jax._composite import Composite
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.links._optimism import Hint
 from expgrad_jax.links._round import Rule
 from expgrad_jax.optimizers._follow import following
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers.geometries._geometry import Geometry
 
 
 def assemble(

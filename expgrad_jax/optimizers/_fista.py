@@ -9,7 +9,6 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import (
     Leaves,
     PyTree,
@@ -28,9 +27,10 @@ from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._follow import following
 from expgrad_jax.optimizers._line_search import Loss, Trial, backtrack, minus, read_loss
 from expgrad_jax.optimizers._pace import EntropicPace, Pace, first_step
-from expgrad_jax.penalties._penalty import Penalty
-from expgrad_jax.penalties._regulariser import Regulariser
-from expgrad_jax.structures._layout import Spectral
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.structures._layout import Spectral
 
 GROWTH = 2.2
 SUFFICIENT_DECREASE = 1e-4

@@ -19,12 +19,12 @@ from expgrad_jax._trees import (
     total,
     working_dtype,
 )
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._elementary import nan_unless_finite
 from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.numerics._precision import chosen_precision, full_precision
-from expgrad_jax.penalties._elastic_net import Solution
-from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.regularisers._elastic_net import Solution
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.geometries._geometry import Geometry
 
 MAX_HALVINGS = 80
 # The limit on a slope's correction, as a multiple of the error in the caller's value.

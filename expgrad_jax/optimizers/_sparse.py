@@ -8,9 +8,9 @@ from expgrad_jax._trees import PyTree, like
 from expgrad_jax.links._average import AverageState
 from expgrad_jax.links._prox import PinnedProxState, ProxState
 from expgrad_jax.optimizers._fista import FistaState
+from expgrad_jax.optimizers.ada_exp._dense import AdaExpState
 from expgrad_jax.optimizers.proximal._proximal import ProximalState
-from expgrad_jax.pruning._sparsify import SparsifyState
-from expgrad_jax.streams._dense import AdaExpState
+from expgrad_jax.optimizers.sparsify._sparsify import SparsifyState
 
 _OUR_STATES = (
     *(AdaExpState, AverageState, FistaState),

@@ -3,8 +3,8 @@
 from expgrad_jax.penalties._concave import Concave, mcp, scad
 from expgrad_jax.penalties._custom import from_projection, from_prox
 from expgrad_jax.penalties._l2_ball import l2_ball
-from expgrad_jax.penalties._penalty import Penalty
 from expgrad_jax.penalties._simplex import simplex
+from expgrad_jax.regularisers._penalty import Penalty
 
 __all__ = [
     "Concave",

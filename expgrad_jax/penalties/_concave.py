@@ -10,8 +10,8 @@ import numpy as np
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves, PyTree, total
-from expgrad_jax.penalties._elastic_net import ElasticNet
-from expgrad_jax.penalties._penalty import Penalty, Spread
+from expgrad_jax.regularisers._elastic_net import ElasticNet
+from expgrad_jax.regularisers._penalty import Penalty, Spread
 
 
 class Concave(Penalty, abc.ABC):

@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves, PyTree, cast, working_dtype
 from expgrad_jax._value import Arguments
-from expgrad_jax.geometries._euclidean import Euclidean, Isotropic
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.numerics._threshold import WarmStart
-from expgrad_jax.penalties._elastic_net import ElasticNet, Solution
-from expgrad_jax.penalties._penalty import Penalty, Spread
+from expgrad_jax.regularisers._elastic_net import ElasticNet, Solution
+from expgrad_jax.regularisers._penalty import Penalty, Spread
+from expgrad_jax.regularisers.geometries._euclidean import Euclidean, Isotropic
+from expgrad_jax.regularisers.geometries._geometry import Geometry
 
 
 def from_prox(

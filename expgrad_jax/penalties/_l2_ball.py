@@ -10,12 +10,11 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves
-from expgrad_jax.geometries._euclidean import Euclidean
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._elementary import divide_or_zero, stored, with_sign
 from expgrad_jax.numerics._norms import power_norm
 from expgrad_jax.numerics._threshold import Threshold, WarmStart, find_threshold
-from expgrad_jax.penalties._elastic_net import (
+from expgrad_jax.penalties._slices import along
+from expgrad_jax.regularisers._elastic_net import (
     ElasticNet,
     Solution,
     Terms,
@@ -24,8 +23,9 @@ from expgrad_jax.penalties._elastic_net import (
     dual_sizes,
     into_box,
 )
-from expgrad_jax.penalties._penalty import Axes, Box, Penalty, separable
-from expgrad_jax.penalties._slices import along
+from expgrad_jax.regularisers._penalty import Axes, Box, Penalty, separable
+from expgrad_jax.regularisers.geometries._euclidean import Euclidean
+from expgrad_jax.regularisers.geometries._geometry import Geometry
 
 
 def l2_ball(radius: ArrayLike, axis: int | tuple[int, ...] | None = None) -> Penalty:

@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks, _trees
 from expgrad_jax._trees import Leaves
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._elementary import stored
 from expgrad_jax.numerics._threshold import Threshold, WarmStart, find_threshold
-from expgrad_jax.penalties._elastic_net import (
+from expgrad_jax.penalties._slices import along
+from expgrad_jax.regularisers._elastic_net import (
     ElasticNet,
     Solution,
     Terms,
@@ -22,8 +22,8 @@ from expgrad_jax.penalties._elastic_net import (
     into_box,
     shrunk,
 )
-from expgrad_jax.penalties._penalty import Axes, Box, Penalty, Spread, separable
-from expgrad_jax.penalties._slices import along
+from expgrad_jax.regularisers._penalty import Axes, Box, Penalty, Spread, separable
+from expgrad_jax.regularisers.geometries._geometry import Geometry
 
 
 def simplex(

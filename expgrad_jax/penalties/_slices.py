@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.geometries._geometry import Geometry
 from expgrad_jax.numerics._sharding import with_automatic_axes
 from expgrad_jax.numerics._threshold import WarmStart
-from expgrad_jax.penalties._elastic_net import ElasticNet, Solution
-from expgrad_jax.penalties._penalty import Axes, Box, Penalty, Spread
-from expgrad_jax.structures._groups import Axis
+from expgrad_jax.regularisers._elastic_net import ElasticNet, Solution
+from expgrad_jax.regularisers._penalty import Axes, Box, Penalty, Spread
+from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.regularisers.structures._groups import Axis
 
 
 def along(constraint: Penalty, axis: int | tuple[int, ...] | None) -> Penalty:

@@ -12,10 +12,10 @@ import numpy as np
 import optax
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import is_off
 from expgrad_jax._trees import PyTree
 from expgrad_jax.optimizers import _adaptive
 from expgrad_jax.optimizers._fista import exp_fista, fista
+from expgrad_jax.regularisers._composite import is_off
 from expgrad_jax.solver._loop import Goal
 
 METHODS: dict[str, Callable[..., optax.GradientTransformationExtraArgs]] = {

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax._composite import Composite, is_off
 from expgrad_jax._trees import PyTree, copy, like, widened_copy, working_dtype
 from expgrad_jax._value import Arguments
 from expgrad_jax.numerics._precision import full_precision
-from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.regularisers._composite import Composite, is_off
+from expgrad_jax.regularisers._penalty import Penalty
 from expgrad_jax.solver import _stages
 from expgrad_jax.solver._arguments import as_numbers, make_optimizer
 from expgrad_jax.solver._derivatives import solution_tangent

@@ -7,16 +7,16 @@ import jax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import PyTree, working_dtype
 from expgrad_jax.numerics._precision import full_precision
 from expgrad_jax.numerics._sharding import vary_over, varying_axes
-from expgrad_jax.penalties._penalty import Penalty
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers.structures._layout import Spectral
 from expgrad_jax.solver import _arguments, _compiled
 from expgrad_jax.solver._message import describe
 from expgrad_jax.solver.programs._program import Program, trace
 from expgrad_jax.solver.programs._shards import check_collectives
-from expgrad_jax.structures._layout import Spectral
 
 
 class MinimizeResult(NamedTuple):

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.numerics._sharding import placed_like, whole
-from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.geometries._euclidean import Euclidean
 from expgrad_jax.solver.programs._products import Factored
 from expgrad_jax.solver.programs._rules import NOT_DIFFERENTIABLE
 

@@ -9,8 +9,8 @@ from experiments.common.files import InputError
 from experiments.tabular import frames
 from experiments.tabular.frames import read_frame
 from experiments.tabular.regression import encode
-from expgrad_jax.command._job import Job
-from expgrad_jax.learning._settings import Settings
+from expgrad_jax.learner.command._job import Job
+from expgrad_jax.learner.model._settings import Settings
 from tests.support import SHARED, exhaustive, needs_shared
 
 

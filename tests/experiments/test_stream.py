@@ -18,9 +18,9 @@ from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import log_loss
 
 import expgrad_jax as eg
-from expgrad_jax.files import _blocks
-from expgrad_jax.learning._model import Model
-from expgrad_jax.learning._storage import load
+from expgrad_jax.learner.model._model import Model
+from expgrad_jax.learner.model._storage import load
+from expgrad_jax.learner.reader import _blocks
 from tests.shoppers import shoppers
 from tests.support import DATA, exhaustive
 

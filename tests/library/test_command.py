@@ -14,10 +14,10 @@ import pytest
 from sklearn import metrics
 
 from expgrad_jax import linear
-from expgrad_jax.command import _feed
-from expgrad_jax.files import _blocks
-from expgrad_jax.learning import _steps, _target
-from expgrad_jax.learning._model import Model
+from expgrad_jax.learner.command import _feed
+from expgrad_jax.learner.model import _steps, _target
+from expgrad_jax.learner.model._model import Model
+from expgrad_jax.learner.reader import _blocks
 from tests.commands import SMALL, one_column, saved
 from tests.shoppers import shoppers
 from tests.support import DATA, ROOT, exhaustive

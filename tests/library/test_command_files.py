@@ -13,10 +13,10 @@ import pandas as pd
 import pytest
 
 from expgrad_jax import linear
-from expgrad_jax.command import _console, _feed, _report
-from expgrad_jax.files import _blocks, _output
-from expgrad_jax.files._errors import InputError
-from expgrad_jax.learning import _storage
+from expgrad_jax.learner.command import _console, _feed, _report
+from expgrad_jax.learner.model import _storage
+from expgrad_jax.learner.reader import _blocks, _output
+from expgrad_jax.learner.reader._errors import InputError
 from tests.commands import SMALL, one_column, saved
 from tests.support import ROOT, exhaustive
 

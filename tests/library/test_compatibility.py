@@ -15,7 +15,7 @@ import pytest
 
 import expgrad_jax as eg
 from expgrad_jax import linear
-from expgrad_jax.command._main import expgrad
+from expgrad_jax.learner.command._main import expgrad
 from tests.support import DATA, OPTIMIZERS, assert_close, bowl, offered, quick_jit, step
 
 PARAMS = {"w": np.float32([[0.3, -0.2], [0.1, 0.4]]), "b": np.float32([0.1, 0])}

@@ -3,7 +3,7 @@
 import re
 
 from expgrad_jax import demo
-from expgrad_jax.command._main import run
+from expgrad_jax.learner.command._main import run
 from tests.support import exhaustive
 
 ROW = re.compile(r"^(.*?) +(0\.\d+) +([\d.]+)% +([\d,]+)$", re.MULTILINE)

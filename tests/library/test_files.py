@@ -11,15 +11,15 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from expgrad_jax.files import _compression, _delimited, _layout, _text
-from expgrad_jax.files._blocks import joined
-from expgrad_jax.files._cells import as_categories, split_words
-from expgrad_jax.files._dates import read_dates
-from expgrad_jax.files._errors import InputError
-from expgrad_jax.files._kinds import Kind, Survey
-from expgrad_jax.files._numbers import read_number, read_numbers
-from expgrad_jax.files._source import Source
-from expgrad_jax.learning import _hashing
+from expgrad_jax.learner.model import _hashing
+from expgrad_jax.learner.reader import _compression, _delimited, _layout, _text
+from expgrad_jax.learner.reader._blocks import joined
+from expgrad_jax.learner.reader._cells import as_categories, split_words
+from expgrad_jax.learner.reader._dates import read_dates
+from expgrad_jax.learner.reader._errors import InputError
+from expgrad_jax.learner.reader._kinds import Kind, Survey
+from expgrad_jax.learner.reader._numbers import read_number, read_numbers
+from expgrad_jax.learner.reader._source import Source
 
 pytestmark = pytest.mark.cases(99)
 

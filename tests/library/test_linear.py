@@ -19,7 +19,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import check_estimator
 
 from expgrad_jax import linear
-from expgrad_jax.learning import _model, _steps
+from expgrad_jax.learner.model import _model, _steps
 from tests.shoppers import shoppers
 from tests.support import exhaustive
 

@@ -10,7 +10,7 @@ from flax import linen as nn
 from sklearn.datasets import load_digits
 
 import expgrad_jax as eg
-from expgrad_jax.pruning._pattern import Pattern
+from expgrad_jax.optimizers.sparsify._pattern import Pattern
 from tests.support import exhaustive, follow, quick_jit
 
 ORDER = np.random.default_rng(0).permutation(1797)

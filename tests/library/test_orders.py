@@ -13,9 +13,9 @@ from sklearn.metrics import log_loss
 
 from experiments.comparison import tables
 from expgrad_jax import linear
-from expgrad_jax.command import _feed
-from expgrad_jax.files import _blocks
-from expgrad_jax.learning import _learner, _steps
+from expgrad_jax.learner.command import _feed
+from expgrad_jax.learner.model import _learner, _steps
+from expgrad_jax.learner.reader import _blocks
 from tests.support import exhaustive
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from expgrad_jax.files import _output
-from expgrad_jax.files._arrays import read_arrays
-from expgrad_jax.files._errors import InputError, reading
-from expgrad_jax.files._output import Content, Output, replacing, write_all
+from expgrad_jax.learner.reader import _output
+from expgrad_jax.learner.reader._arrays import read_arrays
+from expgrad_jax.learner.reader._errors import InputError, reading
+from expgrad_jax.learner.reader._output import Content, Output, replacing, write_all
 
 pytestmark = pytest.mark.cases(9)
 posix = pytest.mark.skipif(os.name != "posix", reason="It needs links and modes.")

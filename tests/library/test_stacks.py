@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import expgrad_jax as eg
-from expgrad_jax.structures import _stacks
+from expgrad_jax.regularisers.structures import _stacks
 from tests.support import assert_close, bowl, fit, quick_jit, step
 
 INNER = optax.sgd(0.1, 0.5)

@@ -10,7 +10,7 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 from expgrad_jax import linear
-from expgrad_jax.command import _main
+from expgrad_jax.learner.command import _main
 from tests.support import DATA, exhaustive
 
 

@@ -17,13 +17,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from expgrad_jax.files import _blocks, _compression, _delimited, _parquet, _text
-from expgrad_jax.files._blocks import joined
-from expgrad_jax.files._cells import as_text
-from expgrad_jax.files._errors import InputError
-from expgrad_jax.files._kinds import Kind, Survey
-from expgrad_jax.files._numbers import read_numbers
-from expgrad_jax.files._source import Source
+from expgrad_jax.learner.reader import (
+    _blocks,
+    _compression,
+    _delimited,
+    _parquet,
+    _text,
+)
+from expgrad_jax.learner.reader._blocks import joined
+from expgrad_jax.learner.reader._cells import as_text
+from expgrad_jax.learner.reader._errors import InputError
+from expgrad_jax.learner.reader._kinds import Kind, Survey
+from expgrad_jax.learner.reader._numbers import read_numbers
+from expgrad_jax.learner.reader._source import Source
 
 pytestmark = pytest.mark.cases(99)
 

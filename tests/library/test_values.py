@@ -18,8 +18,8 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from sklearn.feature_selection import SelectFromModel
 
 from expgrad_jax import linear
-from expgrad_jax.learning import _steps
-from expgrad_jax.learning._schema import Schema
+from expgrad_jax.learner.model import _steps
+from expgrad_jax.learner.model._schema import Schema
 from tests.support import ROOT, exhaustive
 
 pytestmark = pytest.mark.cases(99)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, select, total
-from expgrad_jax.geometries._euclidean import Euclidean
 from expgrad_jax.numerics._elementary import (
     divide_or_zero,
     nan_unless_finite,
@@ -16,7 +15,8 @@ from expgrad_jax.numerics._elementary import (
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.optimizers.proximal._selection import Weights
 from expgrad_jax.optimizers.proximal._window import Window
-from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.geometries._euclidean import Euclidean
 
 CUT = 16.0  # A step that goes too far divides the window by this.
 

@@ -9,16 +9,16 @@ import optax
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._composite import Composite
 from expgrad_jax._trees import Leaves, PyTree, cast, like, working_dtype
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers.proximal import _normal_map
 from expgrad_jax.optimizers.proximal._selection import Selection, Weights
 from expgrad_jax.optimizers.proximal._window import Window
-from expgrad_jax.penalties._penalty import Penalty
-from expgrad_jax.penalties._regulariser import Regulariser
-from expgrad_jax.structures._layout import Spectral
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.structures._layout import Spectral
 
 LINE_SEARCHES = (
     FistaState,

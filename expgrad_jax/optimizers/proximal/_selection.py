@@ -18,7 +18,7 @@ from expgrad_jax._trees import (
     working_dtype,
 )
 from expgrad_jax.numerics._landing import rounded
-from expgrad_jax.penalties._regulariser import Regulariser
+from expgrad_jax.regularisers._regulariser import Regulariser
 
 
 class Weights(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax.penalties._elastic_net import Terms
+from expgrad_jax.regularisers._elastic_net import Terms
 from expgrad_jax.solver._loop import Goal, Run, Step
 from expgrad_jax.solver._problem import ABSENT, Function, Point, Problem
 from expgrad_jax.solver.models._working_set import SMALL, loss_on, violations

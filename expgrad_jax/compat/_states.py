@@ -1,0 +1,152 @@
+"""Brings a stored optimiser state into today's layout."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from expgrad_jax._trees import PyTree, like
+from expgrad_jax.compat import _streams
+from expgrad_jax.compat._counts import number_in
+from expgrad_jax.links._optimism import OptimismState
+from expgrad_jax.links._prox import PinnedProxState, ProxState
+from expgrad_jax.links._step_size import MeanRateState, StepSizeState
+from expgrad_jax.optimizers.sparsify._sparsify import SparsifyState
+
+LINKS = (OptimismState, StepSizeState, MeanRateState, ProxState, PinnedProxState)
+Path = tuple[str, ...]
+
+
+def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
+    """Returns a stored state in today's layout, so that its run can go on.
+
+    These states have changed their layout. Any other comes back with the same values.
+
+    - Since version 0.3: those of `ada_exp` and `lazy_ada_exp`. They keep their weights
+      and zeros, and go on learning under today's update rule.
+    - Since version 0.2: FTRL's with a schedule or an array as ``learning_rate``, any
+      with an array as ``beta``, and that of `sparsify` where its default ``mask`` took
+      more than kernels. ``optax.inject_hyperparams`` makes every option an array.
+
+    Args:
+        saved: A state of any release: unpickled, or the plain containers that Orbax and
+            ``flax.serialization`` give without a target.
+        fresh: ``optimizer.init(params)``, for the optimiser that stored it. The result
+            has its structure and shardings.
+
+    Raises:
+        ValueError: If the leaves of ``saved`` are not those of this optimiser.
+
+    Examples:
+        >>> optimizer, x = eg.exp_ftrl(optax.linear_schedule(1, 0, 100)), jnp.ones(2)
+        >>> _, saved = optimizer.update(x, optimizer.init(x), x)
+        >>> print(eg.upgrade_state(saved, optimizer.init(x))[0].count)
+        1
+    """
+    leaves, rounds = _by_path(saved), None
+    for path, link in _by_path(fresh, lambda node: isinstance(node, LINKS)).items():
+        if isinstance(link, LINKS) and (*path, "count") in leaves:
+            count = np.asarray(leaves[*path, "count"])
+            rounds = count if isinstance(link, OptimismState) else rounds
+            if not {(*path, "mean_rate"), (*path, "initial_beta")} & leaves.keys():
+                fields = _migrated(link, count, rounds)
+                leaves |= {(*path, name): value for name, value in fields.items()}
+    leaves = _with_new_streams(leaves, fresh)
+    for path in _unselected(fresh) & leaves.keys():
+        del leaves[path]
+    return _arranged(leaves, fresh)
+
+
+def _arranged(leaves: dict[Path, Any], target: PyTree, start: Path = ()) -> PyTree:
+    """Puts leaves in the structure of ``target``, which stands at ``start``."""
+    wanted = {(*start, *path): leaf for path, leaf in _by_path(target).items()}
+    if missing := sorted(wanted.keys() - leaves.keys()):
+        raise _foreign(f"it lacks {_name(missing[0])}")
+    if extra := sorted(leaves.keys() - wanted.keys()):
+        raise _foreign(f"it also holds {_name(extra[0])}")
+    return like(target, [_fitted(path, leaves[path], wanted[path]) for path in wanted])
+
+
+def _with_new_streams(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, Any]:
+    """Converts each state of `ada_exp` or `lazy_ada_exp` that format 3 stored."""
+    nodes = _by_path(fresh, lambda node: isinstance(node, _streams.State))
+    for start, node in nodes.items():
+        if isinstance(node, _streams.State) and (*start, "totals", "recoil") in leaves:
+            paths = [path for path in leaves if path[: len(start)] == start]
+            own = {path: leaves.pop(path) for path in paths}
+            former = _arranged(own, _streams.former_layout(node), start)
+            state = _by_path(_streams.converted(former, node))
+            leaves |= {(*start, *path): leaf for path, leaf in state.items()}
+    return leaves
+
+
+def _migrated(link: Any, count: np.ndarray, rounds: Any) -> dict[str, np.ndarray]:
+    """Returns the fields that an old ``count`` stood for. Format 1 kept no number."""
+    has_number, number, fields = count < 0, number_in(count), {}
+    if has_number.any():
+        if rounds is None:
+            raise _foreign("its chain does not begin with `links.optimism`")
+        fields["count"] = np.where(has_number, rounds, count)
+    if isinstance(link, MeanRateState):
+        mean_rate = np.where(has_number, number, 0).astype(link.mean_rate.dtype)
+        fields |= {"mean_rate": mean_rate, "has_mean_rate": has_number}
+    if isinstance(link, PinnedProxState):
+        if isinstance(link.initial_beta, jax.ShapeDtypeStruct):
+            raise ValueError("`fresh` must hold `beta`: call `init` on real arrays.")
+        given = np.asarray(link.initial_beta)  # In float64 it has more digits.
+        differs = has_number & (number != np.float32(given))
+        fields["initial_beta"] = np.where(differs, number, given).astype(given.dtype)
+    return fields
+
+
+def _unselected(fresh: PyTree) -> set[Path]:
+    """Returns where `sparsify` once kept duals of embeddings and of stacked biases."""
+    nodes = _by_path(fresh, lambda node: isinstance(node, SparsifyState))
+    return {
+        (*start, "dual", *path)
+        for start, node in nodes.items()
+        if isinstance(node, SparsifyState)
+        for path, leaf in _by_path(node.dual, _is_masked).items()
+        if _is_masked(leaf)
+    }
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _by_path(tree: PyTree, is_leaf: Any = None) -> dict[Path, Any]:
+    """Names leaves alike, whether they stand in tuples, lists, classes or dicts."""
+    return {
+        tuple(jax.tree_util.keystr((key,), simple=True) for key in path): leaf
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)
+    }
+
+
+def _fitted(path: Path, leaf: Any, fresh: Any) -> Any:
+    if not hasattr(fresh, "dtype"):
+        return leaf
+    if not hasattr(leaf, "dtype"):
+        leaf = np.asarray(leaf, fresh.dtype if isinstance(leaf, int | float) else None)
+    if (leaf.shape, leaf.dtype) != (fresh.shape, fresh.dtype):
+        raise _foreign(
+            f"{_name(path)} is {leaf.dtype}{list(leaf.shape)}, and should be "
+            f"{fresh.dtype}{list(fresh.shape)}"
+        )
+    sharding = getattr(fresh, "sharding", None)
+    if isinstance(getattr(sharding, "mesh", None), jax.sharding.Mesh):
+        return jax.device_put(leaf, sharding)
+    return jnp.asarray(leaf)
+
+
+def _name(path: Path) -> str:
+    return "/".join(("state", *path))
+
+
+def _foreign(cause: str) -> ValueError:
+    return ValueError(
+        f"`saved` is no state of this optimiser: {cause}. Pass the optimiser's state "
+        "alone, and build `fresh` with the options and parameters of the run."
+    )

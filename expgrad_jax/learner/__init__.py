@@ -1,0 +1,1 @@
+"""The learner for tables: the reader of files, the model, and the command."""

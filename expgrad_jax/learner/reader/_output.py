@@ -1,0 +1,188 @@
+"""The one way in which a file is written: checked, locked, and whole or not at all."""
+
+import contextlib
+import errno
+import os
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple, Self
+
+from expgrad_jax.learner.reader._errors import InputError
+
+if sys.platform == "win32":
+    import msvcrt
+else:
+    import fcntl
+
+PATIENCE_SECONDS = 2  # Another program's brief hold on a file ends in this time.
+
+
+class Content(NamedTuple):
+    """A kind of output.
+
+    Attributes:
+        name: What a message calls it, such as "a model".
+        is_in: Whether a file holds such an output, and so may be replaced.
+    """
+
+    name: str
+    is_in: Callable[[Path], bool]
+
+
+class Output:
+    """A destination, which is checked and locked from ``with`` to its end.
+
+    A symbolic link is followed, and a file keeps its permissions.
+
+    Args:
+        path: The file to write.
+        content: What the file may hold already. By default it may hold anything.
+        remedy: What the user can do if the destination is refused.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        content: Content | None = None,
+        remedy: str = "Choose another path.",
+    ) -> None:
+        self.path, self._content, self._remedy = path, content, remedy
+        self._target = Path(os.path.realpath(path))
+        folder, name = self._target.parent, self._target.name
+        # The temporary file keeps the suffix, from which Matplotlib takes its format.
+        self._partial = folder / f".partial.{name}"
+        self._lock = folder / f".lock.{name}"
+
+    def __enter__(self) -> Self:
+        with self._reporting(), contextlib.ExitStack() as stack:
+            self._check()
+            self._target.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(self._locked())
+            self._partial.unlink(missing_ok=True)  # A killed run may have left it.
+            self._unlock = stack.pop_all().close
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._unlock()
+
+    @contextlib.contextmanager
+    def replacing(self) -> Iterator[Path]:
+        """Yields a temporary path that takes the place of the file on success."""
+        with self._reporting():
+            try:
+                # The content of a private file is never visible to others.
+                self._partial.touch(0o600 if self._target.exists() else 0o666)
+                yield self._partial
+                with self._partial.open("rb+") as file:
+                    os.fsync(file.fileno())
+                self._check()  # Hours may have passed since the first check.
+                if self._target.exists():
+                    _copy_permissions(self._target, self._partial)
+                self._partial.replace(self._target)
+            finally:
+                self._partial.unlink(missing_ok=True)
+
+    def remove(self) -> None:
+        """Deletes the file, if there is one."""
+        with self._reporting():
+            self._check()
+            self._target.unlink(missing_ok=True)
+
+    def _check(self) -> None:
+        if not self.path.exists():
+            return
+        if not self.path.is_file():
+            problem = "is a folder" if self.path.is_dir() else "is not a regular file"
+        elif not os.access(self.path, os.W_OK):
+            problem = "is read-only"
+        elif (
+            self._content
+            and self.path.stat().st_size
+            and not self._content.is_in(self.path)
+        ):
+            problem = f"is not {self._content.name}, so it is not replaced"
+        else:
+            return
+        raise InputError(f"{self.path} {problem}. {self._remedy}")
+
+    @contextlib.contextmanager
+    def _locked(self) -> Iterator[None]:
+        """The system releases the lock when its process dies."""
+        due = time.monotonic() + PATIENCE_SECONDS
+        while True:
+            with self._lock.open("ab") as file:
+                if _try_lock(file) and _is_at(file, self._lock):
+                    try:
+                        yield
+                    finally:
+                        if sys.platform == "win32":  # It deletes no open file.
+                            file.close()
+                        with contextlib.suppress(OSError):
+                            self._lock.unlink()
+                    return
+            if time.monotonic() > due:
+                raise InputError(
+                    f"{self.path} is being written by another run. {self._remedy}"
+                )
+            time.sleep(0.01)
+
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno is None:  # Another output has already named itself.
+                raise
+            cause = error.strerror
+            if error.errno in (errno.EEXIST, errno.ENOTDIR):
+                cause = "a part of its path is a file, and not a folder"
+            raise type(error)(f"{self.path} cannot be written: {cause}.") from error
+
+
+@contextlib.contextmanager
+def replacing(path: Path, content: Content | None = None) -> Iterator[Path]:
+    """Does all that `Output` does, for a file that is written at once."""
+    with Output(path, content) as output, output.replacing() as partial:
+        yield partial
+
+
+def write_all(stream: BinaryIO, data: bytes) -> None:
+    """Writes and flushes. An unbuffered stream may take only a part at a time."""
+    rest = memoryview(data)
+    while rest:
+        rest = rest[stream.write(rest) :]
+    stream.flush()
+
+
+def _try_lock(file: BinaryIO) -> bool:
+    try:
+        if sys.platform == "win32":
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    except OSError:  # Some network file systems have no locks.
+        pass
+    return True
+
+
+def _is_at(file: BinaryIO, path: Path) -> bool:
+    """Whether the last holder of a lock has not deleted its file in the meantime."""
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except FileNotFoundError:
+        return False
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    if sys.platform != "win32":
+        status = old.stat()
+        for owner in (status.st_uid, -1):  # Only root may give a file away.
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+    with contextlib.suppress(PermissionError):  # Some file systems have no modes.
+        shutil.copymode(old, new)

@@ -1,0 +1,186 @@
+"""One pass over a CSV, TSV, Parquet or svmlight file, in blocks of rows."""
+
+import csv
+import itertools
+import sys
+import tempfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any, Self
+
+from expgrad_jax.learner.reader import _layout, _svmlight, _text
+from expgrad_jax.learner.reader._blocks import Block, evenly
+from expgrad_jax.learner.reader._cells import Names
+from expgrad_jax.learner.reader._compression import DAMAGE, decompressed
+from expgrad_jax.learner.reader._delimited import Splitter
+from expgrad_jax.learner.reader._errors import InputError
+
+STANDARD_INPUT = Path("-")
+KIND = "a CSV, TSV, Parquet or svmlight file"
+
+
+def check_exists(path: Path) -> None:
+    """Refuses a path at which there is nothing."""
+    if path != STANDARD_INPUT and not path.exists():
+        raise InputError(f"{path} does not exist; give the path of {KIND}.")
+
+
+def are_files(paths: Collection[Path]) -> bool:
+    """Whether no path is a pipe, so that each has a size and can be read again."""
+    return all(
+        path != STANDARD_INPUT and (path.is_file() or path.is_dir()) for path in paths
+    )
+
+
+def size_of(path: Path) -> int:
+    """Returns the bytes of a file, or of the files in a folder."""
+    parts = path.rglob("*") if path.is_dir() else [path]
+    return sum(part.stat().st_size for part in parts if part.is_file())
+
+
+class Source:
+    """An open table. The content decides the format, and not the file's name.
+
+    Args:
+        path: The file, a folder of Parquet files, or ``-`` for standard input.
+        landmarks: Names of columns, by which the header is told from titles above it.
+            By default they are the usual names of a label.
+        has_header: If false, the columns are named 1, 2 and so on.
+        wanted: Further names of columns that the user has asked for.
+        is_live: Whether rows are passed on as they arrive from a pipe.
+
+    Attributes:
+        format: "delimited", "parquet" or "svmlight".
+        names: The names of the columns. An svmlight file has a label and features.
+        separator: The character between cells.
+        notes: What was left out so far. The reader of the notes may clear the list.
+    """
+
+    layout: _layout.Layout
+
+    def __init__(
+        self,
+        path: Path,
+        landmarks: Collection[str] = (),
+        has_header: bool = True,
+        wanted: Collection[str] = (),
+        is_live: bool = False,
+    ) -> None:
+        check_exists(path)
+        self.path = Path("standard input") if path == STANDARD_INPUT else path
+        self.notes: list[str] = []
+        self.separator, self.is_live = ",", is_live and not are_files([path])
+        self.file: Any = None
+        landmarks, label = (
+            landmarks or _layout.USUAL_LABELS,
+            next(iter(landmarks), None),
+        )
+        if path == STANDARD_INPUT:
+            self.file = open(sys.stdin.fileno(), "rb", closefd=False)  # noqa: SIM115
+        elif not path.is_dir():
+            self.file = path.open("rb")
+        try:
+            if self.file is None or (
+                self.file.seekable() and _text.PARQUET.match(self.file.peek(5))
+            ):
+                self._open_parquet([*landmarks, *wanted])
+                return
+            head, pieces = _text.peek(decompressed(self.file, self.is_live))
+            if _text.PARQUET.match(head):
+                self._spool(pieces)
+                self._open_parquet([*landmarks, *wanted])
+            else:
+                chunks = _text.chunks(self.path, head, pieces)
+                self._open_text(chunks, landmarks, label, has_header)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Closes the file."""
+        # The buffer's own `close` would wait for a thread that a pipe keeps waiting.
+        if self.file is not None:
+            self.file.raw.close()
+
+    def blocks(self, keeps_all: bool = False) -> Iterator[Block]:
+        """Yields the rows. With ``keeps_all``, a row of empty cells is one of them."""
+        if self.format == "parquet":
+            blocks = self.parquet.blocks()
+        elif self.format == "svmlight":
+            blocks = _svmlight.blocks(self.path, self.chunks)
+        else:
+            blocks = Splitter(self.layout, keeps_all, self.notes).blocks(self.chunks)
+        if self.is_live:
+            return (part for block in blocks for part in evenly([block]))
+        return evenly(blocks)
+
+    def position(self) -> int:
+        """Returns the bytes that have been read from disk, or 0 for a pipe."""
+        if self.file is None:
+            return self.parquet.done
+        try:
+            return self.file.raw.tell()
+        except ValueError:  # A decompressor has reached the end, and closed the file.
+            return size_of(self.path)
+        except OSError:
+            return 0
+
+    def rename(self, names: list[str]) -> None:
+        """Names the columns of a file that has no header."""
+        self.names, self.layout = Names(names), self.layout._replace(header=names)
+
+    def _open_text(
+        self,
+        chunks: Iterator[bytes],
+        landmarks: Collection[str],
+        label: str | None,
+        has_header: bool,
+    ) -> None:
+        csv.field_size_limit(max(csv.field_size_limit(), 2 * _text.LONGEST_LINE))
+        first, text, layout, is_svmlight = b"", "", None, False
+        for chunk in chunks:  # A pipe may pause before its header has come.
+            first += chunk
+            text = first.decode()
+            if text.strip():
+                layout, is_svmlight = _layout.of(self.path, text, landmarks, has_header)
+            if layout or is_svmlight or len(first) >= _text.CHUNK_BYTES:
+                break
+        self.chunks = itertools.chain([first], chunks)
+        if is_svmlight:
+            self.format, self.names = "svmlight", Names(_svmlight.COLUMNS)
+            return
+        if not text.strip():
+            raise InputError(f"{self.path} is empty.")
+        if layout is None:
+            raise _layout.no_header_error(self.path, text, label)
+        _layout.check_names(self.path, layout.header)
+        self.format, self.layout, self.separator = "delimited", layout, layout.separator
+        self.names = Names(filter(None, layout.header))
+
+    def _spool(self, pieces: Iterator[bytes]) -> None:
+        """Parquet has its index at the end, so a pipe or an archive is copied first."""
+        packed, self.file = self.file, tempfile.TemporaryFile()  # noqa: SIM115
+        try:
+            self.file.writelines(pieces)
+            self.file.flush()
+        except DAMAGE as error:
+            raise InputError(
+                f"{self.path} is cut short or damaged, or the disk has no room for a "
+                f"temporary copy of it ({error})."
+            ) from error
+        finally:
+            packed.close()
+
+    def _open_parquet(self, wanted: Collection[str]) -> None:
+        from expgrad_jax.learner.reader._parquet import (
+            Parquet,  # Text files start sooner.
+        )
+
+        self.parquet = Parquet(self.path, self.file, wanted, self.notes)
+        self.format, self.names = "parquet", Names(self.parquet.names)

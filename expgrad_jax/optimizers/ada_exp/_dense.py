@@ -1,0 +1,154 @@
+"""`ada_exp` as an Optax optimiser."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from expgrad_jax import _checks
+from expgrad_jax._trees import PyTree, aligned, cast, like, working_dtype
+from expgrad_jax.numerics._sharding import check_not_mapped
+from expgrad_jax.numerics._tally import Tally
+from expgrad_jax.optimizers.ada_exp import _options, _rule
+from expgrad_jax.optimizers.ada_exp._options import Record
+from expgrad_jax.optimizers.ada_exp._rule import Sums, Totals
+from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers.structures._stacks import Stacks
+
+
+class AdaExpState(NamedTuple):
+    """The state of `ada_exp`.
+
+    Attributes:
+        count: The number of updates.
+        sums: A tree like the parameters for each field of `Sums`.
+        totals: The numbers that all entries share.
+        penalties: The sums over steps of ``l1`` and ``l2``, times the learning rate.
+        record: The options that `upgrade_state` needs.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    sums: Sums
+    totals: Totals
+    penalties: Tally
+    record: Record | None = None  # The default lets pickles of version 0.3 open.
+
+
+def by_field(sums: list[Sums], params: PyTree) -> Sums:
+    """Turns the sums of each leaf into one tree for each field."""
+    fields = range(len(Sums._fields))
+    return Sums(*(like(params, [leaf[k] for leaf in sums]) for k in fields))
+
+
+def by_leaf(sums: Sums) -> list[Sums]:
+    """Undoes `by_field`."""
+    return list(map(Sums, *(aligned(sums.start, field) for field in sums)))
+
+
+def ada_exp(
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    *,
+    l1: PyTree = 0.0,
+    l2: PyTree = 0.0,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    groups: PyTree = None,
+) -> optax.GradientTransformationExtraArgs:
+    """An exponentiated update for sparse features and unscaled columns.
+
+    Minimises ``loss(x) + l1·‖x‖₁ + l2/2·‖x‖₂²`` over a box, with no learning rate to
+    tune. Each entry has its own step size. It sums its negated gradients in ``θ`` and
+    their squares in ``σ²``. From a start at 0, after ``t`` steps, its weight is about
+
+    ``x = sgn(θ) · β · expm1(max(|θ| - t·l1, 0) / σ)``,
+
+    with a cap for entries whose gradients are large. The factor ``β`` is learnt. This
+    rule is inspired by the paper, but is not in it and has no regret bound. The
+    manual's page on streams gives it in full.
+
+    The first step assumes that the loss is about as large as a log loss. For any other
+    loss, such as a squared error in the target's own units, call
+    ``update(..., value=loss)``. Then avoid clipping or scaling the gradients, because
+    the first steps grow with the ratio of the loss to the gradients.
+
+    The state determines the weights, so edits to ``params`` are undone by the next
+    update. Put the optimiser last in an ``optax.chain``, and never after another
+    optimiser.
+
+    Args:
+        learning_rate: A number or a schedule that multiplies each step's gradient and
+            penalties. At 0, a step changes no weight.
+        l1: The weight of the ℓ1 norm: a number, a schedule, or a pytree prefix of
+            the parameters that holds these or arrays.
+        l2: The weight of half the squared ℓ2 norm, in the forms of ``l1``.
+        lower: The lower bound: a number, or a pytree prefix of numbers and arrays.
+        upper: The upper bound, in the forms of ``lower``.
+        groups: Makes the ℓ2 norms of groups take the place of entries, as in `exp_md`.
+
+    Returns:
+        An Optax optimiser.
+
+    Examples:
+        >>> optimizer, x = eg.ada_exp(l1=0.5), jnp.zeros(3)
+        >>> updates, state = optimizer.update(
+        ...     jnp.array([-2.0, 0.1, 1.0]), optimizer.init(x), x
+        ... )
+        >>> print(jnp.sign(optax.apply_updates(x, updates)))
+        [ 1.  0. -1.]
+    """
+    _checks.check_scalar("learning_rate", learning_rate, schedules=True)
+    composite = Composite(l1, l2, lower=lower, upper=upper, groups=groups)
+
+    def init(params: PyTree) -> AdaExpState:
+        sums, totals = _options.begin(composite, params)
+        return AdaExpState(
+            jnp.zeros((), jnp.int32),
+            by_field(sums, params),
+            totals,
+            _options.no_penalties(composite.weights(0, params)),
+            _options.record(composite.groups),
+        )
+
+    def update(
+        updates: PyTree,
+        state: AdaExpState,
+        params: PyTree = None,
+        *,
+        value: Any = None,
+        **_: Any,
+    ) -> tuple[PyTree, AdaExpState]:
+        _checks.check_update(updates, params)
+        if not jax.tree.leaves(updates):
+            return updates, state
+        _options.check_format(state)
+        _checks.check_alike("state", state.sums.start, params)
+        dtype = working_dtype(state.totals)
+        grads = jax.tree.leaves(cast(updates, dtype))
+        check_not_mapped(grads)
+        rate = _options.value_at(learning_rate, state.count, dtype)
+        current = composite.weights(state.count, params)
+        count = optax.safe_increment(state.count)
+        penalties = _options.charge(state.penalties, current, rate)
+        summed = composite.bind(params, penalties.total)
+        stacks = Stacks.of(summed.layout, grads, summed.net.terms)
+        sums, totals = _rule.learn(
+            stacks.join(by_leaf(state.sums)),
+            state.totals,
+            composite.bind(params, state.penalties.total).net.joined(stacks),
+            composite.bind(params, current).net.joined(stacks),
+            stacks.join(grads),
+            count=count.astype(dtype),
+            rate=rate,
+            value=_options.checked_value(value, dtype),
+        )
+        # Without the barrier, a TPU keeps two more copies of the weights.
+        sums, totals = jax.lax.optimization_barrier((sums, totals))
+        target = stacks.split(_rule.weights(sums, totals, summed.net.joined(stacks)))
+        # `start` never changes, so it is not copied back from the stacks.
+        fields = by_field(stacks.split(sums), state.sums.start)
+        fields = fields._replace(start=state.sums.start)
+        state = AdaExpState(count, fields, totals, penalties, state.record)
+        return summed.updates(params, target), state
+
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -1,0 +1,137 @@
+"""Keeps the ``n`` largest of every ``m`` consecutive entries along an axis.
+
+Those ``m`` entries are called a *run*.
+"""
+
+import dataclasses
+import functools
+import re
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from expgrad_jax._trees import Leaves
+from expgrad_jax.numerics._elementary import clip
+from expgrad_jax.optimizers.sparsify._clock import Clock
+from expgrad_jax.optimizers.sparsify._leaves import Leaf
+from expgrad_jax.optimizers.sparsify._rule import Choice
+
+
+def parse(text: str) -> tuple[int, int]:
+    """Returns ``n`` and ``m`` from the text ``"n:m"``."""
+    match = re.fullmatch(r"(\d+):(\d+)", text.replace(" ", ""))
+    if not match or not 0 < int(match[1]) <= int(match[2]):
+        raise ValueError(
+            '`sparsity` must be a number in [0, 1), "keep", or a pattern such as '
+            f'"2:4", which keeps 2 of every 4 entries, but got {text!r}.'
+        )
+    return int(match[1]), int(match[2])
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """The rule for the pattern ``"n:m"``. ``axes`` holds the axis of each leaf."""
+
+    n: int
+    m: int
+    axes: list[int]
+
+    @classmethod
+    def of(cls, text: str, leaves: list[Leaf], axes: list[Any]) -> Self:
+        """Returns the rule for these leaves, whose axes ``m`` must divide."""
+        n, m = parse(text)
+        return cls(
+            n, m, [_axis(*row, text, m) for row in zip(leaves, axes, strict=True)]
+        )
+
+    def revives(self, clock: Clock) -> jax.Array:
+        """A pruned entry may return until the positions of the zeros are fixed."""
+        return ~clock.settled
+
+    def choose(
+        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
+    ) -> Choice:
+        """Prunes each run by its own threshold, which rises with the schedule."""
+        rows = zip(dual, self.axes, strict=True)
+        kept = [self._in_leaf(z, clock.progress, axis) for z, axis in rows]
+        return Choice(~clock.settled, kept, threshold)
+
+    def _in_leaf(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
+        # A TPU stores arrays in tiles, so reshaping an array into runs would copy it.
+        return jax.lax.platform_dependent(
+            z,
+            progress,
+            tpu=functools.partial(self.by_shifts, axis=axis),
+            default=functools.partial(self.by_runs, axis=axis),
+        )
+
+    def by_runs(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
+        """Returns the entries to keep, comparing within each run by a reshape."""
+        runs = z.reshape(
+            *z.shape[:axis], z.shape[axis] // self.m, self.m, *z.shape[axis + 1 :]
+        )
+        axis += 1
+        sizes, *parts = (
+            jnp.abs(x.astype(jnp.float32))
+            for x in (runs, *jnp.split(runs, self.m, axis))
+        )
+        position = _indices(sizes, axis)
+        others = [(part, k < position) for k, part in enumerate(parts)]
+        return self._rank(sizes, others, progress).reshape(z.shape)
+
+    def by_shifts(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
+        """Returns the same as `by_runs`, but compares by shifting along the axis."""
+        position, others = _indices(z, axis) % self.m, []
+        for shift in range(1 - self.m, self.m):
+            edges = [
+                (-shift * (k == axis), shift * (k == axis), 0) for k in range(z.ndim)
+            ]
+            other = jnp.abs(jax.lax.pad(z, z.dtype.type(0), edges).astype(jnp.float32))
+            in_run = (position + shift >= 0) & (position + shift < self.m)
+            others.append((jnp.where(in_run, other, -1), shift < 0))
+        return self._rank(jnp.abs(z.astype(jnp.float32)), others, progress)
+
+    def _rank(
+        self, sizes: jax.Array, others: list[tuple[jax.Array, Any]], progress: jax.Array
+    ) -> jax.Array:
+        """Keeps the ``n`` largest of each run, and any others above the threshold.
+
+        ``others`` holds the magnitudes in each entry's run, each with a flag that says
+        whether it wins a tie against that entry.
+        """
+        # The n largest magnitudes so far, in descending order.
+        best = [jnp.zeros_like(others[0][0])] * self.n
+        rank = jnp.zeros_like(sizes)
+        for part, wins_ties in others:
+            rank += jnp.where(wins_ties, part >= sizes, part > sizes).astype(rank.dtype)
+            pushed = [part, *(clip(part, None, larger) for larger in best[:-1])]
+            best = [clip(a, b, None) for a, b in zip(best, pushed, strict=True)]
+        return (rank < self.n) | (sizes > progress * best[-1])
+
+
+def _axis(leaf: Leaf, axis: Any, text: str, m: int) -> int:
+    """Checks a leaf's pattern axis, and returns it as a non-negative index.
+
+    In an attention projection the output has two axes, so the default of -2 means -3.
+    """
+    if not isinstance(axis, int | np.integer):
+        raise TypeError(
+            f"`axis` must be an integer for params{leaf.name}, but got {axis!r}. Under "
+            '`optax.inject_hyperparams`, pass `static_args="axis"`.'
+        )
+    axis = -3 if axis == -2 and leaf.has_heads else int(axis)
+    if not -len(leaf.shape) <= axis < len(leaf.shape) or leaf.shape[axis] % m:
+        raise ValueError(
+            f'`sparsity="{text}"` does not divide axis {axis} of params{leaf.name}, '
+            f"which has shape {leaf.shape}. Leave that leaf out with `mask`, or name "
+            "the input axis with `axis`."
+        )
+    return axis % len(leaf.shape)
+
+
+def _indices(array: jax.Array, axis: int) -> jax.Array:
+    """Returns each entry's index along an axis, sharded like the array."""
+    index = jax.lax.broadcasted_iota("int32", array.shape, axis)
+    return jnp.zeros_like(array, "int32") + index

@@ -1,0 +1,1 @@
+"""What every penalty builds on: kinds of size, geometries, and the options."""
