@@ -29,6 +29,7 @@ if not hasattr(jax, "set_mesh"):
     jax.set_mesh, jax.P = jax.sharding.use_mesh, jax.sharding.PartitionSpec
 gc.set_threshold(50_000)  # Frequent garbage collection also slows tracing down.
 CASES = 1  # A plain run keeps this many cases of each test, as most cases compile.
+LIBRARY_TESTS = Path(__file__).parent / "tests" / "library"
 FINISHED = itertools.count(1)
 
 
@@ -100,7 +101,7 @@ def passed_cases(report: Path) -> set[str]:
 @pytest.fixture(autouse=True)
 def strict_promotion(request: pytest.FixtureRequest) -> Iterator[None]:
     """Forbids implicit dtype and rank promotion in the library's tests."""
-    if request.path.parent.name != "library":
+    if not request.path.is_relative_to(LIBRARY_TESTS):
         yield
         return
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

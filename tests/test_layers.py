@@ -20,8 +20,13 @@ def documented_rows():
     }
 
 
+def layer_in(parts, rows):
+    """Returns a subfolder if it has a row of its own, and otherwise its parent."""
+    return "/".join(parts[:2]) if "/".join(parts[:2]) in rows else parts[0]
+
+
 def layer_of(path):
-    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    return layer_in(path.relative_to(PACKAGE).with_suffix("").parts, documented_rows())
 
 
 def imported_names(path):
@@ -38,8 +43,9 @@ def imported_names(path):
 
 def imported_layers(path, rows):
     for name in imported_names(path):
-        package, layer, *_ = f"{name}.".split(".")
+        package, *parts = f"{name}.".split(".")
         if package == "expgrad_jax":
+            layer = layer_in(parts, rows)
             yield layer if layer in rows else "__init__"
 
 

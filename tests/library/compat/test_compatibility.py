@@ -127,6 +127,31 @@ def test_the_guard_accepts_additions_and_nothing_else(changed, broken):
     assert breaks(released, describe(changed), is_tuple=True)
 
 
+@pytest.mark.cases(12)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "_composite.Composite",
+        "command._job.Job",
+        "files._errors.InputError",
+        "formats._states.upgrade_state",
+        "geometries._exponentiated.Entropic",
+        "learning._model.Model",
+        "penalties._elastic_net.Terms",
+        "penalties._penalty.Penalty",
+        "penalties._regulariser.Regulariser",
+        "pruning._sparsify.SparsifyState",
+        "streams._dense.AdaExpState",
+        "structures._groups.Axis",
+    ],
+)
+def test_a_pickle_finds_what_release_0_4_kept_in_another_folder(name):
+    module, _, attribute = f"expgrad_jax.{name}".rpartition(".")
+    found = pickle.loads(f"c{module}\n{attribute}\n.".encode())
+    assert found.__module__ != module
+    assert found is getattr(sys.modules[found.__module__], attribute)
+
+
 def test_pickles_of_the_first_release_open():
     objects = pickle.loads((DATA / "objects-v1.pickle").read_bytes())
     assert isinstance(objects["result"], eg.MinimizeResult)
