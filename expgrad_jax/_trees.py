@@ -124,6 +124,8 @@ def mask_flags(mask: Any, params: PyTree) -> list[bool]:
     flags = spread(mask(params) if is_function else mask, params, "mask")
     if any(np.ndim(flag) or isinstance(flag, jax.core.Tracer) for flag in flags):
         raise TypeError("`mask` must hold one plain boolean for each leaf, not arrays.")
+    if any(isinstance(flag, str) for flag in flags):
+        raise TypeError("`mask` must hold booleans, not the labels of a partition.")
     return list(map(bool, flags))
 
 

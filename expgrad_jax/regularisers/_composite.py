@@ -54,7 +54,8 @@ class Composite:
         if not isinstance(self._penalty, Penalty):
             raise TypeError(
                 f"`penalty` must come from `eg.penalties`, but got {self.penalty!r}. "
-                "Wrap a prox in `from_prox`, and a projection in `from_projection`."
+                "Call one of its functions, as in `simplex()`. Wrap a prox in "
+                "`from_prox`, and a projection in `from_projection`."
             )
         # A traced `l1` or `l2` is allowed, because it may be the default of 0 that
         # `optax.inject_hyperparams` has turned into an array.

@@ -58,21 +58,27 @@ def step(
         lambda z, x, λ: (z - x) * divide_or_zero(1, λ), z, solution.primal, steps
     )
 
+    # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
+    residuals = _map(lambda g, s: -g - s, g, s)
     if r.has_subdifferential:
-        return Point(solution.primal, new_s, window.after(u, g, s, False)), inner
-    # However far the rate decays, `λ·s` must stay above the rounding error of the prox.
-    sizes = _map(lambda u, x: abs(u) + _rounding(x) * abs(x), u, x)
-    window = window.after(sizes, g, s, r.is_curved)
-    window = window._replace(ball=solution.warm_start or window.ball)
-    new = Point(solution.primal, new_s, window)
-    return _guarded(r, new, x, s, u, z, weights.spacing()), inner
+        return Point(solution.primal, new_s, window.after(u, residuals, False)), inner
+    # As the rate or the residual falls to 0, neither `x` nor `λ·s` may be lost in the
+    # rounding error of the other.
+    longer = window.after(
+        _map(lambda u, x: abs(u) + _rounding(x) * abs(x), u, x),
+        _map(lambda e, s: abs(e) + 100 * _rounding(s) * abs(s), residuals, s),
+        r.is_curved,
+    )
+    new = Point(
+        solution.primal, new_s, longer._replace(ball=solution.warm_start or window.ball)
+    )
+    return _guarded(r, Point(x, s, window), new, u, z, weights.spacing()), inner
 
 
 def _guarded(
     r: Regulariser,
+    old: Point,
     new: Point,
-    x: Leaves,
-    s: Leaves,
     u: Leaves,
     z: Leaves,
     spacing: Leaves,
@@ -82,16 +88,19 @@ def _guarded(
     If ``s`` is a subgradient of a convex ``r``, the prox moves ``x`` by at most
     ``‖u‖``. A longer move means that ``x`` was infeasible, that ``s`` is out of date,
     or that ``λ`` is too long for a set that is not convex. The nearest point of any set
-    is within ``2·‖u‖``.
+    is within ``2·‖u‖``. A window of 1 gives a plain proximal step, which may go as far
+    as it likes: on a set that is not convex, it may have to jump.
     """
     allowed = 2 * _norm(u) + _rounding(z[0]) * _norm(z) + _norm(spacing)
-    too_far, window = _norm(_map(jnp.subtract, new.x, x)) > allowed, new.window
+    (x, s, window), moved = old, _norm(_map(jnp.subtract, new.x, old.x))
+    too_far = (moved > allowed) & (window.length > 1)
+    shorter = jnp.maximum(window.length / CUT, 1)
     return Point(
         cond(
             too_far, lambda: r.project(Euclidean(), _map(jnp.add, x, u)), lambda: new.x
         ),
         select(too_far, s, new.s),
-        window._replace(length=jnp.where(too_far, window.length / CUT, window.length)),
+        new.window._replace(length=jnp.where(too_far, shorter, new.window.length)),
     )
 
 

@@ -56,13 +56,13 @@ class Window(NamedTuple):
             return [_step_size(self.length, *sums)] * len(self.sizes)
         return [_step_size(self.length, *sums) for sums in self.sizes]
 
-    def after(self, u: Leaves, g: Leaves, s: Leaves, is_curved: bool) -> Self:
+    def after(self, updates: Leaves, residuals: Leaves, is_curved: bool) -> Self:
         """Returns the window of the next step."""
         steps, growth = MEMORY * self.length, CURVED_GROWTH if is_curved else GROWTH
         extend = functools.partial(_extended, steps / (steps + 1))
         return self._replace(
             length=jnp.minimum(self.length + growth, LONGEST),
-            sizes=list(map(extend, self.sizes, u, g, s)),
+            sizes=list(map(extend, self.sizes, updates, residuals)),
         )
 
 
@@ -73,15 +73,12 @@ def _step_size(length: jax.Array, update: jax.Array, residual: jax.Array) -> jax
 
 
 @jax.jit
-def _extended(
-    decay: jax.Array, sums: Any, u: jax.Array, g: jax.Array, s: jax.Array
-) -> Any:
+def _extended(decay: jax.Array, sums: Any, u: jax.Array, residual: jax.Array) -> Any:
     # A stack of leaves has a sum for each.
     axes = tuple(range(1, u.ndim)) if sums[0].ndim else None
-    # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
     new = [
         abs(jax.lax.stop_gradient(x)).sum(axes).reshape(sums[0].shape)
-        for x in (u, -g - s)
+        for x in (u, residual)
     ]
     extended = tuple(decay * a + b for a, b in zip(sums, new, strict=True))
     # An inner `optax.apply_if_finite` may have skipped a gradient with NaN in it.

@@ -12,7 +12,7 @@ from flax import nnx
 
 import expgrad_jax as eg
 from expgrad_jax.penalties import from_projection, l2_ball, mcp, scad, simplex
-from tests.support import assert_close, bowl, exhaustive, follow, quick_jit, step
+from tests.support import assert_close, bowl, exhaustive, fit, follow, quick_jit, step
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 STEPS = 3000
@@ -214,6 +214,18 @@ def test_200_000_steps(name):
     assert_solved(name, train(optimizer, steps=200_000)[0], limit=1e-4)
 
 
+def test_a_projection_on_the_largest_entries_can_still_swap_them():
+    def largest(w):
+        return jnp.where(abs(w) >= jnp.sort(abs(w))[-2], w, 0)
+
+    def distance(w):
+        return ((w - jnp.array([0.1, 3.0, -2.0, 0.2])) ** 2).sum() / 2
+
+    optimizer = eg.proximal(optax.sgd(0.2), penalty=from_projection(largest))
+    path, _ = fit(optimizer, distance, jnp.array([5.0, 0.0, 0.0, 4.0]), 400, quick_jit)
+    assert_close(path[-1], np.float32([0, 3, -2, 0]), 0.01)
+
+
 def test_a_sphere_is_not_crossed():
     sphere = from_projection(lambda w: 4 * w / jnp.linalg.norm(w))
     w, _, path = train(eg.proximal(ADAM, penalty=sphere), ZEROS + 0.1)
@@ -317,7 +329,7 @@ def test_a_gradient_that_is_not_finite_shows_unless_it_is_skipped(name, bad):
     chex.assert_tree_all_finite(follow(skipping, ZEROS, grads, jit=quick_jit))
 
 
-@pytest.mark.cases(9)
+@pytest.mark.cases(10)
 @pytest.mark.parametrize(
     ("inner", "options", "message"),
     [
@@ -326,6 +338,7 @@ def test_a_gradient_that_is_not_finite_shows_unless_it_is_skipped(name, bad):
         (optax.adam, {}, "`optimizer` must be an optimiser"),
         (ADAM, {"mask": False}, "`mask` selects nothing"),
         (ADAM, {"mask": ZEROS > 0}, "`mask` must hold one plain boolean"),
+        (ADAM, {"mask": "free"}, "`mask` must hold booleans"),
         (ADAM, {"center": np.zeros(4)}, "`center` has shape"),
         (ADAM, {"center": ZEROS + np.nan}, "`center` must be finite"),
         (ADAM, {"penalty": l2_ball(1.0, axis=2)}, "`axis`.*the `mask` of `proximal`"),
