@@ -1,6 +1,7 @@
 site_name: expgrad_jax
 nav:
   - Getting started: index.md
+  - Keep your optimiser: proximal.md
   - Learning from tables and files: learning.md
   - How tables are read: files.md
   - Learning from streams: streams.md
