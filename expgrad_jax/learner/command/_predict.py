@@ -126,6 +126,10 @@ class Scorer:
             say(f"Warning: {counts['bad']:,} rows could not be read.")
         if counts["unknown"]:
             say(f"Warning: {counts['unknown']:,} rows have an unknown label.")
+        classes = self.model.target.sorted_classes()
+        words = [value.casefold() for value in classes if isinstance(value, str)]
+        if len(classes) == 2 and words != sorted(words):
+            say(f"The probability is that of {classes[1]!r}, as capitals sort first.")
         for notice in _notices.mostly_unseen(self.unseen, counts["rows"]):
             say(f"Warning: {notice.worded({})}")
         if not self.scores.count:

@@ -265,3 +265,11 @@ def test_the_estimators_learn_on_the_first_cpu_whatever_the_default_device():
         state = fitted(X, Y)._model.state
     used = {device for leaf in jax.tree.leaves(state) for device in leaf.devices()}
     assert used == {jax.devices("cpu")[0]}
+
+
+def test_predict_names_the_class_when_capitals_decide_the_order(expgrad, tmp_path):
+    rows = "".join(f"1.{k},no\n8.{k},Yes\n" for k in range(30))
+    (tmp_path / "t.csv").write_text(f"x,y\n{rows}")
+    expgrad("learn", "t.csv", "--no-plot")
+    assert expgrad("predict", "model.npz", "t.csv") == 0
+    assert "probability is that of 'no'" in expgrad.err
