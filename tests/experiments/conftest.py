@@ -8,7 +8,7 @@ from experiments.__main__ import main
 def run(capsys, tmp_path, monkeypatch):
     """Runs a subcommand on two devices, and returns its status and output."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:2])
+    monkeypatch.setattr(jax, "local_devices", lambda **_: jax.devices()[:2])
     monkeypatch.setattr(jax, "local_device_count", lambda: 2)
 
     def run(*arguments):

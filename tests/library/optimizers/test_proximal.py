@@ -129,7 +129,6 @@ def assert_solved(name, w, limit=2e-3):
         assert np.sum((w == 0) != (best == 0)) <= 3
 
 
-@pytest.mark.cases(2)
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("inner", INNER)
 def test_noisy_convex_problems_end_at_the_optimum(inner, name):
@@ -146,6 +145,7 @@ def test_noisy_convex_problems_end_at_the_optimum(inner, name):
         (scad(0.15), lambda s: np.clip((3.7 * 0.15 - s) / 2.7, 0, 0.15)),
     ],
 )
+@exhaustive
 def test_concave_penalties_end_at_a_stationary_point(penalty, slope):
     w, _, _ = train(eg.proximal(ADAM, penalty=penalty))
     gradient = np.asarray(jax.grad(loss)(w))
@@ -169,13 +169,13 @@ def test_with_no_penalty_it_is_the_inner_optimiser():
 
 
 @pytest.mark.parametrize("name", ["l1", "ball", "nuclear", "groups", "simplex"])
+@exhaustive
 def test_a_warm_up_from_0_and_a_long_rest_at_0(name):
     rate = optax.warmup_cosine_decay_schedule(0, 1e-2, 300, STEPS)
     optimizer = eg.proximal(optax.adam(rate), **PROBLEMS[name][0])
     assert_solved(name, train(optimizer, steps=3 * STEPS)[0])
 
 
-@pytest.mark.cases(2)
 @pytest.mark.parametrize("name", ["l1", "groups", "nuclear"])
 @pytest.mark.parametrize("ramp", [1, 500])
 def test_a_penalty_that_starts_late_kicks_no_weight(name, ramp):
@@ -187,6 +187,7 @@ def test_a_penalty_that_starts_late_kicks_no_weight(name, ramp):
 
 
 @pytest.mark.parametrize("name", ["ball", "l1", "box", "nuclear", "rows", "simplex"])
+@exhaustive
 def test_weights_may_be_loaded_at_any_time(name):
     optimizer = eg.proximal(optax.adam(decaying(2e-2, 4000)), **PROBLEMS[name][0])
     _, state, _ = train(optimizer, steps=500)
@@ -226,6 +227,7 @@ def test_a_projection_on_the_largest_entries_can_still_swap_them():
     assert_close(path[-1], np.float32([0, 3, -2, 0]), 0.01)
 
 
+@exhaustive
 def test_a_sphere_is_not_crossed():
     sphere = from_projection(lambda w: 4 * w / jnp.linalg.norm(w))
     w, _, path = train(eg.proximal(ADAM, penalty=sphere), ZEROS + 0.1)
@@ -263,6 +265,7 @@ def plain_bowl(p):
     return sum(((p[k] - targets[k]) ** 2).sum() for k in p) / 2
 
 
+@exhaustive
 def test_a_frozen_leaf_does_not_stall_a_ball_that_it_shares():
     inner = optax.partition(
         {"on": ADAM, "off": optax.set_to_zero()}, {"w": "on", "b": "off"}

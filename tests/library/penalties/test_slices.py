@@ -8,7 +8,16 @@ import pytest
 
 import expgrad_jax as eg
 from expgrad_jax.penalties import l2_ball, simplex
-from tests.support import NAMED, assert_close, each, fit, follow, minimize, quick_jit
+from tests.support import (
+    NAMED,
+    assert_close,
+    each,
+    exhaustive,
+    fit,
+    follow,
+    minimize,
+    quick_jit,
+)
 
 TARGET = np.float32(np.random.default_rng(0).normal(size=(3, 4, 5)))
 
@@ -42,6 +51,7 @@ sets = pytest.mark.parametrize(
 
 @sets
 @pytest.mark.parametrize("axis", [1, -1, (0, 2), (0, 1, 2)])
+@exhaustive
 def test_minimize_constrains_each_slice_of_each_leaf(constraint, project, axis):
     target = [TARGET, -2 * TARGET, TARGET[:1, :2]]
     start = jax.tree.map(np.zeros_like, target)
@@ -59,6 +69,7 @@ def test_the_optimisers_constrain_each_slice(constraint, project, make):
     assert_close(path[:20], project(path[:20], 2), 1e-5)
 
 
+@exhaustive
 def test_rows_may_be_groups_and_have_bounded_norms():
     rows, penalty = TARGET[0], l2_ball(0.5, axis=1)
     result = minimize(distance(rows), 0 * rows, l1=1.5, groups=0, penalty=penalty)
@@ -119,6 +130,7 @@ def test_a_constant_in_the_gradient_changes_nothing_on_a_simplex(make, options, 
 
 @each({k: NAMED[k] for k in ("exp_ftrl", "ada_md", "pnorm", "exp_fista")})
 @pytest.mark.parametrize("options", [{"l1": 1.0}, {"radius": 4.0}])
+@exhaustive
 def test_a_stack_of_matrices_is_like_a_list_of_them(make, options):
     stack, listed = (
         fit(
@@ -132,6 +144,7 @@ def test_a_stack_of_matrices_is_like_a_list_of_them(make, options):
     assert_close(stack[1], np.stack(listed[1], 1), 1e-3)
 
 
+@exhaustive
 def test_minimize_shrinks_the_singular_values_of_each_matrix():
     left, values, right = np.linalg.svd(TARGET, full_matrices=False)
     expected = left @ (np.maximum(values - 1.5, 0)[..., None] * right)
@@ -140,6 +153,7 @@ def test_minimize_shrinks_the_singular_values_of_each_matrix():
 
 
 @pytest.mark.usefixtures("standard_promotion")
+@exhaustive
 def test_proximal_finds_the_rank_of_each_matrix():
     optimizer = around_adam(l1=1.5, spectral="stacked")
     _, path = fit(optimizer, distance(TARGET), jnp.zeros_like(TARGET), 1500)

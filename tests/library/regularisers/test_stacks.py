@@ -1,6 +1,7 @@
 """Joining leaves of one shape shortens the program, and changes no result."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -50,7 +51,6 @@ OPTIMIZERS = {
 optimizers = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
 
 
-@pytest.mark.cases(3)
 @optimizers
 def test_joined_leaves_follow_the_path_of_leaves_that_stay_apart(make, monkeypatch):
     params = model(3)
@@ -102,5 +102,6 @@ def test_leaves_of_one_shape_keep_their_own_shardings(kind, name):
     for old, new in zip(params, after, strict=True):
         assert new.sharding.is_equivalent_to(old.sharding, 2)
     assert "all-gather" not in compiled.as_text()
-    assert "all-to-all" not in compiled.as_text()
+    # Old versions of XLA exchange constants, whether or not leaves are joined.
+    assert not re.search(r" all-to-all\((?!%constant)", compiled.as_text())
     assert_close(after, advance(start, optimizer.init(start))[0])
