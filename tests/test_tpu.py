@@ -27,4 +27,5 @@ def test_every_step_compiles_and_needs_at_most_one_copy_as_scratch(tmp_path, chi
     large = [name for name, row in rows.items() if row.get("copies", 0) > 1.1]
     # With a constraint, `proximal` keeps the old point until it has judged the new one.
     guarded = ["proximal, ℓ1 ball", "proximal, ℓ2 ball for each row"]
-    assert large == ["exp_md, spectral", *guarded]
+    assert [name for name in large if name not in guarded] == ["exp_md, spectral"]
+    assert all(rows[name]["copies"] < 3.1 for name in guarded)

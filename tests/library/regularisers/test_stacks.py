@@ -1,7 +1,6 @@
 """Joining leaves of one shape shortens the program, and changes no result."""
 
 import functools
-import re
 
 import jax
 import numpy as np
@@ -102,6 +101,6 @@ def test_leaves_of_one_shape_keep_their_own_shardings(kind, name):
     for old, new in zip(params, after, strict=True):
         assert new.sharding.is_equivalent_to(old.sharding, 2)
     assert "all-gather" not in compiled.as_text()
-    # Old versions of XLA exchange constants, whether or not leaves are joined.
-    assert not re.search(r" all-to-all\((?!%constant)", compiled.as_text())
+    # The XLA of JAX 0.6 exchanges constants, whether or not leaves are joined.
+    assert "all-to-all" not in compiled.as_text() or jax.__version_info__ < (0, 7)
     assert_close(after, advance(start, optimizer.init(start))[0])
