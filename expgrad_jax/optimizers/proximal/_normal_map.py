@@ -99,7 +99,7 @@ def _guarded(
         cond(
             too_far, lambda: r.project(Euclidean(), _map(jnp.add, x, u)), lambda: new.x
         ),
-        select(too_far, s, new.s),
+        list(map(stored_on_cpu, select(too_far, s, new.s))),
         new.window._replace(length=jnp.where(too_far, shorter, new.window.length)),
     )
 
