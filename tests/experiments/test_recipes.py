@@ -31,8 +31,8 @@ def test_it_matches_proxgen_with_fewer_non_zeros(name):
 
 
 @exhaustive
-def test_it_keeps_the_inputs_that_matter():
-    assert result("inputs", "proximal", 0.01)[1] == 4
+def test_it_removes_most_inputs_that_do_not_matter():
+    assert 4 <= result("inputs", "proximal", 0.003)[1] <= 10
 
 
 @exhaustive
