@@ -55,7 +55,9 @@ class Attention(linen.Module):
     def __call__(self, pixels: jax.Array) -> jax.Array:
         x = linen.Dense(32)(pixels.reshape(-1, 8, 8))
         x += self.param("position", linen.initializers.normal(0.1), (1, 8, 32))
-        x += linen.SelfAttention(2)(linen.LayerNorm()(x))
+        x += linen.MultiHeadDotProductAttention(2, name="SelfAttention_0")(
+            linen.LayerNorm()(x)
+        )
         x += Perceptron((64, 32))(linen.LayerNorm()(x))
         return linen.Dense(10)(x.mean(1))
 

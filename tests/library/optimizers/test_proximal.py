@@ -12,7 +12,16 @@ from flax import nnx
 
 import expgrad_jax as eg
 from expgrad_jax.penalties import from_projection, l2_ball, mcp, scad, simplex
-from tests.support import assert_close, bowl, exhaustive, fit, follow, quick_jit, step
+from tests.support import (
+    assert_close,
+    bowl,
+    exhaustive,
+    fit,
+    follow,
+    minimize,
+    quick_jit,
+    step,
+)
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 STEPS = 3000
@@ -113,7 +122,7 @@ def train(optimizer, start=ZEROS, steps=STEPS, state=None, f=loss):
 
 @functools.cache
 def optimum(name):
-    result = eg.minimize(loss, ZEROS, **PROBLEMS[name][0])
+    result = minimize(loss, ZEROS, **PROBLEMS[name][0])
     assert result.converged
     return np.asarray(result.params)
 
