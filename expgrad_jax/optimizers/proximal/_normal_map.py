@@ -14,7 +14,7 @@ from expgrad_jax.numerics._elementary import (
 )
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.optimizers.proximal._selection import Weights
-from expgrad_jax.optimizers.proximal._window import Window
+from expgrad_jax.optimizers.proximal._window import Window, growth
 from expgrad_jax.regularisers._regulariser import Regulariser
 from expgrad_jax.regularisers.geometries._euclidean import Euclidean
 
@@ -61,13 +61,15 @@ def step(
     # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
     residuals = _map(lambda g, s: -g - s, g, s)
     if r.has_subdifferential:
-        return Point(solution.primal, new_s, window.after(u, residuals, False)), inner
+        return Point(
+            solution.primal, new_s, window.after(u, residuals, growth(r))
+        ), inner
     # As the rate or the residual falls to 0, neither `x` nor `λ·s` may be lost in the
     # rounding error of the other.
     longer = window.after(
         _map(lambda u, x: abs(u) + _rounding(x) * abs(x), u, x),
         _map(lambda e, s: abs(e) + 100 * _rounding(s) * abs(s), residuals, s),
-        r.is_curved,
+        growth(r),
     )
     new = Point(
         solution.primal, new_s, longer._replace(ball=solution.warm_start or window.ball)

@@ -9,14 +9,9 @@ import jax.numpy as jnp
 from expgrad_jax._trees import Leaves, select, total
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._threshold import WarmStart
+from expgrad_jax.regularisers._regulariser import Regulariser
 
 LONGEST = 1000.0
-GROWTH = (
-    0.5  # Until it is the longest, the window spans this share of the steps so far.
-)
-# On a curved boundary the point follows `s`, which a long window slows. Optimisers with
-# bounded steps, such as Lion, would then end before they arrive.
-CURVED_GROWTH = 0.1
 # The optimiser's step size is measured over this share of the window. With less, `λ`
 # falls as fast as a decaying rate, and more zeros are lost at the end of a run.
 MEMORY = 0.25
@@ -56,14 +51,24 @@ class Window(NamedTuple):
             return [_step_size(self.length, *sums)] * len(self.sizes)
         return [_step_size(self.length, *sums) for sums in self.sizes]
 
-    def after(self, updates: Leaves, residuals: Leaves, is_curved: bool) -> Self:
+    def after(self, updates: Leaves, residuals: Leaves, growth: float) -> Self:
         """Returns the window of the next step."""
-        steps, growth = MEMORY * self.length, CURVED_GROWTH if is_curved else GROWTH
+        steps = MEMORY * self.length
         extend = functools.partial(_extended, steps / (steps + 1))
         return self._replace(
             length=jnp.minimum(self.length + growth, LONGEST),
             sizes=list(map(extend, self.sizes, updates, residuals)),
         )
+
+
+def growth(r: Regulariser) -> float:
+    """Returns the share of the steps so far that the window spans, up to `LONGEST`.
+
+    A long window holds zeros against noise, but it slows ``s``, which must grow to a
+    constraint's multiplier. Optimisers with bounded steps, such as Lion, would then end
+    before they arrive. On a curved boundary, the point depends on ``s`` the most.
+    """
+    return 0.1 if r.is_curved else 0.25 if r.searches else 0.5
 
 
 @jax.jit
