@@ -231,4 +231,4 @@ def _log_step(
     structure: Entries, summed: Terms, sums: _rule.Sums, totals: _rule.Totals
 ) -> jax.Array:
     step = _rule.step_size(structure, summed, sums, totals)
-    return structure.scatter(jnp.log(step.reach) + jnp.log(step.precision), sums.dual)
+    return structure.scatter(jnp.log(step.reach) - jnp.log(step.sigma), sums.dual)

@@ -63,13 +63,6 @@ def divide_or_zero(numerator: ArrayLike, denominator: jax.Array) -> jax.Array:
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 
-def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Like ``jnp.hypot`` for finite numbers, in fewer instructions."""
-    a, b = jnp.abs(a), jnp.abs(b)
-    larger = jnp.maximum(a, b)
-    return larger * jnp.sqrt(1 + divide_or_zero(jnp.minimum(a, b), larger) ** 2)
-
-
 def exp_remainder(u: jax.Array) -> jax.Array:
     """``exp(u) - 1 - u``, from its series where the difference would cancel."""
     near = jnp.abs(u) < 1

@@ -28,7 +28,6 @@ from expgrad_jax.numerics._elementary import (
     clip,
     divide_or_zero,
     fast_expm1,
-    hypot,
     nan_unless_finite,
     ramp,
     with_sign,
@@ -100,15 +99,15 @@ class Totals(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The step size ``η = reach·precision``, and its share that ``γ₁`` governs."""
+    """The step size ``η = reach / σ``, and its share that ``γ₁`` governs."""
 
     reach: jax.Array
-    precision: jax.Array  # 1/σ
+    sigma: jax.Array
     share: jax.Array
 
     def times(self, amount: Any) -> jax.Array:
         """Multiplies by ``η``, which by itself might underflow."""
-        return self.reach * (amount * self.precision)
+        return self.reach * (amount / self.sigma)
 
 
 def begin(start: Leaves, net: ElasticNet, dtype: Any) -> tuple[list[Sums], Totals]:
@@ -146,21 +145,20 @@ def weights(sums: list[Sums], totals: Totals, summed: ElasticNet) -> Leaves:
 def step_size(structure: Entries, summed: Terms, sums: Sums, totals: Totals) -> Step:
     """Returns ``η`` for each entry. The entries of a group share one step size."""
     unit = jnp.where(totals.unit > 0, totals.unit, 1)
-    sigma = hypot(sums.noise, _noise_floor(sums, unit))
+    sigma = jnp.hypot(sums.noise, _noise_floor(sums, unit))
     excess = _size(structure, sums.dual) - (0 if summed.l1 is None else summed.l1)
-    precision = divide_or_zero(1, structure.pool(sigma))
-    z = excess * divide_or_zero(1, _size(structure, sigma))
+    z = divide_or_zero(excess, _size(structure, sigma))
     scale = structure.pool(jnp.broadcast_to(sums.scale, sigma.shape))
     first, second = (totals.loss_scale * jnp.exp(gain.log) for gain in totals.gains)
     z_over_a = unit * (1 + totals.active) / first * _flatness(z)
     z_over_b = _cap(scale, totals) / second
     reach = 1 / clip(z_over_a + z_over_b, jnp.finfo(z.dtype).tiny, None)
-    return Step(reach, precision, reach * z_over_a)
+    return Step(reach, structure.pool(sigma), reach * z_over_a)
 
 
 def _noise_floor(sums: Sums, unit: jax.Array) -> jax.Array:
     """A few gradients say little, so an entry that is seldom seen counts as noisy."""
-    gradients = (sums.noise * divide_or_zero(1, sums.scale)) ** 2
+    gradients = divide_or_zero(sums.noise, sums.scale) ** 2
     return unit * jnp.exp(-gradients / (2 * FLOOR_GRADIENTS))
 
 
@@ -284,7 +282,7 @@ def _add(
     sums: Sums, move: jax.Array, g: jax.Array, size: jax.Array, count: jax.Array
 ) -> Sums:
     """Adds ``g`` to the sums. ``size`` is the largest ``|g|`` of each row."""
-    noise = hypot(sums.noise, g)
+    noise = jnp.hypot(sums.noise, g)
     share = divide_or_zero(size, row_max(noise)) ** 2
     scale = sums.scale + share * (size - sums.scale)
     last_seen = sums.last_seen
