@@ -1,14 +1,11 @@
 """Settings for the tests and the doctests."""
 
-import collections
 import gc
 import itertools
-import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import jax
 import jax.numpy as jnp
@@ -28,19 +25,18 @@ if not hasattr(jax, "enable_x64"):
 if not hasattr(jax, "set_mesh"):
     jax.set_mesh, jax.P = jax.sharding.use_mesh, jax.sharding.PartitionSpec
 gc.set_threshold(50_000)  # Frequent garbage collection also slows tracing down.
-CASES = 1  # A plain run keeps this many cases of each test, as most cases compile.
 LIBRARY_TESTS = Path(__file__).parent / "tests" / "library"
 FINISHED = itertools.count(1)
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    """Adds ``--exhaustive``, and the option with which CI runs no case needlessly."""
-    parser.addoption("--exhaustive", action="store_true", help="Run every case.")
+    """Adds ``--exhaustive``, which lifts the default ``-m "not exhaustive"``."""
     parser.addoption(
-        "--skip-passed",
-        type=Path,
-        metavar="REPORT",
-        help="Leave out the cases that passed in this --junitxml report.",
+        "--exhaustive",
+        action="store_const",
+        dest="markexpr",
+        const="",
+        help="Run every case.",
     )
 
 
@@ -51,51 +47,6 @@ def pytest_configure() -> None:
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-
-
-def pytest_collection_modifyitems(config: pytest.Config, items: list[Any]) -> None:
-    """Chooses the cases to run."""
-    kept = items if config.getoption("--exhaustive") else plain_cases(items)
-    if report := config.getoption("--skip-passed"):
-        passed = passed_cases(report)
-        kept = [item for item in kept if item.nodeid not in passed]
-    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
-    items[:] = kept
-    for item in items:  # A report's own names for the cases are not node ids.
-        item.user_properties.append(("nodeid", item.nodeid))
-
-
-def plain_cases(items: list[Any]) -> list[Any]:
-    """Returns a few evenly spaced cases of each test that is not marked exhaustive."""
-    by_test = collections.defaultdict(list)
-    for item in items:
-        if not item.get_closest_marker("exhaustive"):
-            by_test[item.nodeid.partition("[")[0]].append(item)
-    kept = []
-    for cases in by_test.values():
-        mark = cases[0].get_closest_marker("cases")
-        chosen = cases[:: math.ceil(len(cases) / (mark.args[0] if mark else CASES))]
-        always = cases[0].get_closest_marker("always")
-        for name in always.args if always else ():
-            named = [case for case in cases if name in case_words(case)]
-            chosen += [case for case in named[:1] if case not in chosen]
-        kept += chosen
-    return kept
-
-
-def case_words(case: Any) -> list[str]:
-    """Returns the parts of a case's id."""
-    return case.name.partition("[")[2].removesuffix("]").split("-")
-
-
-def passed_cases(report: Path) -> set[str]:
-    """Returns the node ids of the cases that ran and passed. A skip is no pass."""
-    return {
-        node_id.attrib["value"]
-        for case in ElementTree.parse(report).iter("testcase")
-        if not {child.tag for child in case} & {"skipped", "failure", "error"}
-        for node_id in case.iterfind("properties/property[@name='nodeid']")
-    }
 
 
 @pytest.fixture(autouse=True)

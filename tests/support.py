@@ -142,15 +142,35 @@ def takes(make, option):
     return option in inspect.signature(make).parameters
 
 
-def each(table=OPTIMIZERS, *, taking=(), lacking=()):
-    """Runs a test for each optimiser that takes some options and lacks others."""
+def extra(*values):
+    """A case that only the exhaustive run includes."""
+    return pytest.param(*values, marks=exhaustive)
+
+
+def choose(cases, *plain):
+    """Marks every case as exhaustive, except those named for the plain run."""
+    assert set(plain) <= set(cases)
+    return [
+        case if case in plain else extra(*case if isinstance(case, tuple) else [case])
+        for case in cases
+    ]
+
+
+def each(table=OPTIMIZERS, *, taking=(), lacking=(), plain=None):
+    """Runs a test for each optimiser that takes some options and lacks others.
+
+    If ``plain`` names some of them, the others are marked as exhaustive.
+    """
     chosen = {
         name: make
         for name, make in table.items()
         if all(takes(make, option) for option in taking)
         and not any(takes(make, option) for option in lacking)
     }
-    return pytest.mark.parametrize("make", chosen.values(), ids=chosen)
+    plain = chosen if plain is None else plain
+    assert set(plain) <= set(chosen)
+    cases = [make if name in plain else extra(make) for name, make in chosen.items()]
+    return pytest.mark.parametrize("make", cases, ids=chosen)
 
 
 def offered(make, **options):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Lasso
 
-from tests.support import ROOT, exhaustive
+from tests.support import ROOT, choose, exhaustive
 
 EXAMPLES = ROOT / "docs" / "examples"
 PYTHON_BLOCK = re.compile(r"^ *```py(?:thon)?\n(.*?)```", re.DOTALL | re.MULTILINE)
@@ -28,7 +28,7 @@ warnings.filterwarnings("ignore", category=DeprecationWarning, module="orbax.*")
 """
 
 
-@pytest.mark.parametrize("page", BLOCKS)
+@pytest.mark.parametrize("page", choose(BLOCKS, "README.md"))
 def test_a_page_prints_what_its_comments_say(page, tmp_path):
     # Each page has its own process, so it can change JAX's settings. The eight devices
     # give the sharding examples something to do.

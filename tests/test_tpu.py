@@ -10,7 +10,6 @@ import pytest
 from tests.support import NAMED, ROOT
 
 
-@pytest.mark.cases(2)
 @pytest.mark.parametrize("chips", ["1", "4"])
 @pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="needs libtpu")
 def test_every_step_compiles_and_needs_at_most_one_copy_as_scratch(tmp_path, chips):

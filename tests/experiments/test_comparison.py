@@ -13,7 +13,7 @@ import scipy.sparse
 
 import expgrad_jax as eg
 from experiments.comparison import ablation, contest, datasets, linear, peers
-from tests.support import exhaustive
+from tests.support import exhaustive, extra
 
 
 def sparse_stream(count, classes=2):
@@ -57,16 +57,16 @@ def ftrl_descent(grads, squares, _):
     ("learner", "options", "optimizer"),
     [
         (peers.TUNED["AdaGrad"], [0.3], optax.adagrad(0.3, 0, 1e-20)),
-        (
+        extra(
             peers.TUNED["FTRL-Proximal"],
             [0.3],
             optax.GradientTransformation(optax.tree.zeros_like, ftrl_descent),
         ),
-        (peers.COCOB, [], optax.contrib.cocob()),
+        extra(peers.COCOB, [], optax.contrib.cocob()),
         (contest.OURS, [], eg.ada_exp()),
     ],
 )
-@pytest.mark.parametrize(("classes", "size"), [(3, 4), (2, 1), (0, 7)])
+@pytest.mark.parametrize(("classes", "size"), [extra(3, 4), (2, 1), extra(0, 7)])
 def test_a_learner_scores_as_its_dense_optimiser_does(
     learner, options, optimizer, classes, size
 ):

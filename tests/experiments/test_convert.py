@@ -56,7 +56,6 @@ def test_the_authors_weights_are_recognised(run, tmp_path):
     assert "are the weights" in run("convert", tmp_path / "net.params")[1]
 
 
-@pytest.mark.cases(6)
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

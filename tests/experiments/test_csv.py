@@ -48,7 +48,6 @@ SAVED = {
 
 
 @pytest.mark.parametrize("name", SAVED)
-@pytest.mark.cases(99)
 def test_a_table_reads_alike_however_it_is_saved(tmp_path, name):
     (path := tmp_path / "a.csv").write_bytes(SAVED[name])
     features, labels, _ = read_frame(path, "price")
@@ -72,7 +71,6 @@ def test_a_table_reads_alike_however_it_is_saved(tmp_path, name):
         ("PK\x03\x04", "workbook"),
     ],
 )
-@pytest.mark.cases(99)
 def test_an_ambiguous_table_names_its_cause(tmp_path, content, cause):
     (path := tmp_path / "a.csv").write_text(content, "utf-8")
     with pytest.raises(InputError, match=cause):
@@ -110,7 +108,6 @@ def test_sparse_on_two_classes_with_empty_cells(run, tmp_path):
     assert report["accuracy"] > 0.82
 
 
-@pytest.mark.cases(99)
 @pytest.mark.parametrize(
     ("separator", "texts", "meant"),
     [
@@ -179,7 +176,6 @@ def test_a_command_begins_with_what_it_read(run, tmp_path, command):
         assert line in out
 
 
-@pytest.mark.cases(9)
 @pytest.mark.parametrize("label", [(), ("--label", "y")])
 @pytest.mark.parametrize(
     ("start", "name"),

@@ -193,7 +193,6 @@ def test_a_saved_model_scores_another_file_with_or_without_labels(run):
     assert "lacks the model's column 'shop'" in run("stream", "narrow.csv", *model)[2]
 
 
-@pytest.mark.cases(5)
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [

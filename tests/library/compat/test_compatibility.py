@@ -90,7 +90,6 @@ def breaks(released, current, is_tuple=False):
 
 
 @pytest.mark.parametrize("name", RELEASED)
-@pytest.mark.cases(99)
 def test_a_released_name_has_only_gained_options(name):
     export = exports()[name]
     assert not breaks(RELEASED[name], describe(export), hasattr(export, "_fields"))
@@ -120,14 +119,12 @@ def test_every_export_is_on_record():
         (lambda a, b=1, *, c=2: 0, True),
     ],
 )
-@pytest.mark.cases(99)
 def test_the_guard_accepts_additions_and_nothing_else(changed, broken):
     released = describe(lambda a, b=1, *, c=2, d=3: 0)
     assert breaks(released, describe(changed)) == broken
     assert breaks(released, describe(changed), is_tuple=True)
 
 
-@pytest.mark.cases(12)
 @pytest.mark.parametrize(
     "name",
     [
@@ -174,7 +171,6 @@ def by_path(tree):
 
 
 @pytest.mark.parametrize("name", SAVED)
-@pytest.mark.cases(99)
 def test_a_saved_state_restores_and_continues(name):
     saved = SAVED[name]
     optimizer, advance = saved_optimizer(name)

@@ -11,7 +11,7 @@ from sklearn.datasets import load_svmlight_file
 
 from expgrad_jax import linear
 from expgrad_jax.learner.command import _main
-from tests.support import DATA, exhaustive
+from tests.support import DATA, exhaustive, extra
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +30,6 @@ def unpickled(name):
     return pickle.loads(Path(f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.cases(9)
 @pytest.mark.parametrize("name", ["pair", "three", "number", "orders"])
 def test_it_predicts_as_it_did_also_when_saved_again(expected, name):
     estimator = linear.load("orders.npz") if name == "orders" else unpickled(name)
@@ -46,7 +45,7 @@ def test_a_model_of_an_svmlight_file_predicts_as_it_did(expected):
     np.testing.assert_allclose(found, expected["pairs"], 1e-6)
 
 
-@pytest.mark.parametrize("name", ["pair", "three", "number"])
+@pytest.mark.parametrize("name", ["pair", extra("three"), extra("number")])
 def test_a_pickled_estimator_learns_on_as_it_would_have(expected, name):
     table, labels = map(pd.read_parquet, ("orders.parquet", "labels.parquet"))
     estimator = unpickled(name).partial_fit(table[:200], labels[name][:200])

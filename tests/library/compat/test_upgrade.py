@@ -17,7 +17,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import expgrad_jax as eg
 from tests import stored_results, stored_streams
 from tests.stored_states import CHANGED, RUNS, START, UNCHANGED, advance
-from tests.support import DATA, assert_close, exhaustive, quick_jit
+from tests.support import DATA, assert_close, choose, exhaustive, quick_jit
 
 
 @pytest.fixture(autouse=True)
@@ -67,8 +67,7 @@ def test_a_checkpoint_goes_on_as_it_would_have(stored, version, name):
         assert_close(go_on(state)[0], run["later"], 1e-5)
 
 
-@pytest.mark.parametrize("name", stored_streams.RUNS)
-@pytest.mark.cases(2)
+@pytest.mark.parametrize("name", choose(stored_streams.RUNS, "lazy-net"))
 def test_a_streaming_learner_keeps_its_weights_and_goes_on_learning(stored, name):
     path, (init, update) = stored / "v3" / name, stored_streams.learner_of(name)
     run, fresh = load(path), init(stored_streams.START)
@@ -126,7 +125,6 @@ def test_without_the_upgrade_nothing_plausible_comes_out(stored, name):
     ).all()
 
 
-@pytest.mark.cases(4)
 @pytest.mark.parametrize(
     ("optimizer", "params", "cause"),
     [
@@ -161,7 +159,6 @@ def test_setting_the_true_count_or_averaging_equal_states_changes_nothing(name):
         assert_close(go_on(params, same)[0], go_on(params, state)[0], 1e-6)
 
 
-@pytest.mark.cases(4)
 @pytest.mark.parametrize(
     ("version", "kind"),
     [

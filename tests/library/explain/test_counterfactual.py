@@ -183,7 +183,6 @@ def test_memory_does_not_grow_with_the_rows():
         ({"target": 2}, "`target` must hold class indices"),
     ],
 )
-@pytest.mark.cases(99)
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         counterfactual(loan, **{"rows": PANDAS[:1], "data": PANDAS} | options)

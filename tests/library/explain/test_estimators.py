@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from expgrad_jax.explain import counterfactual
-from tests.support import exhaustive
+from tests.support import extra
 
 DEBT = pd.DataFrame({"debt": np.arange(100)})
 LABELS = [["no", "yes"], [False, True], [2, 1], [-1, 7], ["c", "a", "b"], [3, 1, 2]]
@@ -52,7 +52,6 @@ def draw_table(rng):
 
 
 @pytest.mark.parametrize("seed", range(60))
-@pytest.mark.cases(12)
 def test_whatever_is_found_is_legal_and_the_estimator_confirms_it(seed):
     rng = np.random.default_rng(seed)
     frame, score, groups, dropped = draw_table(rng)
@@ -112,7 +111,6 @@ def test_a_method_keeps_its_reading_and_warns_of_the_other():
     ]
 
 
-@pytest.mark.cases(4)
 @pytest.mark.parametrize("way", ["estimator", "predict", "predict_proba", "function"])
 def test_a_misspelt_class_is_refused_with_the_classes(way):
     model = tree.DecisionTreeClassifier().fit(
@@ -125,7 +123,6 @@ def test_a_misspelt_class_is_refused_with_the_classes(way):
         )
 
 
-@pytest.mark.cases(4)
 @pytest.mark.parametrize(
     ("target", "area"),
     [((400, 450), 115), ((420, 420), 120), ((4e4, None), 11_429), ([9e3, 9004], 2572)],
@@ -151,7 +148,6 @@ def test_a_regressor_needs_a_range_and_a_pair_may_still_name_two_classes():
     assert result.input["debt"].tolist() == [49, 50]
 
 
-@pytest.mark.cases(3)
 @pytest.mark.parametrize(
     ("options", "new"),
     [
@@ -197,7 +193,6 @@ def typed_in(rows, changes):
 @pytest.mark.parametrize("dtype", ["float32", "float16"])
 @pytest.mark.parametrize("library", ["numpy", "pandas", "polars"])
 @pytest.mark.parametrize("direction", [1, -1])
-@pytest.mark.cases(4)
 def test_the_shown_values_work_as_float64_at_a_threshold(dtype, library, direction):
     values = (direction * np.random.default_rng(0).random((40, 2))).astype(dtype)
     data = {
@@ -243,7 +238,6 @@ def test_a_float32_category_is_shown_exactly():
 
 
 @pytest.mark.parametrize("kind", ["classifier", "scores", "range"])
-@pytest.mark.cases(3)
 def test_a_row_that_already_meets_the_target_is_unchanged_and_not_found(kind):
     data = np.arange(10.0)[:, None]
     model = tree.DecisionTreeClassifier().fit(data, np.where(data[:, 0] > 4, "b", "a"))
@@ -259,7 +253,7 @@ def test_a_row_that_already_meets_the_target_is_unchanged_and_not_found(kind):
     assert result.input[0] == 8
 
 
-@pytest.mark.parametrize("width", [1000, pytest.param(10_000, marks=exhaustive)])
+@pytest.mark.parametrize("width", [1000, extra(10_000)])
 def test_a_wide_row_stays_within_its_queries_and_its_batches(width):
     rng, sizes = np.random.default_rng(0), []
     data, w = pd.DataFrame(rng.normal(size=(50, width))), rng.normal(size=width)

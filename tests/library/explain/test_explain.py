@@ -13,7 +13,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import expgrad_jax as eg
 from expgrad_jax.explain import pertinent_negative, pertinent_positive
-from tests.support import exhaustive
+from tests.support import exhaustive, extra
 
 
 def draw_inputs_and_weights():
@@ -50,7 +50,7 @@ def changed(result):
 @access
 @pytest.mark.parametrize(
     ("scale", "shift"),
-    [(1, 0), (255, 0), (3.5, -1.7), (np.geomspace(1e-3, 1e5, 20), 0)],
+    [extra(1, 0), extra(255, 0), extra(3.5, -1.7), (np.geomspace(1e-3, 1e5, 20), 0)],
     ids=["unit", "bytes", "standardised", "mixed columns"],
 )
 def test_the_defaults_serve_any_units(scale, shift, black_box):
@@ -153,7 +153,7 @@ def test_bounds_frozen_features_and_targets_are_obeyed_exactly(black_box):
 
 
 @pytest.mark.parametrize("explain", [pertinent_negative, pertinent_positive])
-@pytest.mark.parametrize("limit", [2, 40, 300])
+@pytest.mark.parametrize("limit", [extra(2), 40, extra(300)])
 def test_a_numpy_predictor_gets_batches_within_the_limit(explain, limit):
     sizes = []
 
@@ -204,9 +204,9 @@ def test_scikit_learn_models_on_unscaled_tables(load, model):
 @pytest.mark.parametrize(
     ("predict", "options"),
     [
-        (lambda x: 0 * logit(x) + 1, {}),
+        extra(lambda x: 0 * logit(x) + 1, {}),
         (lambda x: logit(x) + 50, {"lower": 0, "upper": 1}),
-        (logit, {"frozen": np.ones(20, bool)}),
+        extra(logit, {"frozen": np.ones(20, bool)}),
     ],
     ids=["constant", "out of reach", "all frozen"],
 )

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit, softmax
 
 from expgrad_jax import explain
+from tests.support import choose, extra
 
 IMAGE = np.zeros((1, 12, 12, 1), np.float32)
 IMAGE[:, 2:6, 2:6] = 1
@@ -25,9 +26,9 @@ def logit(x):
 
 @each
 @pytest.mark.parametrize(
-    ("dtype", "top"), [("uint8", 255), ("float16", 1), ("bool", 1)]
+    ("dtype", "top"), [("uint8", 255), extra("float16", 1), extra("bool", 1)]
 )
-@pytest.mark.parametrize("chunk_size", [1, 3])
+@pytest.mark.parametrize("chunk_size", [extra(1), 3])
 def test_a_black_box_gets_the_users_dtype_and_batch(explainer, dtype, top, chunk_size):
     def predict(x):
         assert x.dtype == dtype
@@ -53,8 +54,8 @@ def test_a_model_that_scales_bytes_by_their_type_is_not_differentiated(explainer
 @pytest.mark.parametrize(
     ("outputs", "predict"),
     [
-        ("logits", lambda x: expit(logit(x))[:, None]),
-        ("logits", lambda x: softmax(np.c_[logit(x), -logit(x)], axis=1)),
+        extra("logits", lambda x: expit(logit(x))[:, None]),
+        extra("logits", lambda x: softmax(np.c_[logit(x), -logit(x)], axis=1)),
         ("labels", lambda x: expit(logit(x))),
     ],
 )
@@ -65,7 +66,7 @@ def test_outputs_of_another_kind_are_doubted(explainer, outputs, predict):
 
 
 @each
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", choose(range(2), 0))
 def test_dropout_left_on_is_noticed(explainer, seed):
     rng = np.random.default_rng(seed)
     with pytest.warns(UserWarning, match="is random"):

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from expgrad_jax.explain import region
+from tests.support import extra
 
 IMAGES = np.float32(np.random.default_rng(0).random((2, 60, 90, 2)) / 5)
 SPOTS = [np.s_[8:22, 60:80], np.s_[36:50, 10:30]]
@@ -29,8 +30,8 @@ def assert_honest(result, predict, images, background, remove):
 
 
 @access
-@pytest.mark.parametrize("remove", [False, True])
-@pytest.mark.parametrize("area", [0.08, None])
+@pytest.mark.parametrize("remove", [False, extra(True)])
+@pytest.mark.parametrize("area", [0.08, extra(None)])
 def test_the_region_is_the_spot_that_carries_the_label(area, remove, black_box):
     shown = []
 
@@ -50,7 +51,7 @@ def test_the_region_is_the_spot_that_carries_the_label(area, remove, black_box):
 
 
 @access
-@pytest.mark.parametrize("area", [0.1, None])
+@pytest.mark.parametrize("area", [0.1, extra(None)])
 def test_a_constant_model_and_a_background_with_the_label(area, black_box):
     def constant(images):
         return jnp.full(len(images), 0.5)
@@ -96,7 +97,6 @@ def test_bytes_a_blurred_background_and_a_short_last_chunk():
         ({"predict": lambda x: np.asarray(x).sum((1, 2))}, "black_box=True"),
     ],
 )
-@pytest.mark.cases(99)
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         region(**{"predict": brightness, "images": IMAGES} | options)

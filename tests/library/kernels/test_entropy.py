@@ -7,6 +7,7 @@ import pytest
 from scipy.special import lambertw, wrightomega
 
 from expgrad_jax import kernels
+from tests.support import extra
 
 BETA = 0.3
 POINTS = np.array([-40.0, -1.0, -1e-6, 0.0, 1e-9, 0.2, 0.31, 5.0])
@@ -23,7 +24,9 @@ def exact_divergence(x, y):
         return float(potential(x) - potential(y) - slope * (x - y))
 
 
-@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 3e-6), ("float64", 1e-13)])
+@pytest.mark.parametrize(
+    ("dtype", "rtol"), [("float32", 3e-6), extra("float64", 1e-13)]
+)
 def test_divergence_and_entropy_match_60_digits(x64, dtype, rtol):
     x, y = (a.ravel().astype(dtype) for a in np.meshgrid(POINTS, POINTS * 1.001))
     np.testing.assert_allclose(

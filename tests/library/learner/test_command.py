@@ -110,7 +110,6 @@ def test_labels_that_the_model_lacks_do_not_block_predictions(expgrad):
     assert "2 rows have an unknown label" in expgrad.err
 
 
-@pytest.mark.cases(9)
 @pytest.mark.parametrize(
     "write",
     [
@@ -142,7 +141,6 @@ def test_a_timestamp_does_not_stop_the_learning_of_ids(expgrad):
 
 
 @exhaustive
-@pytest.mark.cases(9)
 @pytest.mark.parametrize("row", [0, 2000])
 @pytest.mark.parametrize("column", ["x", "label"])
 def test_one_outlier_does_not_erase_a_regression(expgrad, column, row):
@@ -201,7 +199,6 @@ def test_several_files_and_from_give_the_model_of_one_file(expgrad):
         assert expgrad.predict(table, model=model).equals(expected)
 
 
-@pytest.mark.cases(2)
 @pytest.mark.parametrize(
     ("buffer", "passes", "place"),
     [(256, 2, "line 257"), (999, "auto", "example 2,800")],
@@ -239,7 +236,6 @@ def test_a_line_that_was_half_written_does_not_restart_the_run(expgrad):
     assert "over 4 examples" in expgrad.out
 
 
-@pytest.mark.cases(99)
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [

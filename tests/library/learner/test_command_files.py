@@ -20,7 +20,6 @@ from expgrad_jax.learner.reader._errors import InputError
 from tests.commands import SMALL, one_column, saved
 from tests.support import ROOT, exhaustive
 
-pytestmark = pytest.mark.cases(9)
 posix = pytest.mark.skipif(os.name != "posix", reason="It needs pipes and limits.")
 X = np.random.default_rng(0).normal(size=300).round(3)
 TABLE = one_column(X, X > 0)

@@ -21,8 +21,6 @@ from expgrad_jax.learner.reader._kinds import Kind, Survey
 from expgrad_jax.learner.reader._numbers import read_number, read_numbers
 from expgrad_jax.learner.reader._source import Source
 
-pytestmark = pytest.mark.cases(99)
-
 
 @pytest.fixture
 def read(tmp_path):

@@ -16,7 +16,7 @@ from expgrad_jax import linear
 from expgrad_jax.learner.command import _feed
 from expgrad_jax.learner.model import _learner, _steps
 from expgrad_jax.learner.reader import _blocks
-from tests.support import exhaustive
+from tests.support import exhaustive, extra
 
 
 def clicks(count=300, seed=0, offset=0.0):
@@ -45,7 +45,6 @@ def test_ordinary_tables_have_the_loss_of_scikit_learn(order):
             assert max(ours) < 1.1 * tables.of_scikit_learn(split)
 
 
-@pytest.mark.cases(2)
 @pytest.mark.parametrize("key", ["label", "column"])
 def test_a_table_that_is_nearly_sorted_is_learnt(expgrad, key):
     x, y = clicks()
@@ -120,7 +119,7 @@ def test_sampled_negatives_with_weights_give_the_model_of_all_rows():
     )
 
 
-@pytest.mark.parametrize("decay", [100, 50, 700])
+@pytest.mark.parametrize("decay", [100, extra(50), extra(700)])
 def test_weights_that_decay_give_a_useful_model(decay):
     x, y = clicks(40_000)
     weights = np.exp(decay * np.linspace(-1, 0, len(y)))
@@ -139,7 +138,6 @@ def test_a_batch_whose_weights_are_zero_changes_nothing():
     np.testing.assert_array_equal(model.predict_proba(x), before)
 
 
-@pytest.mark.cases(3)
 @pytest.mark.parametrize("class_weight", ["balanced", {True: 9.0}])
 def test_class_weights_mean_what_they_do_in_scikit_learn(class_weight, tmp_path):
     x, y = clicks(1000, offset=-3)
@@ -151,7 +149,6 @@ def test_class_weights_mean_what_they_do_in_scikit_learn(class_weight, tmp_path)
     np.testing.assert_array_equal(again.coef_, model.partial_fit(x, y).coef_)
 
 
-@pytest.mark.cases(9)
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 @pytest.mark.parametrize("fault", ["cell", "interrupt"])
 def test_a_call_that_fails_leaves_the_model_as_it_was(monkeypatch, method, fault):

@@ -13,7 +13,6 @@ from expgrad_jax.learner.reader._arrays import read_arrays
 from expgrad_jax.learner.reader._errors import InputError, reading
 from expgrad_jax.learner.reader._output import Content, Output, replacing, write_all
 
-pytestmark = pytest.mark.cases(9)
 posix = pytest.mark.skipif(os.name != "posix", reason="It needs links and modes.")
 NOTE = Content("a note", lambda path: path.read_text().startswith("note"))
 OUT = Path("out")

@@ -31,8 +31,6 @@ from expgrad_jax.learner.reader._kinds import Kind, Survey
 from expgrad_jax.learner.reader._numbers import read_numbers
 from expgrad_jax.learner.reader._source import Source
 
-pytestmark = pytest.mark.cases(99)
-
 PACKERS = {
     "gzip": lambda data: gzip.compress(data, mtime=0),
     "bzip2": bz2.compress,

@@ -20,9 +20,8 @@ from sklearn.feature_selection import SelectFromModel
 from expgrad_jax import linear
 from expgrad_jax.learner.model import _steps
 from expgrad_jax.learner.model._schema import Schema
-from tests.support import ROOT, exhaustive
+from tests.support import ROOT, exhaustive, extra
 
-pytestmark = pytest.mark.cases(99)
 RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal(size=(300, 2)), columns=["a", "b"])
 Y = X["a"] > 0
@@ -191,8 +190,8 @@ def test_a_mask_selects_columns():
     "labels",
     [
         Y,
-        pytest.param(np.sign(X["a"].round()), marks=exhaustive),
-        pytest.param(50 * X["a"] + 7, marks=exhaustive),
+        extra(np.sign(X["a"].round())),
+        extra(50 * X["a"] + 7),
     ],
     ids=["two classes", "three", "numbers"],
 )

@@ -46,7 +46,6 @@ def test_it_passes_the_checks_of_scikit_learn(kind):
     assert sum(r["status"] == "passed" for r in results) > 45
 
 
-@pytest.mark.cases(9)
 @pytest.mark.parametrize(
     "convert", [pl.from_pandas, pa.table, np.asarray, lambda x: x.to_numpy().tolist()]
 )
@@ -140,7 +139,6 @@ def test_a_table_that_grows_learns_as_one_that_had_room(monkeypatch):
     assert np.mean(expected.argmax(axis=1) == y) > 0.7
 
 
-@pytest.mark.cases(9)
 @pytest.mark.parametrize(
     ("options", "change", "message"),
     [
@@ -179,7 +177,6 @@ def test_the_types_of_a_frame_set_the_kinds_of_its_columns():
     assert model.predict(pd.DataFrame({"shop": [7.0, 8.0]})).tolist() == [True, False]
 
 
-@pytest.mark.cases(9)
 @pytest.mark.parametrize(
     "table",
     [

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import expgrad_jax as eg
-from tests.support import follow
+from tests.support import extra, follow
 
 
 def sparse_target(key, d):
@@ -54,8 +54,8 @@ def regret(make, hint, stream, d, rounds):
     return float(jax.lax.scan(turn, start, jnp.arange(rounds))[1].sum())
 
 
-@pytest.mark.parametrize("make", [eg.exp_md, eg.exp_ftrl])
-@pytest.mark.parametrize("stream", [logistic_stream, drifting_stream])
+@pytest.mark.parametrize("make", [extra(eg.exp_md), eg.exp_ftrl])
+@pytest.mark.parametrize("stream", [extra(logistic_stream), drifting_stream])
 def test_learned_is_within_a_tenth_of_the_better_hint(make, stream):
     zero, last, learned = (
         regret(make, hint, stream, d=2000, rounds=4000)

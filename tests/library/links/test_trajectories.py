@@ -8,16 +8,32 @@ import pytest
 
 import expgrad_jax as eg
 from tests import oracles
-from tests.support import DATA, follow, quick_jit
+from tests.support import DATA, extra, follow, quick_jit
 
 CASES = list(map(json.loads, (DATA / "trajectories.jsonl").read_text().splitlines()))
 
 
+def marked(case):
+    """A plain run has the elastic net in a ball or a box.
+
+    For the paper's two optimisers that covers each hint, acceleration and singular
+    values. For their relatives it covers acceleration.
+    """
+    options = case["options"].keys()
+    is_wanted = case["optimizer"].startswith("exp") or options >= {
+        "accelerate",
+        "lower",
+    }
+    is_full = "l2" in options and options & {"radius", "lower"}
+    return case if is_wanted and is_full else extra(case)
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-9), ("f4", 1e-4)])
 @pytest.mark.parametrize(
-    "case", CASES, ids=["-".join([c["optimizer"], *c["options"]]) for c in CASES]
+    "case",
+    list(map(marked, CASES)),
+    ids=["-".join([c["optimizer"], *c["options"]]) for c in CASES],
 )
-@pytest.mark.cases(55)
 def test_reference_trajectory(case, dtype, tolerance):
     def read(value):
         return np.array(value, dtype) if isinstance(value, list) else value
@@ -36,7 +52,7 @@ def test_reference_trajectory(case, dtype, tolerance):
     )
 
 
-@pytest.mark.parametrize("d", [2, 30])
+@pytest.mark.parametrize("d", [extra(2), 30])
 def test_the_ancestors_match_their_textbook_forms(x64, d):
     rng = np.random.default_rng(0)
     start, grads = rng.normal(size=d), rng.normal(size=(20, d))

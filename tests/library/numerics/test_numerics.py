@@ -15,6 +15,7 @@ from tests.support import (
     assert_close,
     bowl,
     each,
+    extra,
     fit,
     follow,
     linear,
@@ -41,7 +42,7 @@ def test_with_only_zero_errors_a_penalty_goes_to_its_minimiser(make, penalty):
     np.testing.assert_array_equal(params[0], np.float32([1, 0, 0.7]))
 
 
-@each()
+@each(plain=["exp_md", "exp_ftrl"])
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_a_useless_feature_ends_at_exactly_zero(make, dtype):
     def loss(x):
@@ -52,7 +53,7 @@ def test_a_useless_feature_ends_at_exactly_zero(make, dtype):
     assert abs(float(params[-1, 0]) - 1.7) < 0.1
 
 
-@each(VECTOR, taking=["upper"])
+@each(VECTOR, taking=["upper"], plain=["exp_md"])
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_rounding_never_crosses_a_bound(make, dtype):
     start = jnp.asarray(np.append(-1, np.linspace(-3, 0, 200)), dtype)
@@ -62,7 +63,7 @@ def test_rounding_never_crosses_a_bound(make, dtype):
     assert sparse[-1].astype("f4").min() > 0.08
 
 
-@each(VECTOR, taking=["lower"])
+@each(VECTOR, taking=["lower"], plain=["exp_md", "exp_md-accelerated"])
 def test_infinite_equal_and_zero_excluding_bounds_from_an_infeasible_start(make):
     start = {"free": jnp.zeros(2), "pinned": jnp.zeros(2), "away": -jnp.ones((2, 2))}
     lower = {"free": -np.inf, "pinned": 0.25, "away": 0.5}
@@ -78,7 +79,7 @@ def test_infinite_equal_and_zero_excluding_bounds_from_an_infeasible_start(make)
     )
 
 
-@each(VECTOR, taking=["radius"])
+@each(VECTOR, taking=["radius"], plain=["exp_md"])
 def test_hard_starts_are_inside_the_ball_after_one_update(make):
     starts = np.float32(
         [[3, -3, 3, 3], [1e6, 1e6 + 0.25, -1e6 - 0.5, 1e6], [1e8, -1e8 - 8, 3e7, 1]] * 3
@@ -120,7 +121,8 @@ def test_hard_projections_match_a_float64_oracle(y, radius):
 
 @each(
     {n: make for n, make in OPTIMIZERS.items() if not n.startswith(("ada_md", "ada_f"))}
-    | {"hu-learned": lambda **options: eg.hu(hint="learned", **options)}
+    | {"hu-learned": lambda **options: eg.hu(hint="learned", **options)},
+    plain=["exp_ftrl"],
 )
 def test_scaling_gradients_and_penalties_together_changes_nothing(make):
     def run(scale):
@@ -131,12 +133,12 @@ def test_scaling_gradients_and_penalties_together_changes_nothing(make):
     assert_close([small, large], [plain, plain], 1e-4)
 
 
-@each(NAMED, taking=["l2", "learning_rate"])
+@each(NAMED, taking=["l2", "learning_rate"], plain=["exp_ftrl"])
 @pytest.mark.parametrize(
     ("options", "optimum"),
     [
         ({"radius": 2.0}, [0, 2, 0]),
-        ({"lower": -1.0, "upper": 3.0}, [-1, 3, -1]),
+        extra({"lower": -1.0, "upper": 3.0}, [-1, 3, -1]),
         ({"l2": 0.5}, [-1.4, 2.6, -0.2]),
     ],
 )
@@ -155,7 +157,9 @@ def test_the_inverse_map_of_a_large_leaf_is_good_to_a_few_ulp():
     np.testing.assert_array_max_ulp(x, np.float32(np.expm1(np.float64(u))), 3)
 
 
-@pytest.mark.parametrize("options", [{}, {"l2": 0.3, "upper": 0.01}, {"radius": 5.0}])
+@pytest.mark.parametrize(
+    "options", [extra({}), {"l2": 0.3, "upper": 0.01}, extra({"radius": 5.0})]
+)
 def test_a_large_leaf_follows_its_small_pieces_in_float64(options):
     grads = np.random.default_rng(0).normal(size=(5, 20_000))
     optimizer = eg.exp_md(l1=0.1, **options)
@@ -166,7 +170,7 @@ def test_a_large_leaf_follows_its_small_pieces_in_float64(options):
     assert_close(params, exact, 1e-5 * np.abs(exact).max())
 
 
-@each(EVERY_KIND)
+@each(EVERY_KIND, plain=["exp_md", "proximal"])
 def test_a_gradient_that_is_not_finite_gives_nan(make):
     # Large, since XLA reduces large arrays with other code, which can skip a NaN.
     optimizer = make(**offered(make, l1=0.1, radius=1.0, lower=-1.0, upper=1.0))
@@ -182,14 +186,14 @@ def test_a_gradient_that_is_not_finite_gives_nan(make):
         assert np.isnan(updates(bad)[777, 3])
 
 
-@each({"exp_md": eg.exp_md, "exp_ftrl": eg.exp_ftrl, "hu": eg.hu})
+@each({"exp_md": eg.exp_md, "exp_ftrl": eg.exp_ftrl, "hu": eg.hu}, plain=["exp_md"])
 @pytest.mark.parametrize("size", [9000, 50_000])
 def test_one_nan_spoils_a_shared_step_for_every_entry(make, size):
     grads = jnp.ones((1, size)).at[0, 777].set(jnp.nan)
     assert np.isnan(follow(make(), jnp.zeros(size), grads)[0]).all()
 
 
-@each(NAMED, taking=["learning_rate"])
+@each(NAMED, taking=["learning_rate"], plain=["exp_ftrl"])
 def test_a_warm_up_from_a_learning_rate_of_zero(make):
     optimizer = make(
         lambda count: jnp.minimum(count, 1), **offered(make, l1=0.1, radius=5.0)

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import expgrad_jax as eg
-from tests.support import assert_close, bowl
+from tests.support import assert_close, bowl, extra
 
 PARAMS = {"w": jnp.full((2, 2), 0.3), "b": jnp.zeros(())}
 
 
-@pytest.mark.parametrize("directions", ["rademacher", "sphere"])
+@pytest.mark.parametrize("directions", ["rademacher", extra("sphere")])
 def test_the_mean_estimate_is_the_gradient(directions):
     estimate = eg.two_point_grad(
         bowl, smoothing=1e-2, samples=40_000, directions=directions
@@ -37,7 +37,6 @@ def test_a_numpy_function_is_called_once_for_all_the_points():
     assert shapes == [(5, 3)]
 
 
-@pytest.mark.cases(2)
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_a_plain_callback_gives_the_estimate_of_the_same_function_in_jax(transform):
     def square(tree):

@@ -11,7 +11,16 @@ from sklearn.utils import shuffle
 
 import expgrad_jax as eg
 from tests import oracles
-from tests.support import assert_close, exhaustive, fit, loop, minimize, quick_jit, step
+from tests.support import (
+    assert_close,
+    exhaustive,
+    extra,
+    fit,
+    loop,
+    minimize,
+    quick_jit,
+    step,
+)
 
 
 def regression():
@@ -57,13 +66,12 @@ def one_pass(loss, features, targets, batch=1):
     ("options", "start", "valued"),
     [
         ({"l1": 0.01, "l2": 0.02, "lower": -0.1, "upper": 0.3}, 0.05, True),
-        ({}, 0.0, False),
-        ({"l1": 0.02}, 0.0, True),
+        extra({}, 0.0, False),
+        extra({"l1": 0.02}, 0.0, True),
     ],
 )
-@pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 2e-4), ("f8", 1e-9)])
-@pytest.mark.parametrize("shape", [(24,), (24, 3)])
-@pytest.mark.cases(3)
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 2e-4), extra("f8", 1e-9)])
+@pytest.mark.parametrize("shape", [extra((24,)), (24, 3)])
 def test_it_follows_a_float64_oracle(
     lazy, options, start, valued, dtype, tolerance, shape
 ):
@@ -100,13 +108,13 @@ def test_it_follows_a_float64_oracle(
 @pytest.mark.parametrize(
     "options",
     [
-        {"l1": 0.3},
+        extra({"l1": 0.3}),
         {"l1": 0.05, "l2": 0.5},
-        {"lower": 0.0, "upper": 1.2},
-        {"l1": 0.5, "groups": np.arange(24) // 3},
+        extra({"lower": 0.0, "upper": 1.2}),
+        extra({"l1": 0.5, "groups": np.arange(24) // 3}),
     ],
 )
-@pytest.mark.parametrize("start", [0.0, 0.1])
+@pytest.mark.parametrize("start", [0.0, extra(0.1)])
 def test_it_reaches_the_optimum_of_minimize_with_its_zeros(options, start):
     def loss(w):
         return squared(X @ w, Y)
@@ -154,7 +162,7 @@ def test_a_squared_loss_of_any_size_beats_the_mean(size):
     assert one_pass(squared, features, targets) < 0.8 * targets.var()
 
 
-@pytest.mark.parametrize("batch", [4096, 256, 8, 1])
+@pytest.mark.parametrize("batch", [4096, extra(256), extra(8), extra(1)])
 def test_no_batch_size_diverges(batch):
     rng = np.random.default_rng(1)
     features = (rng.random((2**17, 40)) < np.geomspace(0.9, 0.002, 40)).astype("f4")
@@ -206,7 +214,6 @@ def test_the_size_of_the_loss_does_not_change_the_weights(size):
         ((100, 2), {"l1": 0.1, "groups": 0}, 4),
     ],
 )
-@pytest.mark.cases(99)
 def test_the_state_keeps_few_numbers_for_each_weight(make, shape, options, numbers):
     state = jax.eval_shape(make(**options).init, np.zeros(shape, "f4"))
     sizes = [leaf.size for leaf in jax.tree.leaves(state) if leaf.ndim]

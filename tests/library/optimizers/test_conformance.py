@@ -32,7 +32,7 @@ from tests.support import (
 )
 
 # A plain run checks the paper's optimiser and the two that are built differently.
-pytestmark = pytest.mark.always("exp_md", "ada_exp", "proximal")
+PLAIN = ["exp_md", "ada_exp", "proximal"]
 PARAMS = {
     "w": np.float32([[0.3, -0.2], [0.1, 0.4], [0, 0.2]]),
     "b": np.float32([0.1, 0]),
@@ -59,7 +59,7 @@ def test_the_table_holds_every_public_optimiser():
     )
 
 
-@each(EVERY_KIND)
+@each(EVERY_KIND, plain=PLAIN)
 def test_inject_hyperparams_equals_the_plain_optimiser(make):
     before = offered(make, l1=0.05, l2=0.0, radius=3.0)
     after = offered(make, l1=0.2, l2=0.3, radius=0.8)
@@ -82,7 +82,7 @@ WRAPPERS = {
 }
 
 
-@each(EVERY_KIND)
+@each(EVERY_KIND, plain=PLAIN)
 @pytest.mark.parametrize(
     ("dtypes", "wide", "wrapper"),
     [
@@ -115,7 +115,7 @@ def test_types_never_change(make, dtypes, wide, wrapper):
     assert types(before) == types(after)
 
 
-@each(ANY_LASSO)
+@each(ANY_LASSO, plain=PLAIN)
 def test_a_mixed_tree_trains_under_scan(x64, make):
     dtypes = ["float16", "bfloat16", "float32", "float64"]
     start = [jnp.zeros(2, dtype) for dtype in dtypes]
@@ -125,7 +125,7 @@ def test_a_mixed_tree_trains_under_scan(x64, make):
         assert_close(np.float32(leaf[-1]), np.array([0.9, np.cos(2) + 0.1]), 0.06)
 
 
-@each(EVERY_KIND)
+@each(EVERY_KIND, plain=[*PLAIN, "exp_ftrl-spectral", "sparsify"])
 def test_a_donating_step_is_traced_once_and_resumes_from_orbax(make, tmp_path):
     optimizer = typical(make)
     chex.clear_trace_counter()
@@ -151,7 +151,7 @@ def test_a_donating_step_is_traced_once_and_resumes_from_orbax(make, tmp_path):
     chex.assert_trees_all_equal(carry, restored)
 
 
-@each(ANY_LASSO)
+@each(ANY_LASSO, plain=PLAIN)
 def test_odd_leaves_and_a_single_entry(make):
     start = {
         "none": None,
@@ -166,7 +166,7 @@ def test_odd_leaves_and_a_single_entry(make):
     assert abs(params["scalar"][-1] - 0.9) < 0.05
 
 
-@each(EVERY_KIND)
+@each(EVERY_KIND, plain=PLAIN)
 def test_wrappers_and_an_empty_group_leave_the_run_and_its_iterate_alone(make):
     groups = optax.partition(
         {"all": typical(make), "none": typical(make)}, lambda _: "all"
@@ -224,7 +224,7 @@ def test_unknown_keywords_abstract_init_and_map_params(make):
     assert {leaf.ndim for leaf in jax.tree.leaves(others)} == {0}
 
 
-@each(EVERY_KIND)
+@each(EVERY_KIND, plain=PLAIN)
 def test_vmap_over_problems_and_options_equals_the_loop(make):
     def run(start, l1, radius):
         return loop(make(**offered(make, l1=l1, radius=radius)), bowl, start, 4)
@@ -240,7 +240,7 @@ def error(predictions):
     return jnp.mean((predictions - INPUTS[:, :2]) ** 2)
 
 
-@each(ANY_LASSO)
+@each(ANY_LASSO, plain=PLAIN)
 def test_flax_nnx(make):
     model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
     l1 = jax.tree.map(lambda p: 0.02 * (p.ndim > 1), nnx.state(model, nnx.Param))
@@ -267,7 +267,7 @@ def test_flax_nnx(make):
     assert error(model(INPUTS)) < 0.05
 
 
-@each(ANY_LASSO)
+@each(ANY_LASSO, plain=PLAIN)
 def test_flax_linen(make):
     model = linen.Dense(2)
     params = model.init(jax.random.key(0), INPUTS)
@@ -293,7 +293,7 @@ def test_flax_linen(make):
     assert loss(state.params) < 0.05
 
 
-@each(ANY_LASSO)
+@each(ANY_LASSO, plain=PLAIN)
 def test_equinox(make):
     model = equinox.nn.Sequential(
         [

@@ -77,7 +77,10 @@ def sharded_run(optimizer, kind):
     return re.findall(COLLECTIVE, program)
 
 
-@each({name: make for name, make in VECTOR.items() if name != "ada_exp"})
+@each(
+    {name: make for name, make in VECTOR.items() if name != "ada_exp"},
+    plain=["exp_ftrl"],
+)
 @mesh_kinds
 def test_vector_optimisers_communicate_only_scalars(make, kind):
     collectives = sharded_run(full(make), kind)
@@ -94,13 +97,19 @@ def test_ada_exp_communicates_only_scalars_and_numbers_for_each_split_row(kind):
     assert shapes <= {"", "2", "2,1"}
 
 
-@each({name: NAMED[name] for name in ("exp_md", "ada_ftrl", "exp_fista")})
+@each(
+    {name: NAMED[name] for name in ("exp_md", "ada_ftrl", "exp_fista")},
+    plain=["exp_md"],
+)
 def test_spectral_mode_gathers_each_matrix_and_keeps_the_shardings(make):
     collectives = sharded_run(full(make, spectral=True), AxisType.Explicit)
     assert "all-gather" in {name for _, name in collectives}
 
 
-@each({name: make for name, make in EVERY_KIND.items() if name not in OPTIMIZERS})
+@each(
+    {name: make for name, make in EVERY_KIND.items() if name not in OPTIMIZERS},
+    plain=["proximal"],
+)
 @mesh_kinds
 def test_groups_and_penalties_keep_the_shardings_and_gather_nothing(make, kind):
     skip_old_explicit_meshes(kind)
@@ -115,7 +124,7 @@ def test_labelled_groups_keep_the_shardings(kind):
     sharded_run(NAMED["ada_md"](l1=0.05, groups=groups), kind)
 
 
-@each(NAMED)
+@each(NAMED, plain=["exp_md", "fista"])
 @pytest.mark.parametrize("spectral", [False, True])
 def test_lowers_for_accelerators_and_never_calls_the_host(make, spectral):
     optimizer = full(make, **offered(make, spectral=spectral, accelerate=True))

@@ -13,7 +13,7 @@ from flax import serialization
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import expgrad_jax as eg
-from tests.support import assert_close, quick_jit, step
+from tests.support import assert_close, extra, quick_jit, step
 
 ROWS = 64
 START = {
@@ -42,25 +42,37 @@ def lazy_step(learner, state, ids, labels):
     return learner.update(grads, state, ids, value=value)
 
 
-@pytest.mark.parametrize("batch", [40, 2])
+@pytest.mark.parametrize("batch", [40, extra(2)])
 @pytest.mark.parametrize(
     "options",
     [
         {"l1": {"table": 2e-3, "factors": 1e-3, "bias": 0.0}, "l2": 1e-2},
-        {},
-        {
-            "lower": -0.05,
-            "upper": {"table": np.linspace(0, 1, ROWS), "factors": 0.113, "bias": None},
-        },
+        extra({}),
+        extra(
+            {
+                "lower": -0.05,
+                "upper": {
+                    "table": np.linspace(0, 1, ROWS),
+                    "factors": 0.113,
+                    "bias": None,
+                },
+            }
+        ),
         {"l1": 2e-3, "groups": {"table": None, "factors": 0, "bias": None}},
-        {
-            "learning_rate": lambda count: jnp.where(count < 12, 1.0, 0.25),
-            "l1": {"table": np.linspace(0, 0.01, ROWS), "factors": 0.0, "bias": 0.0},
-            "l2": lambda count: jnp.where(count < 9, 0.0, 0.1),
-        },
+        extra(
+            {
+                "learning_rate": lambda count: jnp.where(count < 12, 1.0, 0.25),
+                "l1": {
+                    "table": np.linspace(0, 0.01, ROWS),
+                    "factors": 0.0,
+                    "bias": 0.0,
+                },
+                "l2": lambda count: jnp.where(count < 9, 0.0, 0.1),
+            }
+        ),
     ],
 )
-@pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 1e-4), ("f8", 1e-10)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 1e-4), extra("f8", 1e-10)])
 def test_lazy_and_dense_agree(options, batch, dtype, tolerance):
     learner, optimizer = eg.lazy_ada_exp(**options), eg.ada_exp(**options)
 
@@ -111,8 +123,8 @@ def test_padding_reads_zero_and_a_stray_id_nan_and_neither_learns(kind):
     assert (np.asarray(learner.read(after)) == range(4)).tolist() == [1, 0, 1, 1]
 
 
-@pytest.mark.parametrize("fault", ["stray id", np.inf, np.nan])
-@pytest.mark.parametrize("earlier_steps", [2, 0])
+@pytest.mark.parametrize("fault", [extra("stray id"), extra(np.inf), np.nan])
+@pytest.mark.parametrize("earlier_steps", [2, extra(0)])
 def test_a_step_that_is_not_finite_changes_nothing_and_is_counted(fault, earlier_steps):
     learner, (ids, labels) = eg.lazy_ada_exp(l1=1e-3), draw(3, 8)
     advance, state = (
@@ -161,7 +173,6 @@ def test_a_list_of_weights_means_what_an_array_does():
         ),
     ],
 )
-@pytest.mark.cases(99)
 def test_a_mistake_names_its_argument(options, ids, grads, message):
     if getattr(ids, "dtype", None) == "float32":
         ids = {"table": ids, "factors": None, "bias": None}
@@ -191,8 +202,8 @@ def test_a_donated_step_copies_no_table_and_its_state_can_be_stored():
     )
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.parametrize("split_batch", [False, True])
+@pytest.mark.parametrize("kind", [AxisType.Auto, extra(AxisType.Explicit)])
+@pytest.mark.parametrize("split_batch", [False, extra(True)])
 def test_rows_on_eight_devices_give_one_devices_result_and_are_not_gathered(
     kind, split_batch
 ):

@@ -95,7 +95,6 @@ def start(shapes, sparsity=0.5, **options):
     jax.eval_shape(eg.sparsify(SGD, sparsity, steps=4, **options).init, params)
 
 
-@pytest.mark.cases(7)
 @pytest.mark.parametrize(
     ("name", "shapes"),
     [
@@ -113,7 +112,6 @@ def test_a_matrix_with_the_name_of_a_vector_is_not_skipped_in_silence(name, shap
         start(shapes)
 
 
-@pytest.mark.cases(8)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("shapes", "options"),

@@ -15,7 +15,7 @@ from sklearn.datasets import load_digits
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import expgrad_jax as eg
-from tests.support import exhaustive
+from tests.support import exhaustive, extra
 
 logistic = optax.sigmoid_binary_cross_entropy
 softmax = optax.softmax_cross_entropy_with_integer_labels
@@ -231,29 +231,28 @@ def lasso_in_batches():
 
 
 PROBLEMS = [
-    (huge_columns, {}),
+    extra(huge_columns, {}),
     (outlier_in_a_cell, {}),
     (rare_clicks, {}),
     (warm_start, {}),
-    (rosenbrock, {}),
+    extra(rosenbrock, {}),
     (lasso_in_batches, {}),
-    (huge_columns, {"batch": 32, "sizes": (1.7e18, 1.7e12, 1e6)}),
-    (tiny_column, {}),
-    (outlier_in_a_regression, {}),
-    (outlier_in_a_regression, {"column": 1, "batch": 32}),
-    (many_classes, {}),
-    (many_outputs, {}),
-    (tiny_start, {}),
+    extra(huge_columns, {"batch": 32, "sizes": (1.7e18, 1.7e12, 1e6)}),
+    extra(tiny_column, {}),
+    extra(outlier_in_a_regression, {}),
+    extra(outlier_in_a_regression, {"column": 1, "batch": 32}),
+    extra(many_classes, {}),
+    extra(many_outputs, {}),
+    extra(tiny_start, {}),
     (warm_start, {"valued": True}),
-    (rosenbrock, {"valued": True}),
-    (loss_far_above_the_gradients, {}),
-    (loss_far_above_the_gradients, {"clip": np.inf, "constant": 1e14}),
-    (settles_with_a_penalty, {}),
+    extra(rosenbrock, {"valued": True}),
+    extra(loss_far_above_the_gradients, {}),
+    extra(loss_far_above_the_gradients, {"clip": np.inf, "constant": 1e14}),
+    extra(settles_with_a_penalty, {}),
 ]
 
 
 @pytest.mark.parametrize(("problem", "options"), PROBLEMS)
-@pytest.mark.cases(5)
 def test_the_result_is_right(problem, options):
     assert problem(**options)
 

@@ -10,7 +10,7 @@ import pytest
 from optax import contrib
 
 import expgrad_jax as eg
-from tests.support import ROOT, assert_close, exhaustive, quick_jit, step
+from tests.support import ROOT, assert_close, extra, quick_jit, step
 
 TARGET, SOLUTION = np.float32([[2, -1, 0.05]]), np.array([[1.9, -0.9, 0]])
 OURS = {
@@ -91,9 +91,7 @@ SCHEDULES = {
     "warmup_cosine_decay_schedule": (0.0, 1.0, 50, 500),
     "warmup_exponential_decay_schedule": (0.0, 1.0, 50, 100, 0.5),
 }
-each_kind = pytest.mark.parametrize(
-    "kind", ["a", *(pytest.param(k, marks=exhaustive) for k in "mfs")]
-)
+each_kind = pytest.mark.parametrize("kind", ["a", *(extra(k) for k in "mfs")])
 
 
 @pytest.fixture(autouse=True)
@@ -134,7 +132,7 @@ def chained(link, ours, side):
 @pytest.mark.parametrize(
     ("name", "side", "kind"),
     [
-        (name, side, kind)
+        (name, side, kind) if kind == "f" else extra(name, side, kind)
         for name, (_, *allowed) in LINKS.items()
         for side, kinds in zip(("before", "after"), allowed, strict=True)
         for kind in kinds
@@ -174,7 +172,12 @@ def test_a_monitor_and_the_links_inside_it(side, kind):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [(n, kind) for n in WRAPPERS for kind in ALL if kind not in UNFIT.get(n, "")],
+    [
+        (n, kind) if kind == "a" else extra(n, kind)
+        for n in WRAPPERS
+        for kind in ALL
+        if kind not in UNFIT.get(n, "")
+    ],
 )
 def test_a_wrapper(name, kind):
     start = 0 * TARGET
@@ -183,9 +186,7 @@ def test_a_wrapper(name, kind):
     assert_close(solve(WRAPPERS[name](OURS[kind]()), start), SOLUTION, 0.03)
 
 
-@pytest.mark.parametrize(
-    "kind", ["f", *(pytest.param(k, marks=exhaustive) for k in "ma")]
-)
+@pytest.mark.parametrize("kind", ["f", *(extra(k) for k in "ma")])
 @pytest.mark.parametrize("name", SCHEDULES)
 def test_a_schedule(name, kind):
     schedule = getattr(optax.schedules, name)(*SCHEDULES[name])

@@ -41,7 +41,7 @@ def until(switch, first, then):
     return lambda count: jnp.where(count < switch, first, then)
 
 
-@each(FTRL)
+@each(FTRL, plain=["exp_ftrl"])
 @pytest.mark.parametrize("inject", [False, True])
 def test_a_lower_rate_slows_ftrl_and_undoes_nothing(make, inject):
     def run(schedule, steps):

@@ -15,7 +15,9 @@ from expgrad_jax.penalties import from_projection, l2_ball, mcp, scad, simplex
 from tests.support import (
     assert_close,
     bowl,
+    choose,
     exhaustive,
+    extra,
     fit,
     follow,
     minimize,
@@ -139,7 +141,7 @@ def assert_solved(name, w, limit=2e-3):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize("inner", INNER)
+@pytest.mark.parametrize("inner", choose(INNER, "adam"))
 def test_noisy_convex_problems_end_at_the_optimum(inner, name):
     options, _, excess = PROBLEMS[name]
     w, _, path = train(eg.proximal(INNER[inner], **options))
@@ -154,7 +156,6 @@ def test_noisy_convex_problems_end_at_the_optimum(inner, name):
         (scad(0.15), lambda s: np.clip((3.7 * 0.15 - s) / 2.7, 0, 0.15)),
     ],
 )
-@exhaustive
 def test_concave_penalties_end_at_a_stationary_point(penalty, slope):
     w, _, _ = train(eg.proximal(ADAM, penalty=penalty))
     gradient = np.asarray(jax.grad(loss)(w))
@@ -185,7 +186,7 @@ def test_a_warm_up_from_0_and_a_long_rest_at_0(name):
     assert_solved(name, train(optimizer, steps=3 * STEPS)[0])
 
 
-@pytest.mark.parametrize("name", ["l1", "groups", "nuclear"])
+@pytest.mark.parametrize("name", ["l1", extra("groups"), extra("nuclear")])
 @pytest.mark.parametrize("ramp", [1, 500])
 def test_a_penalty_that_starts_late_kicks_no_weight(name, ramp):
     options = PROBLEMS[name][0]
@@ -206,7 +207,10 @@ def test_weights_may_be_loaded_at_any_time(name):
     assert PROBLEMS[name][2](path[0]) <= 1e-5
 
 
-@pytest.mark.parametrize("name", ["l1", "box", "ball", "l2-ball", "rows", "groups"])
+@pytest.mark.parametrize(
+    "name",
+    ["l1", extra("box"), "ball", extra("l2-ball"), extra("rows"), extra("groups")],
+)
 def test_bfloat16_keeps_zeros_and_constraints(name):
     options, _, excess = PROBLEMS[name]
     # In bfloat16, Adam's default `b2` rounds to 1, and stalls it with no penalty too.
@@ -341,7 +345,6 @@ def test_a_gradient_that_is_not_finite_shows_unless_it_is_skipped(name, bad):
     chex.assert_tree_all_finite(follow(skipping, ZEROS, grads, jit=quick_jit))
 
 
-@pytest.mark.cases(10)
 @pytest.mark.parametrize(
     ("inner", "options", "message"),
     [

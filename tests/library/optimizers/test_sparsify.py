@@ -12,7 +12,7 @@ from flax import linen, nnx
 from flax.training.train_state import TrainState
 
 import expgrad_jax as eg
-from tests.support import assert_close, bowl, fit, follow, loop, quick_jit
+from tests.support import assert_close, bowl, extra, fit, follow, loop, quick_jit
 
 SHAPES = {"conv": (3, 3, 8, 5), "dense": (40, 16), "bias": (16,)}
 
@@ -39,9 +39,9 @@ def zeros(run):
     return sum((run[n] == 0).reshape(len(run[n]), -1).sum(1) for n in ("conv", "dense"))
 
 
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "float16"])
+@pytest.mark.parametrize("dtype", ["float32", extra("bfloat16"), extra("float16")])
 @pytest.mark.parametrize(
-    ("start", "scale"), [(None, 1.0), (0.0, 1.0), (0.0, 0.0), (1.0, 0.0)]
+    ("start", "scale"), [(None, 1.0), extra(0.0, 1.0), (0.0, 0.0), extra(1.0, 0.0)]
 )
 def test_the_count_is_exact_and_stays_whatever_ties(dtype, start, scale):
     params = {n: x if start is None else 0 * x + start for n, x in PARAMS.items()}
@@ -177,7 +177,6 @@ def test_the_state_has_one_more_array_for_each_selected_leaf():
         ({"inner": optax.adam}, "`inner` must be an optimiser"),
     ],
 )
-@pytest.mark.cases(99)
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         eg.sparsify(**{"inner": INNER, "sparsity": 0.5, "steps": 9} | options).init(

@@ -13,7 +13,9 @@ from tests.support import (
     NAMED,
     assert_close,
     bowl,
+    choose,
     each,
+    extra,
     fit,
     loop,
     minimize,
@@ -33,7 +35,7 @@ def sparse_regression():
 
 
 X, Y = sparse_regression()
-methods = pytest.mark.parametrize("method", ["auto", "exp_fista", "fista"])
+methods = pytest.mark.parametrize("method", ["auto", "exp_fista", extra("fista")])
 projections = optax.projections
 
 
@@ -66,7 +68,7 @@ SETS = {
 
 
 @methods
-@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("name", choose(SETS, "simplex", "ball"))
 def test_the_simplex_and_the_l2_ball_agree_with_cvxpy(x64, method, name):
     options, constraints = SETS[name]
     result = minimize(squares, jnp.zeros(12), method=method, **options)
@@ -109,7 +111,7 @@ def violation(x, slope, width=1):
 
 @methods
 @pytest.mark.parametrize("name", SLOPES)
-@pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.parametrize("width", [1, extra(2)])
 def test_concave_penalties_reach_a_stationary_point(x64, method, name, width):
     result = minimize(
         squares,
@@ -140,7 +142,9 @@ def test_a_concave_penalty_leaves_large_singular_values_alone(x64):
     assert_close(np.linalg.svdvals(result.params), np.array([5, 1.5, 0]))
 
 
-@pytest.mark.parametrize("name", ["mcp", "scad", "simplex", "l2_ball"])
+@pytest.mark.parametrize(
+    "name", ["mcp", extra("scad"), extra("simplex"), extra("l2_ball")]
+)
 def test_weights_map_inject_and_differentiate(x64, name):
     def make(weight):
         return eg.exp_md(penalty=getattr(eg.penalties, name)(weight))
@@ -212,8 +216,8 @@ def test_the_table_holds_every_foreign_operator():
     assert names - set(PROJECTIONS) == {"l1_sphere", "l2_sphere"}  # Not convex.
 
 
-@pytest.mark.parametrize("method", ["auto", "fista"])
-@pytest.mark.parametrize("name", PROXES | PROJECTIONS)
+@pytest.mark.parametrize("method", ["auto", extra("fista")])
+@pytest.mark.parametrize("name", choose(PROXES | PROJECTIONS, "prox_lasso", "l1_ball"))
 def test_operators_of_jaxopt_and_optax_agree_with_cvxpy(x64, name, method):
     penalty, term = foreign(name)
     with jax.numpy_dtype_promotion("standard"):

@@ -13,6 +13,7 @@ from tests.support import (
     assert_close,
     each,
     exhaustive,
+    extra,
     fit,
     follow,
     minimize,
@@ -61,7 +62,10 @@ def test_minimize_constrains_each_slice_of_each_leaf(constraint, project, axis):
 
 
 @sets
-@each({k: NAMED[k] for k in ("exp_md", "ada_ftrl", "hu", "fista", "exp_fista")})
+@each(
+    {k: NAMED[k] for k in ("exp_md", "ada_ftrl", "hu", "fista", "exp_fista")},
+    plain=["exp_md"],
+)
 def test_the_optimisers_constrain_each_slice(constraint, project, make):
     optimizer = make(penalty=constraint(1.5, axis=1))
     _, path = fit(optimizer, distance(TARGET), 0 * TARGET, 1500, quick_jit)
@@ -77,7 +81,6 @@ def test_rows_may_be_groups_and_have_bounded_norms():
     assert_close(result.params, rows / norms * np.clip(norms - 1.5, 0, 0.5), 1e-4)
 
 
-@pytest.mark.cases(6)
 @pytest.mark.parametrize(
     ("axis", "options", "message"),
     [
@@ -104,18 +107,17 @@ def around_adam(**options):
     return eg.proximal(optax.adam(0.01), **options)
 
 
-@pytest.mark.cases(2)
-@pytest.mark.parametrize("axis", [None, 1])
+@pytest.mark.parametrize("axis", [None, extra(1)])
 @pytest.mark.parametrize(
     ("make", "options"),
     [
-        (eg.exp_md, {}),
+        extra(eg.exp_md, {}),
         (eg.exp_ftrl, {"hint": "learned"}),
-        (eg.exp_md, {"accelerate": True}),
+        extra(eg.exp_md, {"accelerate": True}),
         (around_adam, {}),
-        (eg.ada_md, {}),
-        (eg.ada_ftrl, {"hint": "last"}),
-        (eg.hu, {}),
+        extra(eg.ada_md, {}),
+        extra(eg.ada_ftrl, {"hint": "last"}),
+        extra(eg.hu, {}),
     ],
 )
 @pytest.mark.usefixtures("standard_promotion")

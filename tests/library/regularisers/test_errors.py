@@ -64,7 +64,6 @@ BAD_OPTIONS = [
         if all(takes(make, option) for option in options)
     ],
 )
-@pytest.mark.cases(999)
 def test_bad_options(make, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make(**options).init(PARAMS)
@@ -87,13 +86,12 @@ def test_bad_options(make, options, message):
         (lambda: eg.pnorm(penalty=BALL), "`penalty=l2_ball.*Use `exp_md`"),
     ],
 )
-@pytest.mark.cases(999)
 def test_bad_penalties(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
 
 
-@each(NAMED)
+@each(NAMED, plain=["exp_md", "ada_exp"])
 def test_bad_trees(make):
     for leaf in (jnp.arange(3), jnp.ones(3, "complex64"), 3):
         with pytest.raises(TypeError, match=r"params\['w'\] is .*Cast it"):

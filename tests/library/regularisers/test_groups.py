@@ -14,6 +14,7 @@ from tests.support import (
     assert_close,
     bowl,
     each,
+    extra,
     fit,
     follow,
     loop,
@@ -31,11 +32,15 @@ def grouped_regression():
 
 
 X, LABELS, TASKS = grouped_regression()
-methods = pytest.mark.parametrize("method", ["auto", "exp_fista", "fista"])
+methods = pytest.mark.parametrize(
+    "method", ["auto", extra("exp_fista"), extra("fista")]
+)
 
 
 @methods
-@pytest.mark.parametrize(("l1", "l2", "radius"), [(0.4, 0.0, None), (0.1, 0.2, 1.5)])
+@pytest.mark.parametrize(
+    ("l1", "l2", "radius"), [extra(0.4, 0.0, None), (0.1, 0.2, 1.5)]
+)
 def test_the_group_lasso_agrees_with_cvxpy(x64, method, l1, l2, radius):
     y, w = X @ np.isin(LABELS, [-2, 3]) + TASKS[:, 0] / 9, cvxpy.Variable(24)
     norms = sum(cvxpy.norm(w[label == LABELS]) for label in set(LABELS))
@@ -70,7 +75,7 @@ def test_the_multitask_lasso_agrees_with_cvxpy_and_scikit_learn(x64, method):
     np.testing.assert_array_equal(result.params != 0, peer.coef_.T != 0)
 
 
-@each(VECTOR)
+@each(VECTOR, plain=["exp_md"])
 def test_groups_of_one_entry_give_the_plain_trajectory(x64, make):
     def loss(x):
         return sum(((leaf - 1) ** 2 * np.arange(1.0, 5)).sum() for leaf in x)
@@ -87,9 +92,11 @@ def test_groups_of_one_entry_give_the_plain_trajectory(x64, make):
     )
 
 
-@pytest.mark.parametrize("name", ["exp_md", "exp_ftrl", "hu", "ada_md", "ada_ftrl"])
+@pytest.mark.parametrize(
+    "name", ["exp_md", "exp_ftrl", extra("hu"), extra("ada_md"), extra("ada_ftrl")]
+)
 @pytest.mark.parametrize("accelerate", [False, True])
-@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-9), ("f4", 1e-4)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("f8", 1e-9), extra("f4", 1e-4)])
 def test_trajectories_match_a_float64_oracle(name, accelerate, dtype, tolerance):
     options = {"l1": 0.8, "l2": 0.3, "radius": 1.5, "accelerate": accelerate}
     start, grads = X[0] / 20, X[1:6]
@@ -104,7 +111,7 @@ def test_trajectories_match_a_float64_oracle(name, accelerate, dtype, tolerance)
     assert_close(ours, expected, tolerance)
 
 
-@each(NAMED)
+@each(NAMED, plain=["exp_md", "ada_exp"])
 def test_zero_empty_and_single_groups(make):
     centre = {"one": np.float32([3, 4]), "rows": np.float32([[0, 0], [0.6, -0.8]])}
     groups = {"one": np.zeros(2, int), "rows": 0, "empty": 1}
@@ -120,7 +127,7 @@ def test_zero_empty_and_single_groups(make):
     assert not x["rows"][:, 0].any()
 
 
-@each(NAMED)
+@each(NAMED, plain=["exp_md"])
 def test_traced_labels_and_axes_equal_concrete_ones(make):
     def run(groups):
         optimizer = make(**offered(make, l1=0.3, radius=3.0, groups=groups))

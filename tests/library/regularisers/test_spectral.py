@@ -13,7 +13,7 @@ def spectral(make, **options):
     return make(**chosen | {"spectral": True} | options)
 
 
-@each(NAMED, taking=["spectral"])
+@each(NAMED, taking=["spectral"], plain=["exp_md"])
 def test_rotating_the_problem_rotates_the_iterates(x64, make):
     start, centre = np.random.default_rng(0).normal(size=(2, 5, 3))
     left, right = ortho_group.rvs(5, random_state=0), ortho_group.rvs(3, random_state=1)
@@ -27,7 +27,10 @@ def test_rotating_the_problem_rotates_the_iterates(x64, make):
     assert_close(turned, left @ run(start / 9, centre) @ right, 1e-7)
 
 
-@each({name: NAMED[name] for name in ("exp_md", "exp_ftrl", "hu", "pnorm", "eg_pm")})
+@each(
+    {name: NAMED[name] for name in ("exp_md", "exp_ftrl", "hu", "pnorm", "eg_pm")},
+    plain=["exp_md"],
+)
 def test_diagonal_matrices_follow_vector_mode(x64, make):
     start, grads = (
         np.random.default_rng(0).normal(size=4) / 9,
@@ -40,7 +43,7 @@ def test_diagonal_matrices_follow_vector_mode(x64, make):
     assert_close(matrix, vector[:, None] * np.eye(4), 1e-10)
 
 
-@each(NAMED, taking=["learning_rate", "spectral"])
+@each(NAMED, taking=["learning_rate", "spectral"], plain=["exp_ftrl"])
 def test_a_mixed_tree_is_one_block_diagonal_matrix(x64, make):
     def blocks(kernel, matrix, vector, scalar):
         parts = kernel.reshape(-1, 3), matrix, jnp.diag(vector), scalar.reshape(1, 1)
@@ -71,7 +74,7 @@ def test_matrix_completion_recovers_the_rank(make):
     assert np.linalg.norm((x - truth)[~seen]) < 0.1 * np.linalg.norm(truth[~seen])
 
 
-@each(NAMED, taking=["spectral"])
+@each(NAMED, taking=["spectral"], plain=["exp_md"])
 def test_degenerate_tall_and_bfloat16_matrices(make):
     centres = {
         "zero": jnp.zeros((4, 3)),

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import expgrad_jax as eg
 from expgrad_jax.regularisers.structures import _stacks
-from tests.support import assert_close, bowl, fit, quick_jit, step
+from tests.support import assert_close, bowl, each, extra, fit, quick_jit, step
 
 INNER = optax.sgd(0.1, 0.5)
 
@@ -47,7 +47,7 @@ OPTIMIZERS = {
         mask=jax.tree.map(lambda x: x.ndim == 2, p),
     ),
 }
-optimizers = pytest.mark.parametrize("make", OPTIMIZERS.values(), ids=OPTIMIZERS)
+optimizers = each(OPTIMIZERS, plain=["exp_md-ball", "proximal-groups"])
 
 
 @optimizers
@@ -83,8 +83,8 @@ def test_more_layers_add_no_reduction_to_the_program(make):
     assert many <= few + 30
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.parametrize("name", ["exp_md-ball", "ada_exp", "sparsify"])
+@pytest.mark.parametrize("kind", [extra(AxisType.Auto), AxisType.Explicit])
+@pytest.mark.parametrize("name", ["exp_md-ball", extra("ada_exp"), extra("sparsify")])
 def test_leaves_of_one_shape_keep_their_own_shardings(kind, name):
     if kind == AxisType.Explicit and jax.__version_info__ < (0, 7):
         pytest.skip("This version of JAX lacks the sharding rules of a stack.")

@@ -13,7 +13,14 @@ from jax.sharding import AxisType
 from sklearn.linear_model import Lasso
 
 import expgrad_jax as eg
-from tests.support import assert_close, exhaustive, minimize, no_compilation, quick_jit
+from tests.support import (
+    assert_close,
+    exhaustive,
+    extra,
+    minimize,
+    no_compilation,
+    quick_jit,
+)
 
 
 def regression():
@@ -34,7 +41,7 @@ def lasso(l1, x=X, y=Y):
     return Lasso(l1, fit_intercept=False, tol=1e-12).fit(np.float64(x), y).coef_
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("fista", marks=exhaustive)])
+@pytest.mark.parametrize("method", ["auto", extra("fista")])
 def test_later_calls_compile_nothing_and_are_never_stale(method):
     solve, data = functools.partial(eg.minimize, method=method), {"y": Y}
 
@@ -85,9 +92,7 @@ def test_warm_starts_save_steps():
     assert_close(w, lasso(0.003), 1e-4)
 
 
-@pytest.mark.parametrize(
-    "method", ["exp_fista", pytest.param("fista", marks=exhaustive)]
-)
+@pytest.mark.parametrize("method", ["exp_fista", extra("fista")])
 def test_a_line_search_that_starts_at_the_solution_stops(x64, method):
     args = np.float64(X), np.float64(Y)
     result = minimize(squares, lasso(0.1), l1=0.1, args=args, method=method)

@@ -15,7 +15,6 @@ def test_it_gives_the_upper_factor_of_scipy(x64):
     np.testing.assert_allclose(upper, scipy.linalg.lu(system)[2], atol=1e-12)
 
 
-@pytest.mark.cases(2)
 @pytest.mark.parametrize("least", [1e-9, -1e-9])
 def test_its_pivots_are_positive_if_the_eigenvalues_are(x64, least):
     gram = MATRIX @ MATRIX.T

@@ -12,8 +12,10 @@ from experiments.tabular.peers import logistic_model
 from tests.support import (
     NAMED,
     assert_close,
+    choose,
     each,
     exhaustive,
+    extra,
     fit,
     minimize,
     quick_jit,
@@ -30,7 +32,9 @@ def regression():
 
 X, Y = regression()
 SIZES = [1e-3, 1.0, 1e3]
-line_searches = pytest.mark.parametrize("method", ["auto", "exp_fista", "fista"])
+line_searches = pytest.mark.parametrize(
+    "method", ["auto", extra("exp_fista"), extra("fista")]
+)
 
 
 def squares(w, size=1.0):
@@ -58,7 +62,7 @@ def solver(loss, method, shape=150, **fixed):
 
 
 @line_searches
-@pytest.mark.parametrize("l2", [0.0, 0.3])
+@pytest.mark.parametrize("l2", [extra(0.0), 0.3])
 def test_lasso_and_elastic_net_agree_with_scikit_learn(x64, method, l2):
     solve = solver(squares, method, l2=l2)
     for size in SIZES:
@@ -153,7 +157,9 @@ def test_a_float32_path_under_vmap_converges_to_the_float64_one(method):
     np.testing.assert_array_equal(result.history[:, -1], result.value)
 
 
-@pytest.mark.parametrize("method", [n for n in NAMED if takes(NAMED[n], "radius")])
+@pytest.mark.parametrize(
+    "method", choose([n for n in NAMED if takes(NAMED[n], "radius")], "exp_md")
+)
 def test_every_method_solves_a_small_lasso(method):
     def loss(x):
         return ((x - jnp.array([3.0, -0.5, 1.2])) ** 2).sum() / 2
@@ -185,7 +191,7 @@ def test_a_loss_that_is_undefined_outside_the_box(method):
     np.testing.assert_allclose(result.params, [1, 0.01, np.exp(2)], 1e-3)
 
 
-@each(NAMED, lacking=["hint"])
+@each(NAMED, lacking=["hint"], plain=["exp_fista"])
 def test_float32_stays_at_the_optimum_long_after_values_stop_telling(make):
     _, sparse = fit(make(l1=0.1), squares, jnp.zeros(150), 3000)
     assert_close(sparse[500:], np.broadcast_to(sparse[-1], (2500, 150)), 3e-3)
@@ -216,7 +222,6 @@ def test_named_keywords_reach_the_value_function():
         ({"fun": jnp.abs}, "`fun` must return a scalar"),
     ],
 )
-@pytest.mark.cases(99)
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         eg.minimize(**{"fun": jnp.sum, "params": jnp.zeros(2)} | options)

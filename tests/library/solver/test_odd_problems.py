@@ -15,7 +15,7 @@ from sklearn.linear_model import Lasso
 
 import expgrad_jax as eg
 from tests import odd_problems
-from tests.support import assert_close, exhaustive, minimize, quick_jit
+from tests.support import assert_close, choose, exhaustive, extra, minimize, quick_jit
 
 DRAWS = int(os.environ.get("EXPGRAD_DRAWS", "4"))  # Of each kind.
 ACCURACY = {"f4": 1e-3, "f8": 1e-8}
@@ -59,7 +59,9 @@ def outcomes(kind, dtype):
     return accurate
 
 
-@pytest.mark.parametrize("kind", odd_problems.LOSSES)
+@pytest.mark.parametrize(
+    "kind", choose(odd_problems.LOSSES, "quantile", "nearly equal")
+)
 def test_random_problems_in_float32(kind):
     assert np.mean(outcomes(kind, "f4")) >= 0.97
 
@@ -91,11 +93,11 @@ def test_a_wrong_gradient_at_the_start_does_not_end_the_run():
     "form",
     [
         lambda x: lambda w: BCSR.fromdense(x, nse=2400) @ w,
-        lambda x: lambda w: w @ BCOO.fromdense(x.T, nse=3000),
-        lambda x: lambda w: w[:100] @ x[:, :100].T + x[:, 100:] @ w[100:],
+        extra(lambda x: lambda w: w @ BCOO.fromdense(x.T, nse=3000)),
+        extra(lambda x: lambda w: w[:100] @ x[:, :100].T + x[:, 100:] @ w[100:]),
     ],
 )
-@pytest.mark.parametrize("classes", [(), (2,)])
+@pytest.mark.parametrize("classes", [(), extra((2,))])
 def test_any_way_to_write_a_product_gives_the_lasso(form, classes):
     x = np.float32(scipy.sparse.random(80, 300, 0.1, random_state=0).toarray())
     y = x[:, :30] @ np.float32(np.random.default_rng(0).normal(size=(30, *classes)))
@@ -196,7 +198,6 @@ def test_matrix_completion_takes_few_decompositions():
     assert_close(left * np.maximum(values - 2, 0) @ right, w, 1e-3)
 
 
-@pytest.mark.cases(5)
 @pytest.mark.parametrize(
     ("value", "steps", "converged", "words"),
     [
@@ -213,7 +214,6 @@ def test_the_message_says_why_a_run_stopped(value, steps, converged, words):
     assert re.search(words, result.message)
 
 
-@pytest.mark.cases(3)
 @pytest.mark.parametrize(
     ("options", "remedy"),
     [

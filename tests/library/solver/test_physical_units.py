@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import expgrad_jax as eg
-from tests.support import quick_jit
+from tests.support import choose, quick_jit
 
 T, S = np.float32(np.random.default_rng(0).uniform(size=(2, 200)))
 # Each curve, its true parameters, and their upper bounds.
@@ -29,7 +29,7 @@ CURVES = {
 }
 
 
-@pytest.mark.parametrize("name", CURVES)
+@pytest.mark.parametrize("name", choose(CURVES, "elasticity"))
 def test_every_start_reaches_scipys_fit(name):
     (curve, truth, upper), rng = CURVES[name], np.random.default_rng(1)
     y = curve(np.array(truth), np)

@@ -12,7 +12,7 @@ from scipy.special import expit
 from sklearn.linear_model import Lasso
 
 import expgrad_jax as eg
-from tests.support import assert_close, exhaustive, no_compilation, quick_jit
+from tests.support import assert_close, choose, exhaustive, no_compilation, quick_jit
 
 START, TARGET = np.zeros(2, "f4"), np.float32([3, 1])
 
@@ -97,7 +97,7 @@ CLOSURES = {
 }
 
 
-@pytest.mark.parametrize("name", CLOSURES)
+@pytest.mark.parametrize("name", choose(CLOSURES, "jit"))
 def test_a_closure_compiles_once_and_its_data_is_let_go(name):
     def fit(seed):
         rng = np.random.default_rng(seed)

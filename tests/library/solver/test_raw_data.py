@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso
 
 import expgrad_jax as eg
 from tests import hard_problems, raw_problems
-from tests.support import assert_close, exhaustive, minimize, quick_jit
+from tests.support import assert_close, choose, exhaustive, extra, minimize, quick_jit
 
 ACCURACY = {"f4": 1e-3, "f8": 1e-8}
 HARD = [name for name, _ in hard_problems.problems()]
@@ -37,9 +37,8 @@ def solve_hard(name, dtype, constant=0.0, **options):
     return result, (value - reference.optimum) / abs(reference.optimum)
 
 
-@pytest.mark.parametrize("dtype", ["f4", pytest.param("f8", marks=exhaustive)])
-@pytest.mark.parametrize("name", HARD)
-@pytest.mark.cases(2)
+@pytest.mark.parametrize("dtype", ["f4", extra("f8")])
+@pytest.mark.parametrize("name", choose(HARD, "diabetes, raw", "Poisson, steep start"))
 def test_hard_problems_at_the_defaults(name, dtype):
     result, excess = solve_hard(name, dtype)
     assert result.converged
@@ -114,7 +113,7 @@ RAW_SETS = {
 }
 
 
-@pytest.mark.parametrize("name", RAW_SETS)
+@pytest.mark.parametrize("name", choose(RAW_SETS, "box"))
 def test_constraints_on_a_raw_table_agree_with_cvxpy(name):
     (options, constraints), w = RAW_SETS[name], cvxpy.Variable(10)
     goal = cvxpy.Minimize(cvxpy.norm(X @ w - Y))
@@ -204,7 +203,7 @@ def test_a_million_entries_in_linear_memory():
     assert_close(result.params, centre - np.clip(centre, -0.1 / weights, 0.1 / weights))
 
 
-@pytest.mark.parametrize("kind", ["callback", pytest.param("rule", marks=exhaustive)])
+@pytest.mark.parametrize("kind", ["callback", extra("rule")])
 def test_a_loss_with_no_second_derivative(x64, kind):
     x = np.c_[X, np.ones(len(X))]
 

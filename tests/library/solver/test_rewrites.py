@@ -12,7 +12,7 @@ import expgrad_jax as eg
 from expgrad_jax.solver.models._matrices import DenseMatrix, SparseMatrix
 from expgrad_jax.solver.programs import _jaxprs, _products, _rules
 from expgrad_jax.solver.programs._program import trace
-from tests.support import assert_close, exhaustive, minimize, quick_jit
+from tests.support import assert_close, exhaustive, extra, minimize, quick_jit
 
 
 def regression():
@@ -50,7 +50,6 @@ def test_a_helper_named_softplus_is_solved_like_any_other():
     assert_close(-(signs * expit(-signs * (x @ w))) @ x / 40 + 0.1 * w, 0, 1e-4)
 
 
-@pytest.mark.cases(4)
 @pytest.mark.parametrize(
     "name", ["softplus", "logaddexp", "log_sigmoid", "log_softmax"]
 )
@@ -104,7 +103,7 @@ def in_a_ref(x, y):
     return lambda w: squares(ref[...] @ w, y)
 
 
-@pytest.mark.parametrize("make", [after_a_rule, in_a_loop, in_a_ref])
+@pytest.mark.parametrize("make", [after_a_rule, extra(in_a_loop), extra(in_a_ref)])
 def test_a_loss_with_side_effects_is_solved(make):
     x, y = regression()
     result = minimize(make(x, y), jnp.zeros(6), l1=0.05)
@@ -114,9 +113,9 @@ def test_a_loss_with_side_effects_is_solved(make):
 
 @pytest.mark.parametrize(
     ("owner", "name"),
-    [(_jaxprs, "core"), (_rules, "_once"), (_products, "_matrix")],
+    [extra(_jaxprs, "core"), extra(_rules, "_once"), (_products, "_matrix")],
 )
-@pytest.mark.parametrize("convert", [BCOO.fromdense, jnp.asarray])
+@pytest.mark.parametrize("convert", [extra(BCOO.fromdense), jnp.asarray])
 def test_a_failing_rewriter_changes_no_solution(monkeypatch, owner, name, convert):
     calls = []
 

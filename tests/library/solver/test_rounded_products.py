@@ -7,7 +7,16 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import expgrad_jax as eg
-from tests.support import LINE_SEARCHES, each, exhaustive, fit, minimize, quick_jit
+from tests.support import (
+    LINE_SEARCHES,
+    choose,
+    each,
+    exhaustive,
+    extra,
+    fit,
+    minimize,
+    quick_jit,
+)
 
 TPU_BITS = 7
 
@@ -39,7 +48,7 @@ def product(x, w):
     return jnp.matmul(*(jax.lax.reduce_precision(a, 8, TPU_BITS) for a in (x, w)))
 
 
-@pytest.mark.parametrize("correlation", [0.9, 0.0, 0.99])
+@pytest.mark.parametrize("correlation", [0.9, extra(0.0), extra(0.99)])
 def test_minimize_converges(correlation):
     loss, excess = problem(correlation)
     result = minimize(loss, jnp.zeros((30, 4)), l1=0.01)
@@ -48,7 +57,7 @@ def test_minimize_converges(correlation):
 
 
 @each(LINE_SEARCHES)
-@pytest.mark.parametrize("correlation", [0.9, 0.0, 0.99])
+@pytest.mark.parametrize("correlation", [0.9, extra(0.0), extra(0.99)])
 def test_a_line_search_does_not_stall_on_a_rounded_gradient(make, correlation):
     loss, excess = problem(correlation)
     _, iterates = fit(make(l1=0.01), loss, jnp.zeros((30, 4)), 1000, quick_jit)
@@ -80,7 +89,6 @@ def test_a_rounded_value_lets_no_long_step_across_a_hinge_pass(make):
 
 
 @exhaustive
-@pytest.mark.cases(2)
 @pytest.mark.parametrize("chosen", [None, "bfloat16"])
 def test_every_product_of_minimize_has_full_precision_unless_the_user_chose(chosen):
     def solve(x):
@@ -117,7 +125,7 @@ EXPLAINERS = {
 }
 
 
-@pytest.mark.parametrize("kind", EXPLAINERS)
+@pytest.mark.parametrize("kind", choose(EXPLAINERS, "negative"))
 def test_an_explanation_is_valid_in_full_precision(kind):
     predict, exact_labels, x = network()
     result = EXPLAINERS[kind](predict, x)
