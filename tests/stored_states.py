@@ -44,6 +44,18 @@ CHANGED_SINCE_V2 = {
     "follow": lambda: eg.exp_ftrl(DECAY, l1=0.05, follow=True, accelerate=True),
 }
 RUNS = CHANGED | UNCHANGED | CHANGED_SINCE_V2
+ADAM = optax.adam(optax.cosine_decay_schedule(0.1, 20))
+# Format 5 stored these too.
+SINCE_V5 = {
+    "proximal-l1": lambda: eg.proximal(ADAM, l1=0.5),
+    "proximal-ball": lambda: optax.MultiSteps(eg.proximal(ADAM, radius=1.0), 1),
+    "proximal-masked": lambda: eg.proximal(
+        ADAM, l1=0.5, spectral=True, mask={"w": True, "b": False}, center=START
+    ),
+    "ada_exp": lambda: eg.ada_exp(l1=0.05),
+    "fista-follow": lambda: eg.fista(l1=0.05, follow=True),
+    "sparsify": lambda: eg.sparsify(ADAM, 0.5, steps=16),
+}
 
 
 def loss(params):
@@ -62,7 +74,8 @@ def advance(optimizer, params, state):
 
 
 def store(folder):
-    for name, make in RUNS.items():
+    runs = RUNS | SINCE_V5 if hasattr(eg, "proximal") else RUNS
+    for name, make in runs.items():
         if name == "follow" and not hasattr(eg, "sparsify"):
             continue
         optimizer = make()

@@ -16,7 +16,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import expgrad_jax as eg
 from tests import stored_results, stored_streams
-from tests.stored_states import CHANGED, RUNS, START, UNCHANGED, advance
+from tests.stored_states import CHANGED, RUNS, SINCE_V5, START, UNCHANGED, advance
 from tests.support import DATA, assert_close, choose, exhaustive, quick_jit
 
 
@@ -29,7 +29,7 @@ def standard_promotion(strict_promotion):
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stored")
-    for version in ("v1", "v2", "v3"):
+    for version in ("v1", "v2", "v3", "v5"):
         shutil.unpack_archive(DATA / f"states-{version}.zip", folder / version)
     return folder
 
@@ -65,6 +65,16 @@ def test_a_checkpoint_goes_on_as_it_would_have(stored, version, name):
         assert jax.tree.structure(state) == jax.tree.structure(fresh)
         assert {int(c) for _, c in optax.tree.get_all_with_path(state, "count")} == {5}
         assert_close(go_on(state)[0], run["later"], 1e-5)
+
+
+@pytest.mark.parametrize("name", RUNS | SINCE_V5)
+def test_a_checkpoint_of_format_5_goes_on(stored, name):
+    path, optimizer = stored / "v5" / name, (RUNS | SINCE_V5)[name]()
+    run, fresh = load(path), optimizer.init(START)
+    state, *others = (eg.upgrade_state(saved, fresh) for saved in restored(path))
+    chex.assert_trees_all_equal(state, *others, eg.upgrade_state(state, fresh))
+    end, _ = quick_jit(functools.partial(advance, optimizer))(run["params"], state)
+    assert_close(end, run["later"], 1e-5)
 
 
 @pytest.mark.parametrize("name", choose(stored_streams.RUNS, "lazy-net"))
