@@ -13,12 +13,13 @@ import jax.numpy as jnp
 
 from expgrad_jax._trees import select
 from expgrad_jax.numerics._elementary import divide_or_zero
-from expgrad_jax.numerics._loops import while_loop
-from expgrad_jax.solver._problem import Function, Point, Problem
+from expgrad_jax.numerics._loops import cond, while_loop
+from expgrad_jax.solver._problem import Function, Nonsmooth, Point, Problem, join
 from expgrad_jax.solver.models._dense import is_positive_definite
-from expgrad_jax.solver.models._hessian import Dense
+from expgrad_jax.solver.models._hessian import Dense, Implicit
 from expgrad_jax.solver.models._model import Model, Proposal
 from expgrad_jax.solver.models._vectors import dot, finite, norm
+from expgrad_jax.solver.models._working_set import SMALL
 from expgrad_jax.solver.steps._orthant import GROWTH
 from expgrad_jax.solver.stopping._residual import FLATTEST
 
@@ -27,6 +28,7 @@ SLOW_GROWTH = 1.5  # Replaces `GROWTH` after a model that took many iterations.
 HELD_WEIGHT = 1e3  # Extra damping on an entry that stays at 0 costs no progress.
 SEARCH_STEPS = 30  # Bounds the line search on the dual.
 MAX_PRODUCTS = 300  # Bounds the conjugate gradients of one iteration.
+FEW_PRODUCTS = 100  # These cost about as much as to factorise the matrix.
 
 
 class _Guess(NamedTuple):
@@ -53,6 +55,7 @@ def propose(
 ) -> Proposal:
     """Minimises the model plus ``‖s‖²/(2·length)``, for a ``length`` that it adapts."""
     eps, x = problem.eps, model.x * model.scale
+    model = _with_even_weights(problem, model, point)
     # Less damping than this would drown in the rounding of the Hessian.
     longest = 1 / (30 * float(jnp.finfo(x.dtype).eps))
     # Near a solution the active set is settled, and little damping is needed.
@@ -95,6 +98,35 @@ def propose(
         longer=jnp.where(is_easy, GROWTH, SLOW_GROWTH) * length,
         shorter=lambda factor: factor * length,
         products=found.products,
+    )
+
+
+def _with_even_weights(problem: Problem, model: Model, point: Point) -> Model:
+    """Gives the singular values of a matrix one weight, and the gradient the rest.
+
+    A concave penalty's tangent weighs small singular values more than large ones. That
+    is not convex: its prox jumps when a long step reorders them, and the search fails.
+    """
+    regulariser, split = problem.regulariser, problem.nonsmooth.split
+    layout, slopes = regulariser.layout, regulariser.slopes(split(model.x))
+    if slopes is None or not layout.is_spectral:
+        return model
+    values, rebuild = layout.split(split(model.x))
+    weights, rests = [], []
+    rows = zip(layout.structures, values, slopes, split(point.gradient), strict=True)
+    for structure, value, slope, gradient in rows:
+        weight = slope
+        if not structure.entrywise:
+            # More weight than holds a 0 would stiffen the model, and may be infinite.
+            is_zero = value <= 64 * problem.eps * value.max()
+            slope = jnp.where(is_zero, jnp.minimum(slope, 2 * norm(gradient)), slope)
+            weight = jnp.broadcast_to(slope.max(-1, keepdims=True), slope.shape)
+        weights.append(weight)
+        rests.append(jnp.where(slope < weight, slope - weight, 0))
+    return dataclasses.replace(
+        model,
+        nonsmooth=Nonsmooth(regulariser.linearised(weights), model.nonsmooth.shapes),
+        gradient=model.gradient + join(rebuild(rests)) / model.unit / model.scale,
     )
 
 
@@ -141,8 +173,8 @@ def _solve(model: Model, length: jax.Array, limit: int) -> _Guess:
         u, curved, s = old[:3]
         jacobian = model.prox_jacobian(s - model.gradient - curved - s / length)
         lag = jacobian(s - u)
-        direction, products = model.hessian.solve(
-            jacobian, 1 / length, s - u - lag + lag / length, 1e-2, MAX_PRODUCTS
+        direction, products = _direction(
+            model, jacobian, 1 / length, s - u - lag + lag / length
         )
         # A prox may have no derivative here. Then follow the dual's gradient.
         direction = jnp.where(jnp.isfinite(direction).all(), direction, s - u)
@@ -165,6 +197,23 @@ def _solve(model: Model, length: jax.Array, limit: int) -> _Guess:
         return _Guess(u, curved, s, end, jnp.maximum(error, 0), solved, going, *counts)
 
     return while_loop(lambda guess: guess.going, advance, _Guess.first(model, first))
+
+
+def _direction(
+    model: Model, jacobian: Function, damping: jax.Array, target: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Solves the system of one iteration, and counts its Hessian-vector products."""
+    hessian, system = model.hessian, (jacobian, damping, target, 1e-2)
+    is_costly = model.nonsmooth.regulariser.layout.is_spectral and target.size > SMALL
+    if not (is_costly and isinstance(hessian, Dense)):
+        return hessian.solve(*system, MAX_PRODUCTS)
+    # A few products mostly suffice, and LAPACK's threads crawl on a busy machine.
+    quick, _ = Implicit(hessian, hessian.diagonal).solve(*system, FEW_PRODUCTS, True)
+    return cond(
+        jnp.isfinite(quick).all(),
+        lambda: (quick, jnp.zeros((), "int32")),
+        lambda: hessian.solve(*system),
+    )
 
 
 def _line_search(
