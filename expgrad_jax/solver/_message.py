@@ -33,13 +33,20 @@ def _reason(
             "The loss or its gradient is NaN or infinite. Check the data, and start "
             "inside the loss's domain."
         )
+    remedy = "" if is_float64 else f", or use float64: {ENABLE_FLOAT64}"
+    if np.isinf(residual):
+        return (
+            "The problem is ill-conditioned: the loss is so flat in some direction "
+            "that rounding hides how far it can still fall. Nearly collinear columns, "
+            "such as the powers of a year, cause this. Centre a variable before you "
+            f"take its powers, and drop nearly equal columns{remedy}."
+        )
     if is_spent:
         return (
             "It used all its steps. Raise `steps`, or call again starting from "
             "`params`. First-order methods are slow on unscaled columns, so if you "
             'named a `method`, standardise the columns or use `method="auto"`.'
         )
-    remedy = "" if is_float64 else f", or use float64: {ENABLE_FLOAT64}"
     return (
         "The objective stopped falling, but the stopping test could not show that this "
         "is the minimum. That is usual if the loss has a kink, and the point is then "

@@ -28,7 +28,8 @@ class MinimizeResult(NamedTuple):
         steps: The number of steps that were taken.
         converged: Whether ``residual ≤ tol``. It is false after a NaN.
         residual: The decrease of the objective that a second-order model still
-            predicts, relative to the objective's size. It is 0 at a solution.
+            predicts, relative to the objective's size. It is 0 at a solution, and
+            infinite if the problem is too ill-conditioned to tell.
         history: The objective after each step. Its length is the step limit, and the
             entries past ``steps`` repeat ``value``.
     """

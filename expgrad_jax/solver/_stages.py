@@ -22,7 +22,7 @@ from expgrad_jax.solver.steps._optimizers import (
     subgradient_rounds,
 )
 from expgrad_jax.solver.steps._orthant import Orthant
-from expgrad_jax.solver.stopping import _residual, _tests
+from expgrad_jax.solver.stopping import _conditioning, _residual, _tests
 
 MAX_HALVINGS = 200  # Of a start that is far out. This spans the range of float32.
 
@@ -98,7 +98,8 @@ def confirm(
 ) -> Outcome:
     """Evaluates the result by ``jax.value_and_grad`` of the user's own function.
 
-    If that disagrees with what the solver saw, the residual becomes 1.
+    If that disagrees with what the solver saw, the residual becomes 1. If the loss is
+    too flat for the residual to bound the decrease, it becomes infinite.
     """
     seen, x = run.point, _round_inwards(problem, run.point.x)
     loss, gradient = as_written(problem.leaves(problem.beside_zero(seen.x)))
@@ -114,6 +115,11 @@ def confirm(
     value = loss.astype(x.dtype) + problem.nonsmooth.value(x)
     is_refuted = run.has_converged(goal) & ~(agrees & jnp.isfinite(value))
     residual = jnp.where(is_refuted, 1, run.estimate.residual)
+    # A user's prox may supply curvature that the loss lacks, and 16 bits are too few.
+    is_known = problem.has_second_derivative and not problem.regulariser.is_custom
+    if is_known and problem.eps <= jnp.finfo("float32").eps:
+        is_blind = _conditioning.hides_decrease(problem, goal, run)
+        residual = jnp.where(is_blind, jnp.inf, residual)
     return Outcome(x, value, run.steps, residual, run.history)
 
 
