@@ -103,13 +103,13 @@ def _examine(probe: Probe, ridge: jax.Array, flags: jax.Array, eps: float) -> _F
         def is_unsure(carry: Any) -> jax.Array:
             *_, curvature, noise, _, count = carry
             is_faint = (jnp.abs(curvature) > noise) & (curvature < FAINT * eps)
-            is_rough = (count < PASSES) & (curvature < eps**0.5) & (curvature > floor)
-            return (count == 0) | is_rough | (is_faint & (count < PASSES + SAMPLES))
+            return (count == 0) | (is_faint & (count < PASSES + SAMPLES))
 
         v = jnp.zeros_like(ridge).at[j].set(1)
         first = v, v, images[:, j], zero, zero + floor, zero, zero
         v, image, _, curvature, noise, square, _ = while_loop(is_unsure, refine, first)
         of_ridge = dot(v, ridge * v)
+        # A tiny `l2` on exact copies is no sign that they differ.
         is_real = curvature > noise + (1 + 8 * eps) * of_ridge
         is_null = ~is_real & (of_ridge < flat)
         decrease = jnp.where(is_real & (curvature < flat), square / curvature / 2, 0)

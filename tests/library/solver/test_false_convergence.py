@@ -116,11 +116,14 @@ def test_exactly_dependent_columns_are_not_called_ill_conditioned(kind, dtype):
         hot = np.eye(4)[rng.integers(0, 4, ROWS)]
         x = np.c_[x, {"one-hot": hot, "total": income + fee}.get(kind, x[:, 1:3])]
         y = (year - 2000) / 10 + income / 1e5 + rng.normal(size=ROWS)
-        result, value = fit(x, y, dtype, l2=1e-9 * ("l2" in kind))
+        l2 = 1e-6 * ("l2" in kind)
+        result, _ = fit(x, y, dtype, l2=l2)
         assert "ill-conditioned" not in result.message
         # In float32, the rounding of a sum of columns may keep the residual high.
         assert result.converged or (dtype == "f4" and "copy" not in kind)
-        assert value < least(x / x.max(0), y) * (1 + 1e-3)
+        rows = np.r_[x, (ROWS * l2) ** 0.5 * np.eye(x.shape[1])] / x.max(0)
+        best = least(rows, np.r_[y, 0 * x[0]]) * len(rows) / ROWS
+        assert result.value == pytest.approx(best, rel=1e-3)
 
 
 @exhaustive
