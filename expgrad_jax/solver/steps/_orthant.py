@@ -79,7 +79,8 @@ def propose(
     x, scale, free = model.x, model.scale, entries & orthant.movable
     # In float32, rounding hides flatter directions. In float64 they cost many products.
     least = max((8 * eps) ** 2, 1e-12)
-    damping = jnp.maximum(1 / length, least)
+    # A run that still gains at that damping may go on to the Hessian's own rounding.
+    damping = jnp.maximum(1 / length, min(least, 4 * eps))
     diagonal = model.nonsmooth.term("l2", x) / model.metric + damping
     slope = jnp.where(orthant.movable, orthant.slope / model.unit / scale, 0)
     box = (orthant.lower - x) * scale, (orthant.upper - x) * scale
@@ -104,7 +105,9 @@ def propose(
     rounding = (2 * eps) ** 2 * free.sum(dtype=x.dtype) / damping
     predicted = jnp.abs(decrease - jnp.minimum(damping * dot(move, move), rounding) / 2)
     is_rounding = predicted < decrease / 10
-    unsolved = jnp.where(found.free, found.slope - (damping - least) * move, 0)
+    unsolved = jnp.where(
+        found.free, found.slope - jnp.maximum(damping - least, 0) * move, 0
+    )
     fixed = jnp.where(free, found.slope, slope)
     is_held = ((move <= box[0]) & (fixed > 0)) | ((move >= box[1]) & (fixed < 0))
     fixed = jnp.where(found.free | is_held, 0, fixed)

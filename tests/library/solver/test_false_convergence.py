@@ -96,6 +96,15 @@ def test_the_message_names_the_cause_for_a_cubic_in_years(options):
         assert "float64" in result.message
 
 
+@exhaustive
+def test_float64_reaches_the_minimum_of_a_cubic_in_years():
+    for seed in range(5):
+        x, y, basis = powers(2007, 3, seed=seed)
+        result, value = fit(x, y, "f8")
+        assert value == pytest.approx(least(basis, y), rel=1e-4)
+        assert result.steps < 200
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_nearly_equal_columns_are_solved_or_not_converged(dtype):
     gaps = {"f4": (1e-3, 1e-5, 3e-6, 1e-6), "f8": (1e-5, 1e-10, 1e-11, 1e-12)}
