@@ -221,7 +221,9 @@ def test_unknown_keywords_abstract_init_and_map_params(make):
     after = jax.eval_shape(lambda: step(optimizer, bowl, PARAMS, state, unheard_of="x"))
     chex.assert_trees_all_equal_shapes(after, (PARAMS, state))
     others = optax.tree.map_params(optimizer, lambda _: None, state)
-    assert {leaf.ndim for leaf in jax.tree.leaves(others)} == {0}
+    # `proximal` keeps vectors with a number for each leaf.
+    shapes = {leaf.shape for leaf in jax.tree.leaves(others)}
+    assert shapes == ({(), (len(PARAMS),)} if hasattr(state, "window") else {()})
 
 
 @each(EVERY_KIND, plain=PLAIN)

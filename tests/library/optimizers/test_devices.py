@@ -6,10 +6,13 @@ import re
 import jax
 import jax.export
 import numpy as np
+import optax
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+import expgrad_jax as eg
 from tests.support import (
+    ANY_LASSO,
     EVERY_KIND,
     NAMED,
     OPTIMIZERS,
@@ -73,7 +76,8 @@ def sharded_run(optimizer, kind):
     assert_close(carry[0], expected)
     for leaf, before in zip(*map(jax.tree.leaves, (carry, placed)), strict=True):
         assert leaf.sharding.is_equivalent_to(before, leaf.ndim)
-        assert leaf.ndim == 0 or not leaf.sharding.is_fully_replicated
+        is_small = leaf.size <= len(START)  # It has at most a number for each leaf.
+        assert is_small or not leaf.sharding.is_fully_replicated
     return re.findall(COLLECTIVE, program)
 
 
@@ -148,3 +152,45 @@ def test_a_donated_step_needs_no_scratch_array(options):
 
     lowered = jax.jit(advance, donate_argnums=(0, 1)).lower(x, optimizer.init(x), x)
     assert lowered.compile().memory_analysis().temp_size_in_bytes < x.nbytes / 10
+
+
+@pytest.mark.parametrize("option", ["l1", "l2", "lower", "upper"])
+@each(
+    {name: ANY_LASSO[name] for name in ("exp_ftrl", "proximal", "ada_exp", "fista")},
+    plain=["proximal"],
+)
+def test_an_unsharded_array_is_an_option_on_an_explicit_mesh(make, option):
+    values = {"w": np.linspace(0.01, 0.05, 6, dtype="f4"), "b": np.full(16, 0.03)}
+    optimizer = make(**{option: values})
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(AxisType.Explicit,) * 2)
+    with jax.set_mesh(mesh):
+        shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
+        (params, _), _, _ = three_steps(optimizer, jax.device_put(START, shardings))
+    assert params["w"].sharding.is_equivalent_to(shardings["w"], 2)
+    assert_close(params, three_steps(optimizer, jax.device_put(START))[0][0])
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        functools.partial(eg.proximal, l1=0.1),
+        functools.partial(eg.sparsify, sparsity=0.5, steps=9),
+    ],
+    ids=["proximal", "sparsify"],
+)
+def test_map_params_gives_shardings_that_a_step_accepts(wrap):
+    mesh = jax.make_mesh((4, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
+    shardings = {name: NamedSharding(mesh, spec) for name, spec in SPECS.items()}
+    optimizer = wrap(optax.sgd(0.1, 0.9), mask=lambda p: {name: True for name in p})
+    state = optimizer.init(START)
+    of_state = optax.tree.map_params(
+        optimizer,
+        lambda _, sharding: sharding,
+        state,
+        shardings,
+        transform_non_params=lambda _: NamedSharding(mesh, PartitionSpec()),
+    )
+    assert jax.tree.structure(of_state) == jax.tree.structure(state)
+    advance = quick_jit(functools.partial(step, optimizer, loss))
+    placed = jax.device_put((START, state), (shardings, of_state))
+    assert_close(advance(*placed)[0], advance(START, state)[0])
