@@ -21,7 +21,7 @@ import expgrad_jax as eg
 START = {"w": np.float32([[0.3, -0.2], [0.1, 0.4]]), "b": np.float32([0.1, 0])}
 DECAY = optax.cosine_decay_schedule(1.0, 20)
 inject = optax.inject_hyperparams
-# Their layout has changed.
+# The first release stored these.
 CHANGED = {
     "array-rate": lambda: eg.ada_ftrl(jnp.float32(0.3), l1=0.05, accelerate=True),
     "injected": lambda: optax.chain(

@@ -3,9 +3,11 @@
 The files in ``tests/data`` record what was released. Add to them, but change no entry.
 """
 
+import functools
 import inspect
 import json
 import pickle
+import re
 import subprocess
 import sys
 
@@ -155,8 +157,10 @@ def test_pickles_of_the_first_release_open():
     assert objects["geometry"] == eg.kernels.Entropic(0.5)
     for name, state in objects["states"].items():
         optimizer, _ = saved_optimizer(name)
-        expected = jax.eval_shape(optimizer.init, PARAMS)
-        assert jax.tree.structure(state) == jax.tree.structure(expected)
+        upgraded = eg.upgrade_state(state, jax.eval_shape(optimizer.init, PARAMS))
+        *kept, checksum = jax.tree.leaves(upgraded)
+        np.testing.assert_equal(list(map(np.asarray, kept)), jax.tree.leaves(state))
+        assert checksum == 0
 
 
 def saved_optimizer(name):
@@ -166,20 +170,24 @@ def saved_optimizer(name):
     return optimizer, quick_jit(lambda carry: step(optimizer, bowl, *carry))
 
 
-def by_path(tree):
-    return {jax.tree_util.keystr(p): x for p, x in jax.tree.leaves_with_path(tree)}
+def nested(entries):
+    """Rebuilds the containers that paths such as ``[1][2].dual['w']`` name."""
+    tree = {}
+    for path, entry in entries.items():
+        *parents, name = re.findall(r"\w+", path)
+        node = functools.reduce(
+            lambda node, key: node.setdefault(key, {}), parents, tree
+        )
+        node[name] = np.array(*entry)
+    return tree
 
 
 @pytest.mark.parametrize("name", SAVED)
 def test_a_saved_state_restores_and_continues(name):
     saved = SAVED[name]
     optimizer, advance = saved_optimizer(name)
-    layout = jax.eval_shape(lambda: (PARAMS, optimizer.init(PARAMS)))
-    leaves = {path: np.array(*entry) for path, entry in saved["step 3"].items()}
-    assert [(path, x.shape, x.dtype) for path, x in leaves.items()] == [
-        (path, x.shape, x.dtype) for path, x in by_path(layout).items()
-    ]
-    carry = jax.tree.unflatten(jax.tree.structure(layout), leaves.values())
+    params, state = nested(saved["step 3"]).values()
+    carry = params, eg.upgrade_state(state, jax.eval_shape(optimizer.init, PARAMS))
     for _ in range(3):
         carry = advance(carry)
     assert_close(carry[0], {k: np.array(v) for k, v in saved["step 6"].items()}, 1e-4)

@@ -38,16 +38,12 @@ def load(path):
     return pickle.loads(path.with_suffix(".pickle").read_bytes())
 
 
-def restored(path, target=None):
+def restored(path):
     """Yields the state, by each of the three ways."""
     yield load(path)["state"]
-    packed = path.with_suffix(".msgpack").read_bytes()
-    if target is None:
-        yield flax.serialization.msgpack_restore(packed)
-    else:
-        yield flax.serialization.from_bytes(target, packed)
+    yield flax.serialization.msgpack_restore(path.with_suffix(".msgpack").read_bytes())
     with ocp.StandardCheckpointer() as checkpointer:
-        yield checkpointer.restore(path, target)
+        yield checkpointer.restore(path)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +55,6 @@ def test_a_checkpoint_goes_on_as_it_would_have(stored, version, name):
     run, fresh = load(path), optimizer.init(START)
     states = [eg.upgrade_state(saved, fresh) for saved in restored(path)]
     states += [eg.upgrade_state(states[0], fresh)]
-    states += restored(path, fresh) if name in UNCHANGED else []
     go_on = quick_jit(functools.partial(advance, optimizer, run["params"]))
     for state in states:
         assert jax.tree.structure(state) == jax.tree.structure(fresh)
@@ -74,7 +69,27 @@ def test_a_checkpoint_of_format_5_goes_on(stored, name):
     state, *others = (eg.upgrade_state(saved, fresh) for saved in restored(path))
     chex.assert_trees_all_equal(state, *others, eg.upgrade_state(state, fresh))
     end, _ = quick_jit(functools.partial(advance, optimizer))(run["params"], state)
-    assert_close(end, run["later"], 1e-5)
+    # The step size of the prox has changed since, but not the point that it heads for.
+    assert_close(end, run["later"], 0.02 if "proximal" in name else 1e-5)
+
+
+def test_a_window_keeps_the_sums_of_each_leaf(stored):
+    old = load(stored / "v5" / "proximal-l1")["state"]
+    new = eg.upgrade_state(old, SINCE_V5["proximal-l1"]().init(START))
+    np.testing.assert_array_equal(np.transpose(new.window.sizes), old.window.sizes)
+
+
+def test_a_matrix_that_pruning_used_to_skip_is_pruned_from_then_on():
+    start = {"a": np.float32([[1, 2], [3, 4]]), "b": np.float32([[4, 3], [2, 1]])}
+    new, old = (
+        eg.sparsify(optax.sgd(0.1), 0.5, steps=8, mask=mask)
+        for mask in (None, {"a": True, "b": False})
+    )
+    params, state = start, eg.upgrade_state(old.init(start), new.init(start))
+    for _ in range(2):
+        updates, state = new.update(optax.tree.zeros_like(start), state, params)
+        params = optax.apply_updates(params, updates)
+    assert_close(params, {name: x * (x > 2) for name, x in start.items()})
 
 
 @pytest.mark.parametrize("name", choose(stored_streams.RUNS, "lazy-net"))
@@ -122,24 +137,29 @@ def test_a_schedule_of_the_first_release_goes_on_at_its_present_rate(stored):
     state = eg.upgrade_state(run["state"], optimizer.init(START))
     plain = eg.exp_ftrl(float(optax.cosine_decay_schedule(1.0, 20)(5)), l1=0.05)
     ours = quick_jit(optimizer.update)(START, state, run["params"])[0]
-    assert_close(ours, quick_jit(plain.update)(START, run["state"], run["params"])[0])
+    state = eg.upgrade_state(run["state"], plain.init(START))
+    assert_close(ours, quick_jit(plain.update)(START, state, run["params"])[0])
 
 
-@pytest.mark.parametrize("name", ["schedule", "partition"])
-def test_without_the_upgrade_nothing_plausible_comes_out(stored, name):
-    run, optimizer = load(stored / "v2" / name), RUNS[name]()
-    with pytest.raises(ValueError, match="upgrade_state"):
-        optimizer.update(START, run["state"], START)
-    assert np.isnan(
-        quick_jit(optimizer.update)(START, run["state"], START)[0]["w"]
-    ).all()
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [
+        *(("v2", name) for name in ("schedule", "partition", "follow", "exp_fista")),
+        *(("v5", name) for name in ("exp_md", "ada_exp", "proximal-l1")),
+    ],
+)
+def test_without_the_upgrade_the_error_names_it(stored, version, name):
+    run, optimizer = load(stored / version / name), (RUNS | SINCE_V5)[name]()
+    for update in (optimizer.update, quick_jit(optimizer.update)):
+        with pytest.raises(ValueError, match="upgrade_state"):
+            update(START, run["state"], START)
 
 
 @pytest.mark.parametrize(
     ("optimizer", "params", "cause"),
     [
-        (eg.exp_md(), START, "also holds state/2/means/gradient/b"),
-        (eg.exp_ftrl(accelerate=True), START, "lacks state/0/guess/b"),
+        (eg.exp_md(), START, "also holds state/prox/means/gradient/b"),
+        (eg.exp_ftrl(accelerate=True), START, "lacks state/average/average/b"),
         (eg.exp_ftrl(), START | {"b": np.zeros(3, "f4")}, r"should be float32\[3\]"),
         (optax.adam(0.1), START, "lacks state/0/mu/b"),
     ],
@@ -156,7 +176,7 @@ def test_an_upgraded_state_is_sharded_like_a_fresh_one(stored):
     params = jax.device_put(START, NamedSharding(mesh, PartitionSpec("x")))
     fresh = RUNS["schedule"]().init(params)
     state = eg.upgrade_state(load(stored / "v2" / "schedule")["state"], fresh)
-    assert state[2].dual["w"].sharding.is_equivalent_to(params["w"].sharding, 2)
+    assert state.prox.dual["w"].sharding.is_equivalent_to(params["w"].sharding, 2)
 
 
 @pytest.mark.parametrize("name", ["injected-schedules", "schedule", "partition"])
