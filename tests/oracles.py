@@ -97,7 +97,10 @@ def group_iterates(name, start, grads, labels, l1, l2, radius, accelerate):
 
 
 def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=np.inf):
-    """The rule as the manual states it, for a vector or a matrix."""
+    """The rule as the manual states it, for a vector or a matrix.
+
+    It leaves out the corrections of a first step that is far too long or too short.
+    """
     shape = np.shape(start)
     start = np.clip(start, lower, upper).reshape(len(start), -1)
     theta, squares = np.zeros((2, *start.shape))
@@ -125,6 +128,9 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
             sizes = np.abs(g).max(1)[seen[:, 0]]
             unit = np.quantile(sizes, 0.25, method="inverted_cdf")
             loss, active, large = value or np.log(2), widths.sum(), 0.0
+            if (stakes := np.abs(g * start).max(1)).any():
+                stake = np.quantile(stakes[stakes > 0], 0.25, method="inverted_cdf")
+                gains *= min(stake * active / loss, 1)
         limit = np.where(scale > 0, 3 * np.maximum(scale, unit), np.inf)
         g, x = np.clip(g, -limit, limit), read(t, gains)
         gradient = g + seen * (t + 1 - last_seen) * (l1 * np.sign(x) + l2 * x)
@@ -144,7 +150,7 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
         yield read(t + 1, gains).reshape(shape)
 
 
-def in_log_gain(read, t, gains, k, width=2e-4):
+def in_log_gain(read, t, gains, k, width=4e-4):
     """The derivative of the weights in the logarithm of one gain, by differences.
 
     Two points cannot give nine digits at any width, so this uses four.
