@@ -119,6 +119,8 @@ def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
 
 def mask_flags(mask: Any, params: PyTree) -> list[bool]:
     """Returns whether a ``mask``, as in `optax.masked`, selects each leaf."""
+    if not jax.tree.leaves(params):  # `optax.tree.map_params` passes a placeholder.
+        return []
     # A mask with the structure of an Equinox model is callable, but its leaves are not.
     is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
     flags = spread(mask(params) if is_function else mask, params, "mask")

@@ -49,8 +49,7 @@ def update_towards(
             # The barrier keeps XLA from cancelling the origin against itself.
             if origin is not None:
                 landed = jax.lax.optimization_barrier(landed) - origin
-            # This rounds to exactly one unit in the last place.
-            unit = jnp.abs(value) * (0.625 * float(jnp.finfo(dtype).eps))
+            unit = last_place(value, dtype)
             pull = jnp.where(landed < low, unit, jnp.where(landed > high, -unit, 0))
             value = rounded(value + jax.lax.stop_gradient(pull), dtype)
         return value
@@ -62,9 +61,25 @@ def update_towards(
 
 def rounded(value: jax.Array, dtype: jnp.dtype) -> jax.Array:
     """Rounds to the precision of ``dtype``, and keeps the dtype of ``value``."""
+    if value.dtype == dtype:
+        return value
     # XLA may remove a cast to a narrow type and back, but it keeps this operation.
-    bits = jnp.finfo(value.dtype).nexp, jnp.finfo(dtype).nmant
-    return value if value.dtype == dtype else jax.lax.reduce_precision(value, *bits)
+    info = jnp.finfo(dtype)
+    normal = jax.lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, info.nmant)
+    if dtype != jnp.float16:
+        return normal
+    # Ordinary weights can be subnormal in float16, where the spacing is constant.
+    spacing = float(info.smallest_subnormal)
+    error = jax.lax.stop_gradient(jnp.round(value / spacing) * spacing - value)
+    return jnp.where(jnp.abs(value) < float(info.tiny), value + error, normal)
+
+
+def last_place(value: jax.Array, dtype: jnp.dtype) -> jax.Array:
+    """Returns an amount that moves ``value`` to its neighbour in ``dtype``."""
+    info = jnp.finfo(dtype)
+    unit = jnp.abs(value) * (0.625 * float(info.eps))
+    least = float(info.smallest_subnormal) if dtype == jnp.float16 else None
+    return clip(unit, least, None)
 
 
 def rest_while_idle(x: Leaves, params: PyTree, idle: jax.Array) -> Leaves:

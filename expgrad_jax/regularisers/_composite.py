@@ -11,6 +11,7 @@ import numpy as np
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, like, spread, working_dtype
+from expgrad_jax.numerics._sharding import placed_like
 from expgrad_jax.regularisers._elastic_net import ElasticNet, Terms
 from expgrad_jax.regularisers._penalty import Box, Penalty
 from expgrad_jax.regularisers._regulariser import Regulariser
@@ -193,7 +194,9 @@ class _Fitter:
             return None
         _checks.check_broadcasts(name, value, np.shape(leaf))
         value = jnp.asarray(value, self.dtype)
-        return jnp.broadcast_to(value, np.shape(leaf)) if value.ndim else value
+        if not value.ndim:
+            return value
+        return placed_like(jnp.broadcast_to(value, np.shape(leaf)), leaf)
 
 
 def is_off(weight: Any) -> bool:

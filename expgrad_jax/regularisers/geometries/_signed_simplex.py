@@ -46,7 +46,7 @@ class SignedSimplex(Geometry):
             slope = total([floor / pair for pair in pairs]) - self._padding(sizes)
             return floor - (mass - 1) / slope
 
-        floor = jax.lax.fori_loop(0, 30, newton, jnp.ones_like(unit) / self.dimension)
+        floor = jax.lax.fori_loop(0, 30, newton, (0 * unit + 1) / self.dimension)
         return [jnp.arcsinh(share / floor) for share in shares]
 
     def to_primal(self, sizes: Leaves) -> Leaves:
