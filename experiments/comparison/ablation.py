@@ -39,18 +39,22 @@ REPLACEMENTS: dict[str, dict[str, Any]] = {
     "cap": {"_cap": lambda scale, _: 0 * scale},
     "sharing of the cap": {"_cap": lambda scale, _: scale},
     "learning of the gains": {"GAIN_RATE": 0},
-    "unit of the slopes": {"_slope_unit": lambda t: t.loss_scale * _rule.COLD_GAIN},
-    "second gain": {"_tuned": functools.partial(_one_gain, _rule._tuned)},
+    "unit of the slopes": {"slope_unit": lambda t: t.loss_scale * _rule.COLD_GAIN},
+    "second gain": {"tuned": functools.partial(_one_gain, _rule.tuned)},
     "noise floor": {"_noise_floor": lambda sums, unit: unit * (sums.noise == 0)},
     "fading of the floor": {"FLOOR_GRADIENTS": math.inf},
     "quartile": {"lower_quartile": _geometric_mean},
     "clipping": {"CLIP": math.inf},
     "weighted scale": {"_add": functools.partial(_largest_gradient, _rule._add)},
 }
-# These parts do nothing from a start at 0 with no penalty, so only tests remove them.
+# These parts do nothing from a start at 0 with a given loss and no penalty, so only
+# tests remove them.
 UNUSED_ON_STREAMS: dict[str, dict[str, Any]] = {
     "warm gain": {"WARM_GAIN": _rule.COLD_GAIN},
-    "penalty in the slope": {"_penalty_gradient": lambda *_: 0.0},
+    "short first step": {"_log_reach": lambda *_: 0.0},
+    "quick rise of a low gain": {"LOW_GAIN": 1e-99},
+    "correction of the guessed loss": {"_overshoot": lambda *_: 1},
+    "penalty in the slope": {"penalty_gradient": lambda *_: 0.0},
 }
 
 

@@ -1,7 +1,8 @@
 """The Optax transformations from which the paper's optimisers are built.
 
 Chain them yourself to use a geometry of your own. Their order is `optimism`,
-`adaptive_step`, `composite_prox` and, for acceleration, `accelerated_average`.
+`adaptive_step`, `composite_prox` and, for acceleration, `accelerated_average`. If the
+parameters were replaced since the last update, pass ``restart=True`` to the next one.
 
 Examples:
     This is ``exp_ftrl(l1=0.1, accelerate=True)``:

@@ -9,13 +9,18 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, cast, copy, select, widened_copy, working_dtype
+from expgrad_jax.numerics._loops import cond
+from expgrad_jax.numerics._tally import add_unbiased
 from expgrad_jax.regularisers._composite import Composite
 from expgrad_jax.regularisers._penalty import Penalty
 from expgrad_jax.regularisers.structures._layout import Spectral
 
 
 class AverageState(NamedTuple):
-    """The latest iterate, and the average of the iterates in at least float32."""
+    """The latest iterate, and the average of the iterates in at least float32.
+
+    ``feasible`` is true once the average is known to obey the constraints.
+    """
 
     count: jax.Array  # type: ignore[assignment]
     iterate: PyTree
@@ -45,27 +50,40 @@ def accelerated_average(
     constraints = Composite(0.0, 0.0, radius, lower, upper, spectral, groups, penalty)
 
     def init(params: PyTree) -> AverageState:
-        start = widened_copy(params)
         return AverageState(
             count=jnp.zeros((), jnp.int32),
             iterate=copy(params),
-            average=start,
-            feasible=constraints.bind(params).contains(jax.tree.leaves(start)),
+            average=widened_copy(params),
+            feasible=jnp.zeros((), bool),
         )
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        restart: Any = False,
+        **extra_args: Any,
     ) -> tuple[PyTree, AverageState]:
         _checks.check_update(updates, params)
-        dtype = working_dtype(params)
-        count = jnp.asarray(optax.safe_increment(state.count))
+        dtype, regulariser = working_dtype(params), constraints.bind(params)
+        count = jnp.where(restart, 1, optax.safe_increment(state.count))
         iterate = optax.apply_updates(params, updates)
         x, share = cast(iterate, dtype), 2 / (count.astype(dtype) + 2)
-        average = jax.tree.map(_arrived, state.average, params)
-        average = jax.tree.map(lambda a, x: a + share * (x - a), average, x)
-        average = select(state.feasible, average, x)
+        old = jax.tree.map(_arrived, state.average, params)
+        old = select(count == 1, cast(params, dtype), old)
+        average = jax.tree.map(
+            lambda a, x: add_unbiased(a, share * (x - a), count), old, x
+        )
+        if regulariser.has_constraints:
+            feasible = cond(
+                state.feasible & (count > 1),
+                lambda: jnp.ones((), bool),
+                lambda: regulariser.contains(jax.tree.leaves(cast(params, dtype))),
+            )
+            average = select(feasible, average, x)
         return (
-            constraints.bind(params).updates(params, average),
+            regulariser.updates(params, average),
             AverageState(count, iterate, average, jnp.ones((), bool)),
         )
 

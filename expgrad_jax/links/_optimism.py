@@ -45,6 +45,9 @@ def optimism(
     The hint ``h_{t+1}`` is ``a_{t+1}`` times a prediction of the next gradient, and
     ``h_1 = 0``. The arguments are described in `exp_md`. Only ``hint="learned"`` reads
     ``penalty``, so that its fit ignores a constant in the gradients on a simplex.
+
+    With ``update(..., restart=True)`` the rounds are counted anew, or from at most
+    ``kept_rounds``.
     """
     _checks.check_choice("accelerate", accelerate, (False, True))
     kind = ("last" if accelerate else "zero") if hint is None else hint
@@ -62,12 +65,19 @@ def optimism(
         )
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        restart: Any = False,
+        kept_rounds: Any = 0,
+        **extra_args: Any,
     ) -> tuple[Any, OptimismState]:
         _checks.check_update(updates, params)
         dtype = working_dtype(params)
         gradient = cast(updates, dtype)
-        count = jnp.asarray(optax.safe_increment(state.count))
+        past = jnp.where(restart, jnp.minimum(state.count, kept_rounds), state.count)
+        count = jnp.asarray(optax.safe_increment(past))
         t, one = count.astype(dtype), jnp.ones((), dtype)
         weights = (t, t + 1, t * (t + 1) / 2) if accelerate else (one, one, t)
         error = optax.tree.scale(weights[0], gradient) if accelerate else gradient

@@ -14,14 +14,18 @@ from expgrad_jax._trees import (
     cast,
     copy,
     like,
+    select,
     widened_copy,
     working_dtype,
 )
 from expgrad_jax.links._outdated import unless_outdated
+from expgrad_jax.links._restart import anchor, mirror, plain_step
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._landing import rest_while_idle
-from expgrad_jax.numerics._sharding import check_not_mapped
+from expgrad_jax.numerics._loops import cond
+from expgrad_jax.numerics._sharding import check_not_mapped, vary_over, varying_axes
+from expgrad_jax.numerics._tally import add_unbiased
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.regularisers._composite import Composite
 from expgrad_jax.regularisers._elastic_net import Solution
@@ -29,7 +33,7 @@ from expgrad_jax.regularisers._penalty import Penalty
 from expgrad_jax.regularisers._regulariser import Regulariser
 from expgrad_jax.regularisers.geometries._exponentiated import Exponentiated
 from expgrad_jax.regularisers.geometries._geometry import Geometry
-from expgrad_jax.regularisers.structures._layout import Layout, Spectral
+from expgrad_jax.regularisers.structures._layout import Spectral
 
 
 class Means(NamedTuple):
@@ -112,9 +116,7 @@ def composite_prox(
         weights = composite.weights(count, params)
         regulariser = composite.bind(params, weights)
         mapping = sized(regulariser, start)
-        dual = like(
-            params, _mirror(mapping, jax.tree.leaves(start), regulariser.layout)
-        )
+        dual = like(params, mirror(mapping, jax.tree.leaves(start), regulariser.layout))
         means = None
         if rule == "ftrl":
             means = optax.tree.zeros_like(_observe(regulariser, start, start, weights))
@@ -123,18 +125,33 @@ def composite_prox(
         return PinnedProxState(*state, copy(mapping.beta)) if pins_beta else state
 
     def update(
-        updates: Any, state: Any, params: PyTree = None, **extra_args: Any
+        updates: Any,
+        state: Any,
+        params: PyTree = None,
+        *,
+        restart: Any = False,
+        **extra_args: Any,
     ) -> tuple[PyTree, ProxState | PinnedProxState]:
         check_round(updates, "composite_prox", after="adaptive_step", needs="rate")
         if not jax.tree.leaves(params):
             return updates.gradient, state
         _checks.check_alike("state", state.dual, params)
-        step = pose(composite, updates, state, cast(params, working_dtype(params)))
-        if step.regulariser.searches or not step.regulariser.layout.entrywise:
+        x, is_first = cast(params, working_dtype(params)), state.count == 0
+        regulariser = composite.bind(x, composite.weights(state.count, x))
+        if regulariser.searches or not regulariser.layout.entrywise:
             check_not_mapped(jax.tree.leaves(updates.gradient))
-        mapping = sized(step.regulariser, params)
+        mapping = sized(regulariser, params)
         if pins_beta or isinstance(state, PinnedProxState):
             mapping = mapping._with(beta=_initial_beta(state, mapping.beta))
+        stored = state.dual, state.means and state.means.gradient
+        dual, gradient = cond(
+            restart | is_first,
+            lambda: anchor(state, regulariser, mapping, updates, jax.tree.leaves(x)),
+            lambda: vary_over(stored, varying_axes(x)),
+        )
+        means = state.means and state.means._replace(gradient=gradient)
+        state = state._replace(dual=dual, means=means)
+        step = pose(composite, updates, state, x, restart & ~is_first)
         solution = _solve(step, mapping, updates.error_norm, state, params)
         return step.regulariser.updates(params, solution.primal), state._replace(
             count=jnp.asarray(optax.safe_increment(state.count)),
@@ -144,11 +161,6 @@ def composite_prox(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-@jax.jit  # Op by op, an eager `init` would compile a dozen programs for each shape.
-def _mirror(geometry: Geometry, start: Leaves, layout: Layout) -> Leaves:
-    return geometry.mirror(start, layout)
 
 
 def _initial_beta(state: Any, beta: jax.Array) -> jax.Array:
@@ -169,18 +181,20 @@ class _Step(NamedTuple):
 
 
 def _mirror_descent(
-    composite: Composite, news: Round, state: ProxState, x: PyTree
+    composite: Composite, news: Round, state: ProxState, x: PyTree, restart: jax.Array
 ) -> _Step:
     if isinstance(news.rate, MeanRate):
         raise ValueError("Give `adaptive_step` and `composite_prox` the same `rule`.")
     regulariser = composite.bind(x, composite.weights(state.count, x))
     regulariser = regulariser.linearised(regulariser.slopes(jax.tree.leaves(x)))
     push = news.error if news.hint is None else optax.tree.add(news.error, news.hint)
+    # The last hint is no part of a new start, so there is nothing to correct.
+    push = select(restart, optax.tree.scale(news.next_weight, news.gradient), push)
     return _Step(push, news.rate, news.next_weight, regulariser, None)
 
 
 def _follow_the_leader(
-    composite: Composite, news: Round, state: Any, x: PyTree
+    composite: Composite, news: Round, state: Any, x: PyTree, restart: jax.Array
 ) -> _Step:
     if isinstance(news, ScheduledRound):
         raise ValueError(
@@ -196,7 +210,10 @@ def _follow_the_leader(
     weights = composite.weights(state.count, x)
     regulariser = composite.bind(x, weights)
     seen = _observe(regulariser, x, news.gradient, weights)
-    means = _extend(state.means, seen, news, rate, state.count == 0)
+    means = _extend(state.means, seen, news, rate, state.count)
+    push = plain_step(regulariser, state.means.gradient, news, rate)
+    anew = like(means, jax.tree.leaves(seen._replace(gradient=push)))
+    means = select(restart, anew, means)
     l1, slopes = means.l1, None
     if isinstance(l1, _Tangent):
         l1, slopes = l1.option, regulariser.layout.gather(jax.tree.leaves(l1.slopes))
@@ -231,26 +248,31 @@ def _observe(
 
 
 def _extend(
-    means: Means, seen: Means, news: Round, rate: MeanRate, first: jax.Array
+    means: Means, seen: Means, news: Round, rate: MeanRate, count: jax.Array
 ) -> Means:
     """Adds ``g_t`` and the penalties of round ``t + 1`` to the means.
 
     Round 1 is given the penalties of round 2.
     """
 
-    def blend(mean: PyTree, value: PyTree, share: jax.Array) -> PyTree:
-        pairs = zip(jax.tree.leaves(mean), jax.tree.leaves(value), strict=True)
-        return like(mean, [old + share * (new - old) for old, new in pairs])
+    def blend(mean: PyTree, value: PyTree, share: Any, growth: Any = None) -> PyTree:
+        def extended(old: jax.Array, new: jax.Array) -> jax.Array:
+            change = share * (new - old)
+            change = change if growth is None else change + growth * old
+            return add_unbiased(old, change, count)
 
-    old, new = (means.l1, means.l2), (seen.l1, seen.l2)
-    if news.hint is None:  # Each penalty keeps the rate at which it entered.
-        old, new = optax.tree.scale(rate.before, old), optax.tree.scale(rate.now, new)
+        return like(mean, list(map(extended, *map(jax.tree.leaves, (mean, value)))))
+
+    own_share = news.weight / news.total_weight
     share = news.next_weight / (news.total_weight + news.next_weight)
+    share, growth = jnp.where(count == 0, 1, share), None
+    if news.hint is None:
+        # Each penalty keeps the rate at which it entered. This scales the mean by
+        # `before` and the new term by `now`, in a form that rounding does not swallow.
+        share, growth = rate.now * share, (own_share - share) * (rate.before - rate.now)
     return Means(
-        blend(
-            means.gradient, seen.gradient, rate.now * news.weight / news.total_weight
-        ),
-        *blend(old, new, jnp.where(first, 1, share)),
+        blend(means.gradient, seen.gradient, rate.now * own_share),
+        *blend((means.l1, means.l2), (seen.l1, seen.l2), share, growth),
     )
 
 

@@ -12,6 +12,7 @@ from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
 from expgrad_jax.links._outdated import unless_outdated
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._sharding import check_not_mapped
+from expgrad_jax.numerics._tally import add_unbiased
 from expgrad_jax.regularisers._composite import Composite
 from expgrad_jax.regularisers._penalty import Penalty
 from expgrad_jax.regularisers.geometries._geometry import Geometry
@@ -140,7 +141,8 @@ def _mean_rate(now: jax.Array, state: Any, news: Round) -> MeanRate:
         before = jnp.where(state.has_mean_rate, state.mean_rate, now)
     else:  # The run began with a plain number as its rate.
         before = unless_outdated(now, state.count)
-    mean = before + news.weight / news.total_weight * (now - before)
+    change = news.weight / news.total_weight * (now - before)
+    mean = add_unbiased(before, change, state.count)
     unit = jnp.where(mean > 0, mean, 1)
     return MeanRate(mean, *(jnp.where(mean > 0, x / unit, 1) for x in (now, before)))
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from expgrad_jax._trees import Leaves, largest, total, working_dtype
+from expgrad_jax.numerics._bits import reduce_pair
 from expgrad_jax.numerics._elementary import LARGE_LEAF, divide_or_zero
 
 
@@ -16,13 +17,25 @@ def peak(leaf: jax.Array) -> jax.Array:
 
 def max_norm(leaves: Leaves) -> jax.Array:
     """The largest size of an entry, or NaN if one is not finite."""
-    # XLA's fast maximum on CPUs can skip a NaN. In a small leaf, the fused `minimum`
-    # turns NaN into `huge`. In a large leaf, a separate sum detects it.
+    # XLA's fast maximum on CPUs can skip a NaN, so `minimum` turns it into `huge`.
     huge = jnp.finfo(working_dtype(leaves)).max
-    sizes = [jnp.minimum(jnp.abs(peak(leaf)), huge) for leaf in leaves]
-    dropped = [jnp.isnan(leaf.sum()) for leaf in leaves if leaf.size >= LARGE_LEAF]
-    norm = largest(sizes + [jnp.where(nan, huge, 0) for nan in dropped])
+    sizes = [abs(x) if x.size < LARGE_LEAF else _largest_size(x) for x in leaves]
+    norm = largest([jnp.minimum(size, huge) for size in sizes])
     return jnp.where(norm < huge, norm, jnp.nan)
+
+
+@jax.custom_jvp
+@jax.jit
+def _largest_size(leaf: jax.Array) -> jax.Array:
+    """Sizes are ordered as their bits are, with NaN above infinity."""
+    bits = abs(leaf).view(f"uint{8 * leaf.itemsize}")
+    size = reduce_pair(bits, bits >> 1, jax.lax.max).view(leaf.dtype)
+    return jnp.where(jnp.isnan(size), jnp.inf, size)
+
+
+_largest_size.defjvps(
+    lambda change, _, leaf: jax.jvp(lambda x: abs(x).max(), (leaf,), (change,))[1]
+)
 
 
 def power_norm(leaves: Leaves, power: ArrayLike) -> jax.Array:

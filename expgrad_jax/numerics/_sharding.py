@@ -66,6 +66,12 @@ def check_not_mapped(leaves: list[jax.Array]) -> None:
         )
 
 
+def summed_over_shards(number: jax.Array) -> jax.Array:
+    """Inside `shard_map`, adds up the numbers of the shards of one problem."""
+    axes = () if _ARE_INDEPENDENT.get() else tuple(sorted(varying_axes(number)))
+    return jax.lax.psum(number, axes) if axes else number
+
+
 def varying_axes(tree: Any) -> frozenset[str]:
     """Returns the axes of `shard_map` along which any array, or type, may differ."""
     axes: set[str] = set()

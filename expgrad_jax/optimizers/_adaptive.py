@@ -47,8 +47,7 @@ def exp_md(
 
     Put the optimiser last in an ``optax.chain``, and never after another optimiser.
     Clipping the gradients before it strengthens the penalty, so to clip, use
-    `proximal`. The optimiser keeps the iterate in its state, so the next update undoes
-    any edit to ``params``, unless ``follow`` is set.
+    `proximal`. If you replace ``params``, it goes on from them, at the same step size.
 
     Args:
         learning_rate: A factor on the step size that the optimiser chooses. It can be a
@@ -84,9 +83,7 @@ def exp_md(
             leaf, give an axis, which makes one group for each index along that axis, or
             an array of integer labels, or ``None`` for no groups.
         penalty: An additional penalty or constraint from `expgrad_jax.penalties`.
-        follow: Whether to restart from ``params`` whenever they differ from the result
-            of the last update, for example after you load weights. This stores one more
-            copy of the parameters.
+        follow: Has no effect, since the optimiser always goes on from ``params``.
 
     Returns:
         An Optax optimiser.

@@ -15,16 +15,17 @@ from expgrad_jax._trees import (
     cast,
     copy,
     inner,
+    like,
     select,
     widened_copy,
     working_dtype,
 )
+from expgrad_jax.numerics._checksum import are_replaced, no_checksum, with_checksum
 from expgrad_jax.numerics._elementary import nan_unless_finite
 from expgrad_jax.numerics._landing import rest_while_idle
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.numerics._sharding import check_not_mapped
-from expgrad_jax.optimizers._follow import following
 from expgrad_jax.optimizers._line_search import Loss, Trial, backtrack, minus, read_loss
 from expgrad_jax.optimizers._pace import EntropicPace, Pace, first_step
 from expgrad_jax.regularisers._composite import Composite
@@ -47,6 +48,7 @@ class FistaState(NamedTuple):
         beta: The entropy's ``β``, or ``None`` in the Euclidean geometry.
         at_iterate: Whether the parameters equal ``x``, with no momentum added.
         evaluations: The number of trials that the line searches have made so far.
+        checksum: A checksum of the parameters after the last update.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -56,6 +58,7 @@ class FistaState(NamedTuple):
     beta: jax.Array | None
     at_iterate: jax.Array
     evaluations: jax.Array
+    checksum: jax.Array | None = None  # The default lets earlier pickles open.
 
 
 def exp_fista(
@@ -157,6 +160,7 @@ def _fista(
             beta=paced.first(composite.layout(params), start).beta,
             at_iterate=jnp.ones((), bool),
             evaluations=jnp.zeros((), jnp.int32),
+            checksum=no_checksum(),
         )
 
     def update(
@@ -165,11 +169,16 @@ def _fista(
         _checks.check_update(updates, params)
         if not jax.tree.leaves(params):
             return updates, state
+        is_new = are_replaced(params, state)
         _checks.check_alike("state", state.iterate, params)
         check_not_mapped(jax.tree.leaves(updates))
         regulariser = composite.bind(params, composite.weights(state.count, params))
-        layout, pace = regulariser.layout, paced(state.beta)
-        loss = read_loss(params, updates, extra_args)
+        loss, layout = read_loss(params, updates, extra_args), regulariser.layout
+        is_new |= state.count == 0
+        beta = cond(
+            is_new, lambda: paced.first(layout, loss.point).beta, lambda: state.beta
+        )
+        pace, state = paced(beta), select(is_new, _forgotten(state, params), state)
         old = jax.tree.leaves(cast(state.iterate, working_dtype(params)))
         convex = regulariser.linearised(regulariser.slopes(loss.point))
         steepness = max_norm(loss.grads)
@@ -183,6 +192,7 @@ def _fista(
         dual = pace.geometry.mirror(loss.point, layout)
         trial, trials = backtrack(convex, pace.geometry, loss, dual, step)
         verdict = _judge(trial, regulariser, loss, dual, old, state)
+        verdict = verdict._replace(restart=verdict.restart | is_new)
 
         next_pace = pace.following(layout, trial.solution)
         ahead = _extrapolate(convex, next_pace, verdict.iterate, old, state.count)
@@ -191,7 +201,8 @@ def _fista(
             for x in (select(verdict.restart, verdict.iterate, ahead), verdict.iterate)
         )
         step = trial.step * pace.unit * verdict.growth
-        return regulariser.updates(params, ahead), FistaState(
+        updates, checksum = with_checksum(regulariser.updates(params, ahead), params)
+        return updates, FistaState(
             count=jnp.asarray(optax.safe_increment(state.count)),
             # The update from 0 equals the point, rounded so that it stays feasible.
             iterate=regulariser.updates(optax.tree.zeros_like(params), iterate),
@@ -200,16 +211,18 @@ def _fista(
             beta=next_pace.beta,
             at_iterate=verdict.restart,
             evaluations=state.evaluations + trials,
+            checksum=checksum,
         )
 
-    optimizer = optax.GradientTransformationExtraArgs(init, update)
-    return following(lambda _: optimizer, _restart) if follow else optimizer
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _restart(old: FistaState, fresh: FistaState) -> FistaState:
+def _forgotten(state: FistaState, params: PyTree) -> FistaState:
     """Forgets the best point so far, and keeps the step size."""
-    return old._replace(
-        iterate=fresh.iterate, objective=fresh.objective, at_iterate=fresh.at_iterate
+    return state._replace(
+        iterate=like(state.iterate, jax.tree.leaves(copy(params))),
+        objective=jnp.full_like(state.objective, jnp.inf),
+        at_iterate=jnp.ones((), bool),
     )
 
 
@@ -249,7 +262,7 @@ def _judge(
     )
     cautious = jnp.where(overshot, 0.7, 1.05)
     growth = jnp.where(trial.allowance > loss.noise, GROWTH, cautious)
-    return _Verdict(iterate, objective, restart | (state.count == 0), growth)
+    return _Verdict(iterate, objective, restart, growth)
 
 
 def _extrapolate(

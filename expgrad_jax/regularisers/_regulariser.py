@@ -117,7 +117,7 @@ class Regulariser(Value):
         return slopes, self._with_terms([t._replace(l2=None) for t in self.net.terms])
 
     def nearest_subgradient(
-        self, x: Leaves, s: Leaves, slack: Leaves
+        self, x: Leaves, s: Leaves, slack: list[Any]
     ) -> tuple[Leaves, Leaves]:
         """Clips ``x`` to the box, and projects ``s`` on the subdifferential there.
 
@@ -126,6 +126,24 @@ class Regulariser(Value):
         x = [clip(y, t.lower, t.upper) for y, t in zip(x, self.net.terms, strict=True)]
         structures, terms = self.layout.structures, self.net.terms
         return x, list(map(_nearest_subgradient, structures, terms, x, s, slack))
+
+    def holding(self, x: Leaves, pulls: Leaves, distances: Leaves) -> Leaves:
+        """Returns the subgradient at ``x`` that is nearest to the ``pulls``.
+
+        A dual averaging method that takes it for its sum stays at ``x``, and its zeros
+        keep the evidence that holds them. ``distances`` are the sizes of ``x`` over the
+        step size. A size that two steps of ``l1`` would remove counts as 0, since
+        shortened updates approach 0 without reaching it.
+        """
+        ridge, rest = self.smooth_part(x)
+        values, rebuild = self.layout.split(x)
+        rows = zip(values, distances, self.net.terms, strict=True)
+        x = rebuild(
+            [v if t.l1 is None else jnp.where(d < 2 * t.l1, 0, v) for v, d, t in rows]
+        )
+        pulls = list(map(jnp.subtract, pulls, ridge))
+        _, nearest = rest.nearest_subgradient(x, pulls, [0] * len(x))
+        return list(map(jnp.add, nearest, ridge))
 
     def stacks(self, leaves: Leaves, *others: list[Any]) -> Stacks:
         """Chooses leaves to join. The ``others`` of joined leaves agree in type too."""

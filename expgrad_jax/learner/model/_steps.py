@@ -20,6 +20,7 @@ import numpy as np
 import optax
 
 from expgrad_jax.optimizers.ada_exp._lazy import LazyLearner, lazy_ada_exp
+from expgrad_jax.optimizers.ada_exp._rule import LOG_LOSS
 
 BIASES = {"table": "bias", "class_table": "class_bias"}
 TABLES = tuple(BIASES)
@@ -237,7 +238,7 @@ def _loop(
         (value, losses), grads = gradient(learner.read(state, ids))
         # The log loss of two classes has the size that the learner expects.
         is_usual = program.logistic and "class_table" not in ids
-        state = learner.update(grads, state, ids, value=None if is_usual else value)
+        state = learner.update(grads, state, ids, value=LOG_LOSS if is_usual else value)
         return state, jax.lax.dynamic_update_slice_in_dim(carry[1], losses, first, 0)
 
     return jax.lax.fori_loop(0, steps, step, (state, jnp.zeros_like(rows.labels)))

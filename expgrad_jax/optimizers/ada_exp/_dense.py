@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, aligned, cast, like, working_dtype
+from expgrad_jax._trees import PyTree, aligned, cast, like, select, working_dtype
+from expgrad_jax.numerics._checksum import are_replaced, no_checksum, with_checksum
+from expgrad_jax.numerics._loops import cond
 from expgrad_jax.numerics._sharding import check_not_mapped
-from expgrad_jax.numerics._tally import Tally
-from expgrad_jax.optimizers.ada_exp import _options, _rule
+from expgrad_jax.numerics._tally import Tally, is_too_coarse
+from expgrad_jax.optimizers.ada_exp import _options, _restart, _rule
 from expgrad_jax.optimizers.ada_exp._options import Record
 from expgrad_jax.optimizers.ada_exp._rule import Sums, Totals
 from expgrad_jax.regularisers._composite import Composite
@@ -26,13 +28,16 @@ class AdaExpState(NamedTuple):
         totals: The numbers that all entries share.
         penalties: The sums over steps of ``l1`` and ``l2``, times the learning rate.
         record: The options that `upgrade_state` needs.
+        checksum: A checksum of the parameters after the last update.
     """
 
     count: jax.Array  # type: ignore[assignment]
     sums: Sums
     totals: Totals
     penalties: Tally
-    record: Record | None = None  # The default lets pickles of version 0.3 open.
+    # The defaults let pickles of earlier versions open.
+    record: Record | None = None
+    checksum: jax.Array | None = None
 
 
 def by_field(sums: list[Sums], params: PyTree) -> Sums:
@@ -67,14 +72,12 @@ def ada_exp(
     rule is inspired by the paper, but is not in it and has no regret bound. The
     manual's page on streams gives it in full.
 
-    The first step assumes that the loss is about as large as a log loss. For any other
-    loss, such as a squared error in the target's own units, call
-    ``update(..., value=loss)``. Then avoid clipping or scaling the gradients, because
-    the first steps grow with the ratio of the loss to the gradients.
+    The first step assumes that the loss is about as large as a log loss, and later
+    steps correct that guess. For a better start on any other loss, such as a squared
+    error, call ``update(..., value=loss)``. Then avoid clipping or scaling the
+    gradients, because the first steps grow with the ratio of the loss to the gradients.
 
-    The state determines the weights, so edits to ``params`` are undone by the next
-    update. Put the optimiser last in an ``optax.chain``, and never after another
-    optimiser.
+    Put the optimiser last in an ``optax.chain``, and never after another optimiser.
 
     Args:
         learning_rate: A number or a schedule that multiplies each step's gradient and
@@ -108,6 +111,7 @@ def ada_exp(
             totals,
             _options.no_penalties(composite.weights(0, params)),
             _options.record(composite.groups),
+            no_checksum(),
         )
 
     def update(
@@ -121,7 +125,7 @@ def ada_exp(
         _checks.check_update(updates, params)
         if not jax.tree.leaves(updates):
             return updates, state
-        _options.check_format(state)
+        restart = are_replaced(params, state) | (state.count == 0)
         _checks.check_alike("state", state.sums.start, params)
         dtype = working_dtype(state.totals)
         grads = jax.tree.leaves(cast(updates, dtype))
@@ -129,26 +133,40 @@ def ada_exp(
         rate = _options.value_at(learning_rate, state.count, dtype)
         current = composite.weights(state.count, params)
         count = optax.safe_increment(state.count)
-        penalties = _options.charge(state.penalties, current, rate)
+        before = composite.bind(params, state.penalties.total)
+        now, x = composite.bind(params, current), jax.tree.leaves(cast(params, dtype))
+        stacks = Stacks.of(before.layout, grads, before.net.terms)
+        old = _restart.Run(stacks, by_leaf(state.sums), state.totals, before)
+        is_coarse = is_too_coarse(state.count, lambda: old.cancellation(x))
+        sums, totals = cond(
+            restart | is_coarse,
+            lambda: old.restarted(x, grads, now, is_coarse),
+            lambda: (old.sums, old.totals),
+        )
+        start = by_field(sums, state.sums.start).start
+        paid = select(
+            is_coarse, optax.tree.zeros_like(state.penalties), state.penalties
+        )
+        penalties = _options.charge(paid, current, rate)
         summed = composite.bind(params, penalties.total)
-        stacks = Stacks.of(summed.layout, grads, summed.net.terms)
         sums, totals = _rule.learn(
-            stacks.join(by_leaf(state.sums)),
-            state.totals,
-            composite.bind(params, state.penalties.total).net.joined(stacks),
-            composite.bind(params, current).net.joined(stacks),
+            stacks.join(sums),
+            totals,
+            composite.bind(params, paid.total).net.joined(stacks),
+            now.net.joined(stacks),
             stacks.join(grads),
-            count=count.astype(dtype),
+            count=count,
             rate=rate,
             value=_options.checked_value(value, dtype),
         )
         # Without the barrier, a TPU keeps two more copies of the weights.
         sums, totals = jax.lax.optimization_barrier((sums, totals))
         target = stacks.split(_rule.weights(sums, totals, summed.net.joined(stacks)))
-        # `start` never changes, so it is not copied back from the stacks.
-        fields = by_field(stacks.split(sums), state.sums.start)
-        fields = fields._replace(start=state.sums.start)
-        state = AdaExpState(count, fields, totals, penalties, state.record)
-        return summed.updates(params, target), state
+        # `learn` leaves `start` alone, so it is not copied back from the stacks.
+        fields = by_field(stacks.split(sums), start)._replace(start=start)
+        updates, checksum = with_checksum(summed.updates(params, target), params)
+        return updates, AdaExpState(
+            count, fields, totals, penalties, state.record, checksum
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -154,7 +154,7 @@ def lazy_ada_exp(
             batch.penalties(composite, state.penalties.total),
             batch.penalties(composite, current),
             [jnp.where(is_finite, g, 0) for g in merged],
-            count=count.astype(dtype),
+            count=count,
             rate=rate,
             value=_options.checked_value(value, dtype),
         )

@@ -17,7 +17,9 @@ The weights depend on the sums alone, and a gradient of 0 does not change a row'
 That is why the lazy learner can skip the rows that a batch does not name.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +35,7 @@ from expgrad_jax.numerics._elementary import (
     with_sign,
 )
 from expgrad_jax.numerics._quartile import lower_quartile
+from expgrad_jax.numerics._tally import add_unbiased
 from expgrad_jax.regularisers._elastic_net import ElasticNet, Terms
 from expgrad_jax.regularisers.structures._structure import Entries
 
@@ -44,14 +47,16 @@ COLD_GAIN = 0.2
 WARM_GAIN = 0.01  # A start other than 0 may be a fitted model, which must not be lost.
 GAIN_RATE = 0.7  # AdaGrad's learning rate for the logarithms of the gains,
 GAIN_EPSILON = 0.025  # and the number that it adds to the sum of squared slopes.
-LOG_GAIN_LIMIT = 30  # Keeps the weights finite under a loss that has no minimum.
+LOG_GAIN_LIMITS = -60, 30  # They keep the weights finite if the loss has no minimum.
+LOW_GAIN = 3e-3  # Below this, the logarithm of a gain that has learnt little
+LOW_GAIN_RATE = 3  # rises by so much in each step that calls for more.
 
 
 class Sums(NamedTuple):
     """What the rule keeps for one leaf.
 
     Attributes:
-        start: The parameters at ``init``, moved into the box.
+        start: The parameters that the caller last supplied, moved into the box.
         dual: ``θ``.
         noise: ``√V``. The square would overflow for large gradients.
         scale: ``S``, one for each row: the mean of ``|g|``, weighted by ``g²``. It is
@@ -79,7 +84,7 @@ class Totals(NamedTuple):
 
     Attributes:
         unit: ``U``, the lower quartile of the rows' first gradients, or 0 before them.
-        loss_scale: ``L``, the first loss.
+        loss_scale: ``L``, the first loss, or a guess at it.
         active: ``N``, the mean number of entries that have a gradient in a step. Each
             counts as its share of the largest gradient in its row.
         large: ``M``, the mean of ``Σ |g| / (S + U·(1 + N))``. It counts the entries
@@ -178,16 +183,21 @@ def _prox(
 ) -> tuple[jax.Array, jax.Array]:
     """Returns the weights, and their derivative in the logarithm of the step size."""
     by_entry = Step(*(structure.scatter(field, sums.dual) for field in step))
-    values, rebuild = structure.split(sums.start + by_entry.times(sums.dual))
+    # `x - start` would lose a move that is too short to change a weight.
+    move = by_entry.times(sums.dual)
+    values, rebuild = structure.split(sums.start + move)
     is_free = damping = jnp.ones_like(values)
     if summed.l1 is not None:
-        values = with_sign(ramp(jnp.abs(values) - step.times(summed.l1)), values)
+        threshold = step.times(summed.l1)
+        move -= rebuild(with_sign(threshold, values))
+        values = with_sign(ramp(jnp.abs(values) - threshold), values)
         is_free = jnp.where(values == 0, 0, is_free)
     if summed.l2 is not None:
-        damping = 1 + step.times(summed.l2)
+        decay = step.times(summed.l2)
+        damping, move = 1 + decay, move - structure.scatter(decay, move) * sums.start
     unclipped = rebuild(values / damping)
     x = clip(unclipped, summed.lower, summed.upper)
-    derivative = (x - sums.start) * structure.scatter(is_free / damping, x)
+    derivative = move * structure.scatter(is_free / damping / damping, x)
     return x, jnp.where(x == unclipped, derivative, 0) if summed.boxed else derivative
 
 
@@ -212,19 +222,22 @@ def learn(
     weight = divide_or_zero(rate, top_rate)
     sizes, widths = map(list, zip(*summed.layout.map(_row_sizes, grads), strict=True))
     active, before = total(widths), totals
-    totals = _calibrated(totals, sizes, active, value, (totals.unit == 0) & (rate > 0))
+    is_first = (totals.unit == 0) & (rate > 0)
+    stakes = functools.partial(summed.layout.map, _row_stakes, grads, sums)
+    totals = _calibrated(totals, stakes, sizes, active, value, is_first)
 
     def learn_leaf(structure: Entries, old: Sums, *leaf: Any) -> tuple[Any, ...]:
-        summed_terms, current_terms, g, size, width = leaf
-        g, size = (_clipped(x, old.scale, totals.unit) for x in (g, size))
+        summed_terms, current_terms, g, full_size, width = leaf
+        g, size = (_clipped(x, old.scale, totals.unit) for x in (g, full_size))
         new = _add(old, rate * g, weight * g, weight * size, count)
         large = width * size / (new.scale + totals.unit * (1 + totals.active))
         by_row = _slopes(structure, summed_terms, old, before, current_terms, g, count)
         slopes = [jnp.where(size > 0, slope, 0) for slope in by_row]
-        return new._replace(start=None), large, *slopes
+        unclipped = sum(slopes) * divide_or_zero(full_size, size)
+        return new._replace(start=None), large, unclipped, *slopes
 
     columns = sums, summed.terms, current.terms, grads, sizes, widths
-    learnt, large, *slopes = map(
+    learnt, large, unclipped, *slopes = map(
         list, zip(*summed.layout.map(learn_leaf, *columns), strict=True)
     )
     learnt = [
@@ -232,8 +245,11 @@ def learn(
     ]
 
     steps, by_gain = totals.steps + weight, list(map(total, slopes))
-    first, second = _tuned(totals, [weight * s / _slope_unit(totals) for s in by_gain])
+    gains = tuned(totals, [weight * s / slope_unit(totals) for s in by_gain])
+    excess = 1 if value is not None else _overshoot(totals, total(unclipped))
+    first, second = select(excess > 1, list(totals.gains), gains)
     updated = totals._replace(
+        loss_scale=totals.loss_scale / excess,
         active=totals.active + weight / steps * (active - totals.active),
         large=totals.large + weight / steps * (total(large) - totals.large),
         gains=(first, second),
@@ -253,6 +269,7 @@ def _row_sizes(_: Entries, g: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _calibrated(
     totals: Totals,
+    stakes: Callable[[], Leaves],
     sizes: Leaves,
     active: jax.Array,
     value: jax.Array | None,
@@ -260,16 +277,46 @@ def _calibrated(
 ) -> Totals:
     """Takes ``U``, ``L`` and ``N`` from the first step that has a gradient."""
 
-    def measure() -> tuple[jax.Array, ...]:
+    def measured() -> Totals:
         loss = totals.loss_scale if value is None else jnp.abs(value)
         is_usable = (active > 0) & (loss > 0) & jnp.isfinite(loss)
+        loss = jnp.where(is_usable, loss, totals.loss_scale)
+        shift = _log_reach(stakes(), active / loss, is_first)
+        first, second = (gain._replace(log=gain.log + shift) for gain in totals.gains)
         # Unlike a mean, a quartile ignores huge columns and gradients that cancel.
         unit = lower_quartile(sizes, is_first)
-        return unit, jnp.where(is_usable, loss, totals.loss_scale), active
+        return totals._replace(
+            unit=unit, loss_scale=loss, active=active, gains=(first, second)
+        )
 
-    known = totals.unit, totals.loss_scale, totals.active
-    unit, loss_scale, active = jax.lax.cond(is_first, measure, lambda: known)
-    return totals._replace(unit=unit, loss_scale=loss_scale, active=active)
+    return jax.lax.cond(is_first, measured, lambda: totals)
+
+
+def _row_stakes(_: Entries, g: jax.Array, sums: Sums) -> jax.Array:
+    """Returns the most that moving a weight of each row by its own size would gain."""
+    return row_max(abs(g * sums.start))
+
+
+def _log_reach(stakes: Leaves, scale: jax.Array, is_needed: jax.Array) -> jax.Array:
+    """Shortens a first step that would be long beside the weights themselves.
+
+    The step aims to remove a share of the loss. Near a minimum most of the loss cannot
+    be removed, and the tiny gradients there would ask for a huge step.
+    """
+    share = lower_quartile(stakes, is_needed) * scale
+    log = jnp.log(jnp.where((share > 0) & (share < 1), share, 1))
+    return clip(log, LOG_GAIN_LIMITS[0], None)
+
+
+def _overshoot(totals: Totals, slope: jax.Array) -> jax.Array:
+    """Returns how much too large a guess of ``L`` has proved in the first steps, or 1.
+
+    On a quadratic, the slope without clipping is the factor by which a step overshoots.
+    The gains would take hundreds of steps to undo a large one.
+    """
+    excess = slope / slope_unit(totals) / CLIP
+    is_early = sum(gain.squares for gain in totals.gains) < 1
+    return jnp.where(is_early & (excess > 1), excess, 1)
 
 
 def _clipped(g: jax.Array, scale: jax.Array, unit: jax.Array) -> jax.Array:
@@ -287,8 +334,9 @@ def _add(
     scale = sums.scale + share * (size - sums.scale)
     last_seen = sums.last_seen
     if last_seen is not None:
-        last_seen = jnp.where(size > 0, count, last_seen)
-    return Sums(sums.start, sums.dual - move, noise, scale, last_seen)
+        last_seen = jnp.where(size > 0, count.astype(g.dtype), last_seen)
+    dual = add_unbiased(sums.dual, -move, count)
+    return Sums(sums.start, dual, noise, scale, last_seen)
 
 
 def _slopes(
@@ -306,13 +354,13 @@ def _slopes(
     """
     step = step_size(structure, summed, sums, totals)
     x, derivative = _prox(structure, summed, sums, step)
-    missed = 1 if sums.last_seen is None else count - sums.last_seen
-    gradient = g + missed * _penalty_gradient(structure, current, x)
+    missed = 1 if sums.last_seen is None else count.astype(g.dtype) - sums.last_seen
+    gradient = g + missed * penalty_gradient(structure, current, x)
     share = structure.scatter(step.share, x)
     return [_row_sum(derivative * part * gradient) for part in (share, 1 - share)]
 
 
-def _penalty_gradient(structure: Entries, terms: Terms, x: jax.Array) -> Any:
+def penalty_gradient(structure: Entries, terms: Terms, x: jax.Array) -> Any:
     """If the slopes left this out, the gains would grow to undo the penalty."""
     if terms.l1 is None and terms.l2 is None:
         return jnp.zeros_like(x)
@@ -321,7 +369,7 @@ def _penalty_gradient(structure: Entries, terms: Terms, x: jax.Array) -> Any:
     return rebuild(l1 * jnp.sign(values) + l2 * values)
 
 
-def _slope_unit(totals: Totals) -> jax.Array:
+def slope_unit(totals: Totals) -> jax.Array:
     """The slopes grow in proportion to ``L`` and to the smaller gain.
 
     If that gain were not divided out, a gain that started far too large would fall
@@ -331,13 +379,17 @@ def _slope_unit(totals: Totals) -> jax.Array:
     return totals.loss_scale * jnp.exp(jnp.minimum(first.log, second.log))
 
 
-def _tuned(totals: Totals, slopes: Leaves) -> list[Gain]:
+def tuned(totals: Totals, slopes: Leaves) -> list[Gain]:
     """Takes one step of AdaGrad in the logarithm of each gain."""
     gains = []
     for gain, slope in zip(totals.gains, slopes, strict=True):
         squares = gain.squares + slope**2
         log = gain.log - GAIN_RATE * slope * jax.lax.rsqrt(GAIN_EPSILON + squares)
-        gains.append(Gain(clip(log, -LOG_GAIN_LIMIT, LOG_GAIN_LIMIT), squares))
+        # A start that is tiny, and not fitted, must not slow down the whole run.
+        is_low = (gain.log < math.log(LOW_GAIN)) & (gain.squares < 1) & (slope < 0)
+        learnt = Gain(clip(log, *LOG_GAIN_LIMITS), squares)
+        risen = jnp.minimum(gain.log + LOW_GAIN_RATE, math.log(WARM_GAIN))
+        gains.append(select(is_low, gain._replace(log=risen), learnt))
     return gains
 
 

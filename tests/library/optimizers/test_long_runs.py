@@ -1,4 +1,4 @@
-"""The limits that the manual gives for long runs in float32."""
+"""Rounding does not build up over long runs in float32."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import expgrad_jax as eg
-from tests.support import exhaustive, step
+from tests.support import exhaustive, extra, step
 
 TARGET = np.array([2.0, -1.0, 0.5, 0.05, 0.099, 0.101, 0, 0])
 
@@ -29,14 +29,37 @@ def errors(name, options, steps, dtype="float32", noise=0.0):
     return abs(np.asarray(iterates) - best).max(1)
 
 
-@exhaustive
 @pytest.mark.parametrize(
-    ("name", "options"), [("exp_ftrl", {"radius": 1.5}), ("ada_exp", {"l1": 0.1})]
+    ("name", "options", "steps"),
+    [
+        ("exp_ftrl", {"l1": 0.7}, 500_000),
+        extra("exp_ftrl", {"l1": 0.7}, 3_000_000),
+        extra("exp_ftrl", {"radius": 1.5}, 1_000_000),
+        extra("exp_ftrl", {"l1": 0.7, "learning_rate": lambda t: 1 - t / 2e6}, 10**6),
+        ("exp_ftrl", {"l1": 0.7, "hint": "last"}, 200_000),
+        extra("exp_ftrl", {"l1": 0.7, "accelerate": True}, 1_000_000),
+        extra("ada_ftrl", {"l1": 0.1}, 1_000_000),
+        extra("ada_exp", {"l1": 0.7}, 1_000_000),
+    ],
 )
-def test_exact_gradients_drift_no_further_than_the_manual_says(name, options):
-    error = errors(name, options, 10**6)
-    assert error[50_000:100_000].max() < 0.003
-    assert error[500_000:].max() < 0.05
+@pytest.mark.usefixtures("standard_promotion")
+def test_with_exact_gradients_the_error_does_not_grow(name, options, steps):
+    assert errors(name, options, steps)[steps // 2 :].max() < 0.005
+
+
+@pytest.mark.parametrize("options", [{}, extra({"accelerate": True})])
+def test_a_long_noisy_run_never_empties_its_sums(options):
+    optimizer = eg.exp_ftrl(l1=0.1, **options)
+    targets = np.float32(
+        TARGET + 0.3 * np.random.default_rng(0).normal(size=(10**5, 8))
+    )
+
+    def body(carry, target):
+        return step(optimizer, lambda w: ((w - target) ** 2).sum() / 2, *carry), None
+
+    start = jnp.zeros(8)
+    (_, state), _ = jax.lax.scan(body, (start, optimizer.init(start)), targets)
+    assert state.optimism.count == state.count
 
 
 @exhaustive

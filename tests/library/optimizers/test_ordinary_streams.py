@@ -184,7 +184,7 @@ def tiny_start():
         return train(eg.ada_exp(), loss, start, batches, watch=jnp.sum)[0][-200:].mean()
 
     noise = np.float32(rng.normal(size=2000))
-    zero, *small = (late_loss(size * noise) for size in (0, 1e-4, 1e-6))
+    zero, *small = (late_loss(size * noise) for size in (0, 1e-4, 1e-6, 1e-20))
     return max(small) < 1.01 * zero
 
 
@@ -199,6 +199,33 @@ def warm_start(valued=False):
     batches = np.random.default_rng(0).integers(len(y), size=(100, 32))
     _, losses = train(eg.ada_exp(), loss, start, (batches,), valued, loss)
     return losses.max() < 2 * loss(start)
+
+
+def regression(unit):
+    """Returns the loss on some rows, and the weights that minimise it on all."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 20)) * np.geomspace(0.1, 30, 20)
+    y = unit * (x[:, :4] @ [20, -10, 5, 3] + 0.3 * rng.normal(size=300))
+    fitted, x, y = np.linalg.lstsq(x, y)[0], jnp.asarray(x), jnp.asarray(y)
+
+    def loss(w, rows=slice(None)):
+        return optax.l2_loss(x[rows] @ w, y[rows]).mean()
+
+    return loss, jnp.asarray(fitted)
+
+
+def start_at_the_minimum(unit=1.0, valued=True):
+    loss, fitted = regression(unit)
+    all_rows = np.tile(np.arange(300), (100, 1))
+    _, losses = train(eg.ada_exp(), loss, fitted, (all_rows,), valued, loss)
+    return losses.max() < 1.1 * loss(fitted)
+
+
+def small_units_without_the_loss(unit=1e-6, batch=32):
+    loss, fitted = regression(unit)
+    batches = np.random.default_rng(0).integers(300, size=(1000, batch))
+    _, losses = train(eg.ada_exp(), loss, jnp.zeros(20), (batches,), False, loss)
+    return losses[-1] < 3 * loss(fitted)
 
 
 def rosenbrock(valued=False):
@@ -249,6 +276,12 @@ PROBLEMS = [
     extra(loss_far_above_the_gradients, {}),
     extra(loss_far_above_the_gradients, {"clip": np.inf, "constant": 1e14}),
     extra(settles_with_a_penalty, {}),
+    (start_at_the_minimum, {}),
+    extra(start_at_the_minimum, {"unit": 1e5}),
+    extra(start_at_the_minimum, {"unit": 1e-6, "valued": False}),
+    (small_units_without_the_loss, {}),
+    extra(small_units_without_the_loss, {"unit": 1e-9}),
+    extra(small_units_without_the_loss, {"unit": 1e-5, "batch": 4}),
 ]
 
 
@@ -269,6 +302,9 @@ def test_the_result_is_right(problem, options):
         ("unit of the slopes", loss_far_above_the_gradients),
         ("unit of the slopes", settles_with_a_penalty),
         ("warm gain", warm_start),
+        ("short first step", start_at_the_minimum),
+        ("quick rise of a low gain", tiny_start),
+        ("correction of the guessed loss", small_units_without_the_loss),
         ("penalty in the slope", lasso_in_batches),
     ],
 )

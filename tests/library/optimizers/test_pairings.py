@@ -18,8 +18,9 @@ OURS = {
     "f": functools.partial(eg.ada_ftrl, l1=0.1),
     "a": functools.partial(eg.exp_md, l1=0.1, accelerate=True),
     "s": functools.partial(eg.exp_fista, l1=0.1),
+    "e": functools.partial(eg.ada_exp, l1=0.1),
 }
-ALL, STEPS = "mfas", 1000
+ALL, STEPS = "mfase", 1000
 # The arguments of each link, and those of ours that it may precede and follow.
 LINKS = {
     "identity": ((), ALL, ALL),
@@ -32,12 +33,12 @@ LINKS = {
     "clip_by_global_norm": ((1.0,), ALL, ALL),
     "scale": ((0.5,), ALL, ALL),
     "add_noise": ((1e-4, 2.0, jax.random.key(0)), ALL, ALL),
-    "ema": ((0.9,), "mfs", "mfs"),
-    "apply_every": ((2,), "mf", "s"),
-    "add_decayed_weights": ((0.1,), "mfa", ""),
-    "keep_params_nonnegative": ((), "", "mf"),
-    "scale_by_schedule": ((optax.cosine_decay_schedule(1.0, STEPS),), "", "mfs"),
-    "trace": ((0.9,), "", "mfs"),
+    "ema": ((0.9,), "mfse", ALL),
+    "apply_every": ((2,), "mfe", "s"),
+    "add_decayed_weights": ((0.1,), "mfae", ""),
+    "keep_params_nonnegative": ((), "", "mfe"),
+    "scale_by_schedule": ((optax.cosine_decay_schedule(1.0, STEPS),), "", ALL),
+    "trace": ((0.9,), "", ALL),
     "reduce_on_plateau": ((0.1, 3), "", "mfs"),
 }
 # These links change the problem, as they are meant to.
@@ -71,7 +72,7 @@ WRAPPERS = {
 }
 # Those of ours that a wrapper does not suit.
 UNFIT = {"lookahead": "s", "split_real_and_imaginary": "s"}
-UNFIT |= {"sam": "as", "schedule_free": "a"}
+UNFIT |= {"sam": "as"}
 SCHEDULES = {
     "constant_schedule": (0.5,),
     "cosine_decay_schedule": (1.0, 500),

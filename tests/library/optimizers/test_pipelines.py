@@ -100,23 +100,6 @@ def test_any_keywords_reach_a_value_function_that_takes_them(make):
     assert_close(eg.sparse_params(*end(START)[::-1]), SOLUTION, 1e-3)
 
 
-@each(VECTOR, taking=["follow"])
-def test_with_follow_a_learner_goes_on_from_loaded_weights(make):
-    def flat(w):  # Only the first entry matters, so nothing pulls the others back.
-        return (w[0] - 1) ** 2 / 2
-
-    optimizer = make(follow=True)
-    advance = quick_jit(functools.partial(step, optimizer, flat))
-    carry = START, optimizer.init(START)
-    for _ in range(5):
-        carry = advance(*carry)
-    assert_close(carry[0], fit(make(), flat, START, 5, quick_jit)[0][-1])
-    carry = np.float32([0.9, 0.5, -0.3]), carry[1]
-    for _ in range(30):
-        carry = advance(*carry)
-    assert_close(eg.sparse_params(*carry[::-1]), np.array([1, 0.5, -0.3]), 0.03)
-
-
 @each(VECTOR, taking=["beta"])
 def test_an_injected_beta_stays_what_it_was_at_init(make):
     with jax.numpy_dtype_promotion("standard"):
