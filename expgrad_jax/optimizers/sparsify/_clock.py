@@ -18,17 +18,22 @@ class Clock(NamedTuple):
         count: The number of this update, counted from 1.
         ramp_end: The update at which the sparsity reaches its target.
         last_swap: The last update that may change the positions of the zeros.
+        end: The last update of the run.
     """
 
     count: jax.Array  # type: ignore[assignment]
     ramp_end: jax.Array
     last_swap: jax.Array
+    end: jax.Array
 
     @classmethod
     def at(cls, count: jax.Array, steps: Any) -> Self:
         """Returns the position of update ``count`` in a run of ``steps`` updates."""
-        ends = (jnp.maximum(jnp.float32(steps) * share, 1) for share in (RAMP, SETTLE))
-        return cls(count, *(end.astype(jnp.int32) for end in ends))
+        ramp_end, last_swap = (
+            jnp.maximum(jnp.float32(steps) * share, 1).astype(jnp.int32)
+            for share in (RAMP, SETTLE)
+        )
+        return cls(count, ramp_end, last_swap, jnp.int32(steps))
 
     @property
     def progress(self) -> jax.Array:

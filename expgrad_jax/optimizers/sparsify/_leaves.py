@@ -32,18 +32,15 @@ class Leaf(NamedTuple):
         name: The leaf's path, for error messages.
         shape: The leaf's shape.
         role: ``"kernel"``, ``"embedding"``, or ``"vector"`` for biases and scales.
-        has_heads: Whether the output has two axes, for attention heads and their
-            features.
+        input_axis: The axis of a kernel's inputs, or ``None`` if it is in doubt.
         is_stack: Whether the first axis indexes layers.
-        may_be_kernel: Whether only an ambiguous name makes the leaf a vector.
     """
 
     name: str
     shape: tuple[int, ...]
     role: str
-    has_heads: bool
+    input_axis: int | None
     is_stack: bool
-    may_be_kernel: bool
 
 
 def describe(params: PyTree) -> list[Leaf]:
@@ -56,10 +53,11 @@ def describe(params: PyTree) -> list[Leaf]:
         bias = shapes.get((*names[:-1], "bias"), shapes.get((*names[:-1], "b")))
         heads = _has_heads(names, shape, bias, shapes)
         stack = _is_stack(names, shape, bias, heads, shapes)
-        role = _role(names, owner) if len(shape) > 1 else "vector"
-        doubt = role == "vector" and _may_be_kernel(names, owner, shapes)
-        name = jax.tree_util.keystr(path)
-        described.append(Leaf(name, shape, role, heads, stack, doubt))
+        role = _role(names, owner.__name__) if len(shape) > 1 else "vector"
+        if role == "vector" and _is_matrix(names, owner.__name__, shapes):
+            role = "kernel"
+        inputs = -3 if heads else _input_axis(names, shape, bias, owner)
+        described.append(Leaf(jax.tree_util.keystr(path), shape, role, inputs, stack))
     return described
 
 
@@ -70,20 +68,36 @@ def _names(path: tuple[Any, ...]) -> Names:
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
-def _owners(params: PyTree) -> list[str]:
-    """Returns the name of the class that holds each leaf.
+def _owners(params: PyTree) -> list[type]:
+    """Returns the class that holds each leaf.
 
     Equinox calls nearly every array ``weight``, so only the class reveals its role.
     """
 
-    def walk(tree: Any, owner: str) -> list[str]:
+    def walk(tree: Any, owner: type) -> list[type]:
         if (node := tree.node_data()) is None:
             return [owner]
-        return [
-            name for part in tree.children() for name in walk(part, node[0].__name__)
-        ]
+        return [kind for part in tree.children() for kind in walk(part, node[0])]
 
-    return walk(jax.tree.structure(params), "")
+    return walk(jax.tree.structure(params), object)
+
+
+def _input_axis(
+    names: Names, shape: tuple[int, ...], bias: Any, owner: type
+) -> int | None:
+    """Flax and Haiku put the outputs last. Equinox and PyTorch put them first."""
+    name = names[-1] if names else ""
+    of_equinox = [k for k in owner.__mro__ if k.__module__.startswith("equinox")]
+    if name == "kernel" or not (of_equinox or re.fullmatch(r"weight(_\w+)?", name)):
+        return -2
+    for kind in of_equinox:
+        if convolution := re.fullmatch(r"Conv\D*(\d)d", kind.__name__):
+            return -1 - int(convolution[1])
+        if kind.__name__.endswith(("Linear", "Cell", "Embedding")):
+            return -2 if kind.__name__ == "Embedding" else -1
+    if len(shape) == 2 and shape[0] != shape[1] and bias in (shape[:1], shape[1:]):
+        return -1 if bias == shape[:1] else -2
+    return None
 
 
 def _role(names: Names, owner: str) -> str:
@@ -106,14 +120,19 @@ def _words(names: Names) -> list[str]:
     return [word.lower() for word in re.findall("[A-Z]*[a-z]+", " ".join(names))]
 
 
-def _may_be_kernel(names: Names, owner: str, shapes: dict[Names, Any]) -> bool:
+def _is_matrix(names: Names, owner: str, shapes: dict[Names, Any]) -> bool:
     """Whether a leaf that is named like a vector has the shape of a matrix.
 
     A bias with several axes, in a stack or for attention heads, has a kernel beside it
-    that has those axes and more.
+    that has those axes and more. A stacked norm may stand in a layer of its own.
     """
     axes = [length for length in shapes[names] if length > 1]
     if len(axes) < 2 or any(map(CLEARLY_VECTOR.fullmatch, _words((*names, owner)))):
+        return False
+    shape = shapes[names]
+    if {"gamma", "beta", "offset"} & {*_words(names[-1:])} and any(
+        len(other) > len(shape) and other[0] == shape[0] for other in shapes.values()
+    ):
         return False
     return not any(
         other[: len(names) - 1] == names[:-1]

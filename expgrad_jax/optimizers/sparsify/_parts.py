@@ -1,6 +1,5 @@
 """Splits the parameters into parts, one for each value of ``sparsity``."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -88,27 +87,6 @@ class Options(NamedTuple):
         return [
             Part(p, rule(value, p)) for value, p in zip(values, indices, strict=True)
         ]
-
-    def warn_of_skipped_matrices(self, params: PyTree, parts: list[Part]) -> None:
-        """Warns if the default mask may have taken a matrix for a bias."""
-        if self.mask is not None:
-            return
-        chosen = {k for part in parts for k in part.indices}
-        rows = zip(describe(params), _numbered(self.sparsity, params), strict=True)
-        skipped = [
-            leaf.name
-            for k, (leaf, number) in enumerate(rows)
-            if leaf.may_be_kernel and number is not None and k not in chosen
-        ]
-        if skipped:
-            others = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
-            warnings.warn(
-                f"`sparsify` does not prune params{skipped[0]}{others}, with the shape "
-                "of a matrix but the name of a bias or a scale. Pass `mask` to choose "
-                "the leaves, such as "
-                "`mask=lambda params: jax.tree.map(lambda x: x.ndim > 1, params)`.",
-                stacklevel=3,
-            )
 
     def _flags(
         self, params: PyTree, leaves: list[Leaf], numbers: list[Any]

@@ -54,9 +54,12 @@ class Pattern:
         self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
     ) -> Choice:
         """Prunes each run by its own threshold, which rises with the schedule."""
-        rows = zip(dual, self.axes, strict=True)
+        rows: Any = zip(dual, self.axes, strict=True)
         kept = [self._in_leaf(z, clock.progress, axis) for z, axis in rows]
-        return Choice(~clock.settled, kept, threshold)
+        # Fixed zeros stay, but weights that were loaded since may need more of them.
+        rows = zip(kept, params, strict=True)
+        kept = [mask & (~clock.settled | (x != 0)) for mask, x in rows]
+        return Choice(jnp.array(True), kept, threshold)
 
     def _in_leaf(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
         # A TPU stores arrays in tiles, so reshaping an array into runs would copy it.
@@ -114,14 +117,20 @@ class Pattern:
 def _axis(leaf: Leaf, axis: Any, text: str, m: int) -> int:
     """Checks a leaf's pattern axis, and returns it as a non-negative index.
 
-    In an attention projection the output has two axes, so the default of -2 means -3.
+    The default of -2 stands for the input axis, wherever the leaf's layer has it.
     """
     if not isinstance(axis, int | np.integer):
         raise TypeError(
             f"`axis` must be an integer for params{leaf.name}, but got {axis!r}. Under "
             '`optax.inject_hyperparams`, pass `static_args="axis"`.'
         )
-    axis = -3 if axis == -2 and leaf.has_heads else int(axis)
+    axis = leaf.input_axis if axis == -2 else int(axis)
+    if axis is None:
+        raise ValueError(
+            f'`sparsity="{text}"` runs along the inputs, but params{leaf.name} '
+            "does not show which axis those are. Give `axis`, counted from 0. In a "
+            "matrix of Equinox or PyTorch, that is `axis=1`."
+        )
     if not -len(leaf.shape) <= axis < len(leaf.shape) or leaf.shape[axis] % m:
         raise ValueError(
             f'`sparsity="{text}"` does not divide axis {axis} of params{leaf.name}, '

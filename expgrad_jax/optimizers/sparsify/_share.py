@@ -67,6 +67,7 @@ class Share:
         interval = jnp.clip(clock.ramp_end // RAMP_SEARCHES, 1, MAX_INTERVAL)
         interval = jnp.where(clock.settled, MAX_INTERVAL, interval)
         due = (clock.ramp_end - clock.count) % interval == 0
+        due |= clock.count == clock.end
 
         # A leaf that is a stack of layers already stays apart: no other has its key.
         kinds = [{k: None} if stack else None for k, stack in enumerate(self.stacks)]
@@ -88,7 +89,7 @@ class Share:
             return cut.kept(self._sizes(dual, stacks)), cut.threshold
 
         # Once the zeros are fixed, they are chosen again only if their number is wrong,
-        # as it is after `sparsity` has changed.
+        # as it is after `sparsity` has changed or other weights were loaded.
         due = jax.lax.cond(due & clock.settled, count_is_off, lambda: due)
         sizes = self._sizes(dual, stacks)
         # The outputs of `lax.cond` are written to memory. A mask of entries is large

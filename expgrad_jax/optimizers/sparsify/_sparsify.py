@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, copy, like
+from expgrad_jax._trees import PyTree, like
 from expgrad_jax.numerics._elementary import clip, nan_unless_finite, with_sign
+from expgrad_jax.numerics._loops import cond
 from expgrad_jax.optimizers.sparsify._clock import Clock
 from expgrad_jax.optimizers.sparsify._parts import Options, Part
 from expgrad_jax.optimizers.sparsify._rule import Keep, Rule
@@ -21,8 +22,8 @@ class SparsifyState(NamedTuple):
     Attributes:
         count: The number of updates so far.
         inner_state: The state of the inner optimiser.
-        dual: The dense copy of each pruned leaf, which accumulates the inner
-            optimiser's updates.
+        dual: For each selected leaf, the values that its pruned weights have gone on
+            learning. It is not read where a parameter is not 0.
         threshold: The most recent pruning threshold. If ``sparsity`` is a pytree with
             several values, it has one entry for each.
     """
@@ -52,15 +53,15 @@ def sparsify(
     trains only the remaining weights.
 
     In an ``optax.chain``, put `sparsify` last, and pass the optimiser as ``inner``
-    instead of chaining it. Call ``init`` on the weights that training starts from.
+    instead of chaining it.
 
     Args:
         inner: Any Optax optimiser. It receives the extra arguments of ``update``.
         sparsity: The fraction of the selected entries or groups to set to zero, in [0,
             1). A pattern such as ``"2:4"`` instead keeps 2 of every 4 consecutive
             entries along ``axis``, and ``"keep"`` preserves the zeros that the
-            parameters have at ``init``. A pytree prefix of such values prunes each part
-            separately, and ``None`` in it leaves a part dense.
+            parameters have. A pytree prefix of such values prunes each part separately,
+            and ``None`` in it leaves a part dense.
         steps: The number of updates that training will take. The sparsity rises over
             the first quarter of them. From halfway on, the positions of the zeros are
             fixed, even if training continues beyond ``steps``.
@@ -70,9 +71,9 @@ def sparsify(
             them as biases, normalisation scales or embeddings.
         groups: The groups of entries that are pruned together, as in `exp_md`. Pass
             ``-1`` to prune whole output channels of Flax layers.
-        axis: The input axis, along which a pattern runs. It is -2 in Flax and Haiku,
-            and 1 in Equinox. It may also be a pytree prefix of axes. With -2, the head
-            and feature axes of a Flax attention kernel count as one output axis.
+        axis: The input axis, along which a pattern runs, or a pytree prefix of axes.
+            The default of -2 stands for the input axis of a layer of Flax, Haiku or
+            Equinox, wherever that layer has it.
 
     Returns:
         An Optax optimiser, whose ``update`` needs ``params``.
@@ -95,10 +96,10 @@ def sparsify(
 
     def init(params: PyTree) -> SparsifyState:
         parts, leaves = options.parts(params), jax.tree.leaves(params)
-        options.warn_of_skipped_matrices(params, parts)
         chosen = {k: leaves[k] for part in parts for k in part.indices}
         _checks.check_floating(list(chosen.values()))
-        dual = _with_leaves(params, [optax.MaskedNode()] * len(leaves), copy(chosen))
+        zeros = {k: jnp.zeros_like(x, jnp.result_type(x)) for k, x in chosen.items()}
+        dual = _with_leaves(params, [optax.MaskedNode()] * len(leaves), zeros)
         threshold = jnp.zeros(len(parts) if len(parts) > 1 else (), jnp.float32)
         return SparsifyState(jnp.int32(0), inner.init(params), dual, threshold)
 
@@ -110,8 +111,9 @@ def sparsify(
         clock = Clock.at(jnp.asarray(optax.safe_increment(state.count)), steps)
         stored = _stored_dual(state, params, parts)
         rules = {k: rule for indices, rule in parts if rule for k in indices}
-        dual = {k: stored[k] for part in parts for k in part.indices}
-        alive = {k: _alive(leaves[k], dual[k], rules[k], clock) for k in rules}
+        visible, hidden = ({k: tree[k] for k in rules} for tree in (leaves, stored))
+        dual = _dense(visible, hidden, clock)
+        alive = {k: _alive(leaves[k], rules[k], clock) for k in rules}
         is_trained = {k: alive[k] | rules[k].revives(clock) for k in rules}
 
         # Multiplying by the mask, unlike selecting with it, lets a NaN gradient
@@ -140,6 +142,7 @@ def sparsify(
             for k, kept in zip(indices, choice.kept, strict=True):
                 kept = jnp.where(choice.is_new, kept, alive[k])
                 pruned[k] = _update(leaves[k], dual[k], kept)
+                dual[k] = jnp.where(kept, 0, dual[k])
         return _with_leaves(updates, inner_updates, pruned), SparsifyState(
             clock.count,
             inner_state,
@@ -163,14 +166,29 @@ def _stored_dual(state: Any, params: PyTree, parts: list[Part]) -> dict[int, Any
     return dict(zip(needed, by_path.values(), strict=True))
 
 
-def _alive(param: jax.Array, z: jax.Array, rule: Rule, clock: Clock) -> jax.Array:
+def _dense(params: PyTree, stored: PyTree, clock: Clock) -> PyTree:
+    """Fills the zeros with their stored values, unless those are another model's."""
+
+    def is_foreign() -> jax.Array:
+        # A weight that is in use has no other value in the state.
+        clashes = [
+            ((x != 0) & (z != 0) & (abs(z - x) > abs(x) / 64)).any()
+            for x, z in zip(*map(jax.tree.leaves, (params, stored)), strict=True)
+        ]
+        return jnp.stack([jnp.zeros((), bool), *clashes]).any()
+
+    forget = cond(clock.settled, lambda: jnp.zeros((), bool), is_foreign)
+    return jax.tree.map(lambda x, z: jnp.where((x != 0) | forget, x, z), params, stored)
+
+
+def _alive(param: jax.Array, rule: Rule, clock: Clock) -> jax.Array:
     """Returns a mask of the entries that are not pruned.
 
     A weight that was initialised to 0 does not count as pruned, except under
     ``"keep"``.
     """
     if isinstance(rule, Keep):
-        return (param != 0) & (z != 0)
+        return param != 0
     return (param != 0) | (clock.count == 1)
 
 

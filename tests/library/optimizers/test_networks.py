@@ -86,13 +86,15 @@ def test_the_default_takes_kernels_and_a_pattern_follows_their_inputs(
             assert leaf.all()
 
 
-def start(shapes, sparsity=0.5, **options):
+def selected(shapes, sparsity=0.5, **options):
+    """Returns the names at the top of the tree under which a leaf is pruned."""
     params = jax.tree.map(
         lambda shape: jax.ShapeDtypeStruct(shape, "float32"),
         shapes,
         is_leaf=lambda node: isinstance(node, tuple),
     )
-    jax.eval_shape(eg.sparsify(SGD, sparsity, steps=4, **options).init, params)
+    state = jax.eval_shape(eg.sparsify(SGD, sparsity, steps=4, **options).init, params)
+    return {name for name, part in state.dual.items() if jax.tree.leaves(part)}
 
 
 @pytest.mark.parametrize(
@@ -107,27 +109,79 @@ def start(shapes, sparsity=0.5, **options):
         ("offsets", {"stem": {"w": (3, 3, 4, 4)}, "offsets": {"w": (3, 3, 4, 18)}}),
     ],
 )
-def test_a_matrix_with_the_name_of_a_vector_is_not_skipped_in_silence(name, shapes):
-    with pytest.warns(UserWarning, match=rf"does not prune params\['{name}'\].*`mask`"):
-        start(shapes)
+def test_a_matrix_with_the_name_of_a_vector_is_pruned(name, shapes):
+    assert name in selected(shapes)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("shapes", "options"),
+    ("shapes", "options", "expected"),
     [
-        ({"w": (8, 4), "b": (1, 4)}, {}),
-        ({"w": (3, 8, 4), "b": (3, 4)}, {}),
-        ({"w": (3, 8, 4), "b": (3, 1, 4)}, {}),
-        ({"W_Q": (2, 8, 4), "b_Q": (2, 4)}, {}),
-        ({"mlp": {"w": (3, 8, 4)}, "ln_1": {"b": (3, 8)}, "gamma": (3, 4)}, {}),
-        ({"beta": (8, 4)}, {}),
-        ({"a": (32, 4), "b": (4, 32)}, {"mask": {"a": True, "b": False}}),
-        ({"a": (32, 4), "b": (4, 32)}, {"sparsity": {"a": 0.5, "b": None}}),
+        ({"w": (8, 4), "b": (1, 4)}, {}, "w"),
+        ({"w": (3, 8, 4), "b": (3, 4)}, {}, "w"),
+        ({"w": (3, 8, 4), "b": (3, 1, 4)}, {}, "w"),
+        ({"W_Q": (2, 8, 4), "b_Q": (2, 4)}, {}, "W_Q"),
+        ({"mlp": {"w": (3, 8, 4)}, "ln_1": {"b": (3, 8)}, "gamma": (3, 4)}, {}, "mlp"),
+        ({"beta": (8, 4)}, {}, "beta"),
+        ({"n": {"gamma": (4, 8), "beta": (4, 8)}, "c": {"w": (4, 8, 8)}}, {}, "c"),
+        ({"a": (32, 4), "b": (4, 32)}, {"mask": {"a": True, "b": False}}, "a"),
+        ({"a": (32, 4), "b": (4, 32)}, {"sparsity": {"a": 0.5, "b": None}}, "a"),
     ],
 )
-def test_true_biases_and_the_users_own_choices_give_no_warning(shapes, options):
-    start(shapes, **options)
+def test_true_biases_and_what_the_user_leaves_out_stay_dense(shapes, options, expected):
+    assert selected(shapes, **options) == {expected}
+
+
+class Head(equinox.nn.Linear):
+    pass
+
+
+class Own(equinox.Module):
+    weight: jax.Array
+
+
+def stack_of(make):
+    return lambda key: equinox.filter_vmap(make)(jax.random.split(key, 4))
+
+
+def square_layer(key):
+    return equinox.nn.Linear(8, 8, key=key)
+
+
+@pytest.mark.parametrize(
+    ("make", "axis"),
+    [
+        (square_layer, 1),
+        (stack_of(square_layer), 2),
+        (lambda key: Head(8, 8, use_bias=False, key=key), 1),
+        (lambda key: equinox.nn.Conv2d(8, 8, 4, key=key), 1),
+        (stack_of(lambda key: equinox.nn.Conv1d(8, 8, 4, key=key)), 2),
+        (lambda key: equinox.nn.GRUCell(8, 8, key=key), 1),
+        (
+            lambda key: {"weight": jax.random.normal(key, (4, 8)), "bias": jnp.ones(4)},
+            1,
+        ),
+        (
+            lambda key: {"weight": jax.random.normal(key, (8, 4)), "bias": jnp.ones(4)},
+            0,
+        ),
+    ],
+)
+def test_a_pattern_finds_the_inputs_of_layers_that_put_the_outputs_first(make, axis):
+    with jax.numpy_dtype_promotion("standard"):
+        layer = make(jax.random.key(0))
+    optimizer = eg.sparsify(SGD, "2:4", steps=1)
+    updates, _ = quick_jit(optimizer.update)(layer, optimizer.init(layer), layer)
+    kernel = max(jax.tree.leaves(optax.apply_updates(layer, updates)), key=np.size)
+    runs = np.moveaxis(np.asarray(kernel), axis, -1).reshape(-1, 4)
+    assert np.all(np.count_nonzero(runs, axis=1) == 2)
+
+
+@pytest.mark.parametrize("holder", [Own, dict])
+def test_a_pattern_is_refused_while_the_input_axis_is_in_doubt(holder):
+    layer = holder(weight=jnp.ones((8, 8)))
+    with pytest.raises(ValueError, match=r"does not show which axis.*`axis=1`"):
+        eg.sparsify(SGD, "2:4", steps=1).init(layer)
+    assert eg.sparsify(SGD, "2:4", steps=1, axis=1).init(layer).count == 0
 
 
 def test_equinox_tells_a_kernel_by_its_class():
