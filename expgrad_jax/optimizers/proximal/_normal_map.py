@@ -6,17 +6,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax._trees import Leaves, select, total
+from expgrad_jax._trees import Leaves, largest, select, total
 from expgrad_jax.numerics._elementary import (
     divide_or_zero,
     nan_unless_finite,
     stored_on_cpu,
 )
 from expgrad_jax.numerics._loops import cond
+from expgrad_jax.optimizers.proximal._frozen import Frozen, rounding
 from expgrad_jax.optimizers.proximal._selection import Weights
-from expgrad_jax.optimizers.proximal._window import Window, growth
+from expgrad_jax.optimizers.proximal._window import (
+    Window,
+    growth,
+    least_input,
+    per_leaf,
+)
 from expgrad_jax.regularisers._regulariser import Regulariser
-from expgrad_jax.regularisers.geometries._euclidean import Euclidean
 
 CUT = 16.0  # A step that goes too far divides the window by this.
 
@@ -48,33 +53,44 @@ def step(
     """
     x, steps = weights.point(), window.step_sizes(shared=r.couples_leaves)
     if r.has_subdifferential:  # A schedule or loaded weights may have outdated `s`.
-        x, s = r.nearest_subgradient(x, s, weights.spacing())
+        stored, (x, s) = s, r.nearest_subgradient(x, s, weights.spacing())
+        x = weights.unrounded(x, _map(lambda a, b, λ: λ * (a - b), stored, s, steps))
 
     u, inner = inner_step(_map(jnp.add, g, s))
     u = [stored_on_cpu(nan_unless_finite(leaf, leaf)) for leaf in u]
-    z = _map(lambda x, u, s, λ: stored_on_cpu(x + u + λ * s), x, u, s, steps)
-    solution, _ = r.euclidean_prox(z, steps, window.ball)
-    new_s = _map(
-        lambda z, x, λ: (z - x) * divide_or_zero(1, λ), z, solution.primal, steps
-    )
-
+    z = _map(lambda x, u, s, λ: x + u + λ * s, x, u, s, steps)
     # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
-    residuals = _map(lambda g, s: -g - s, g, s)
+    residuals, least = _means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
+    outputs, inputs = _means(r, u), _map(jnp.maximum, residuals, least)
     if r.has_subdifferential:
-        return Point(
-            solution.primal, new_s, window.after(u, residuals, growth(r))
-        ), inner
-    # As the rate or the residual falls to 0, neither `x` nor `λ·s` may be lost in the
-    # rounding error of the other.
-    longer = window.after(
-        _map(lambda u, x: abs(u) + _rounding(x) * abs(x), u, x),
-        _map(lambda e, s: abs(e) + 100 * _rounding(s) * abs(s), residuals, s),
-        growth(r),
-    )
-    new = Point(
-        solution.primal, new_s, longer._replace(ball=solution.warm_start or window.ball)
-    )
-    return _guarded(r, Point(x, s, window), new, u, z, weights.spacing()), inner
+        z = list(map(stored_on_cpu, z))
+        x = r.euclidean_prox(z, steps)[0].primal
+        window = window.after(x, outputs, inputs, growth(r))
+        return Point(x, _map(_subgradient, z, x, steps), window), inner
+
+    # Here `s` is known only through the prox, which a frozen leaf must be spared.
+    frozen = Frozen([output == 0 for output in outputs], x, _means(r, x))
+    z = list(map(stored_on_cpu, frozen.put_back(z)))
+    new_x, ball = frozen.prox(r, z, steps, window.ball)
+    # As the rate falls to 0, `λ·s` must not be lost in the rounding error of `x`.
+    outputs = _map(lambda u, x: u + rounding(x) * x, outputs, frozen.sizes)
+    outputs, inputs = frozen.left_out(outputs), frozen.left_out(inputs)
+    longer = window.after(x, outputs, inputs, growth(r))
+    new = Point(new_x, _map(_subgradient, z, new_x, steps), longer._replace(ball=ball))
+    new = _guarded(r, Point(x, s, window), new, u, z, weights.spacing(), frozen)
+    least = [largest(least)] * len(x) if r.couples_leaves else least
+    return Point(frozen.held(new.x), frozen.probed(s, new.s, least), new.window), inner
+
+
+def _subgradient(z: jax.Array, x: jax.Array, step: jax.Array) -> jax.Array:
+    return (z - x) * divide_or_zero(1, step)
+
+
+def _means(r: Regulariser, leaves: Leaves) -> Leaves:
+    """Returns the mean absolute value of each leaf, and 0 for an empty one."""
+    rows = zip(leaves, r.layout.structures, strict=True)
+    sums = [per_leaf(jnp.sum, abs(leaf), structure.joined) for leaf, structure in rows]
+    return _map(lambda sum, leaf: sum / max(leaf.size // sum.size, 1), sums, leaves)
 
 
 def _guarded(
@@ -84,6 +100,7 @@ def _guarded(
     u: Leaves,
     z: Leaves,
     spacing: Leaves,
+    frozen: Frozen,
 ) -> Point:
     """Replaces a step that went too far by a projected one, and shortens the window.
 
@@ -93,22 +110,20 @@ def _guarded(
     is within ``2·‖u‖``. A window of 1 gives a plain proximal step, which may go as far
     as it likes: on a set that is not convex, it may have to jump.
     """
-    allowed = 2 * _norm(u) + _rounding(z[0]) * _norm(z) + _norm(spacing)
+    allowed = 2 * _norm(u) + rounding(z[0]) * _norm(z) + _norm(spacing)
     (x, s, window), moved = old, _norm(_map(jnp.subtract, new.x, old.x))
     too_far = (moved > allowed) & (window.length > 1)
+
+    def projected() -> Leaves:
+        zeros = [jnp.zeros_like(window.length)] * len(x)
+        return frozen.prox(r, _map(jnp.add, x, u), zeros, window.ball)[0]
+
     shorter = jnp.maximum(window.length / CUT, 1)
     return Point(
-        cond(
-            too_far, lambda: r.project(Euclidean(), _map(jnp.add, x, u)), lambda: new.x
-        ),
+        cond(too_far, projected, lambda: new.x),
         list(map(stored_on_cpu, select(too_far, s, new.s))),
         new.window._replace(length=jnp.where(too_far, shorter, new.window.length)),
     )
-
-
-def _rounding(array: jax.Array) -> float:
-    """Returns a bound on the relative error of a search or of an SVD."""
-    return 64 * float(jnp.finfo(array.dtype).eps)
 
 
 def _norm(leaves: Leaves) -> jax.Array:

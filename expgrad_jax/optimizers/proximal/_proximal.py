@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves, PyTree, cast, like, working_dtype
+from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers.proximal import _normal_map
@@ -133,6 +134,11 @@ def proximal(
         )
         part = selection.part(params)
         _checks.check_alike("state", state.subgradient, part.params)
+        if isinstance(state.window.sizes, list):
+            raise ValueError(
+                "`state` was stored by version 0.5. Go on from "
+                "`eg.upgrade_state(state, optimizer.init(params))`."
+            )
         grads = part.pick(updates)
         check_not_mapped(grads)
 
@@ -185,13 +191,22 @@ def _step_on_stacks(
         return stacks.join(cast(u, x[0].dtype)), results
 
     convex, weights = convex.joined(stacks), Weights(*map(stacks.join, weights))
-    window = state.window._replace(sizes=stacks.join(state.window.sizes))
     new, results = _normal_map.step(
-        convex, inner_on_stacks, weights, stacks.join(g), stacks.join(s), window
+        convex,
+        inner_on_stacks,
+        weights,
+        stacks.join(g),
+        stacks.join(s),
+        state.window.joined(stacks),
     )
-    sizes = jax.tree.map(jnp.squeeze, stacks.split(new.window.sizes))
-    updates, s = map(stacks.split, (weights.updates(convex, new.x), new.s))
-    return updates, s, new.window._replace(sizes=sizes), results
+    updates, s = weights.updates(convex, new.x), new.s
+    if weights.is_narrow:
+        # `λ·s` carries the rounding error to the next step, so that steps add up even
+        # if each is too short to change a weight.
+        steps = new.window.step_sizes(shared=convex.couples_leaves)
+        rows = zip(s, new.x, weights.after(updates), steps, strict=True)
+        s = [s + divide_or_zero(x - landed, λ) for s, x, landed, λ in rows]
+    return stacks.split(updates), stacks.split(s), new.window.split(stacks), results
 
 
 def _refuse_line_search(*args: Any, **kwargs: Any) -> NoReturn:

@@ -17,6 +17,7 @@ from expgrad_jax._trees import (
     spread,
     working_dtype,
 )
+from expgrad_jax.numerics._elementary import clip
 from expgrad_jax.numerics._landing import rounded
 from expgrad_jax.regularisers._regulariser import Regulariser
 
@@ -34,6 +35,25 @@ class Weights(NamedTuple):
         )
         return [leaf if center is None else leaf - center for leaf, center in rows]
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether some parameters have fewer digits than the working dtype."""
+        return any(leaf.dtype != working_dtype(self.params) for leaf in self.params)
+
+    def after(self, updates: Leaves) -> Leaves:
+        """Returns `point` once the updates are applied."""
+        wide = (cast(x, working_dtype(self.params)) for x in (self.params, updates))
+        rows = zip(*wide, self.params, strict=True)
+        landed = [rounded(x + update, leaf.dtype) for x, update, leaf in rows]
+        return self._replace(params=landed).point()
+
+    def unrounded(self, x: Leaves, errors: Leaves) -> Leaves:
+        """Adds to ``x`` as much of the errors as rounding can explain."""
+        if not self.is_narrow:
+            return x
+        rows = zip(x, errors, self.spacing(), strict=True)
+        return [leaf + clip(error, -most, most) for leaf, error, most in rows]
+
     def spacing(self) -> Leaves:
         """Returns a bound on the rounding error of each parameter."""
         dtype = working_dtype(self.params)
@@ -43,7 +63,7 @@ class Weights(NamedTuple):
 
     def updates(self, regulariser: Regulariser, target: Leaves) -> Leaves:
         """Returns the updates that make `point` the target, and keep it feasible."""
-        if all(leaf.dtype == target[0].dtype for leaf in self.params):
+        if not self.is_narrow:
             return regulariser.updates(self.params, target, self.centers)
         # In a narrow dtype, rounding towards the centre at each step would act as a
         # strong weight decay. So it is done only where the nearest is infeasible.

@@ -1,30 +1,37 @@
 """The step size ``λ`` of the prox in `proximal`."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from expgrad_jax._trees import Leaves, select, total
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.structures._stacks import Stacks
 
 LONGEST = 1000.0
 # The optimiser's step size is measured over this share of the window. With less, `λ`
 # falls as fast as a decaying rate, and more zeros are lost at the end of a run.
-MEMORY = 0.25
+MEMORY = 0.5
+SPIKE = 16  # One step counts for at most so many typical ones.
+# In a group or a matrix, up to so many entries for each size get the whole of `l1`.
+FEW_ENTRIES = 16
 
 
 class Window(NamedTuple):
     """Sets ``λ`` to ``length`` steps of the inner optimiser.
 
-    The inner optimiser's own step size is the ratio of its output to its input.
+    The inner optimiser's own step size is the ratio of its output to its input. Each
+    entry of the input counts as at least `least_input`.
 
     Attributes:
         length: The number of steps.
-        sizes: For each leaf, running sums of ``‖u‖₁`` and of ``‖g + s‖₁``.
+        sizes: Running sums of ``‖u‖₁`` and of ``‖g + s‖₁``, each with an entry for each
+            leaf. Inside a step, it is a list with such a pair for each stack.
         ball: The warm start of the search for a constraint's multiplier.
     """
 
@@ -35,29 +42,45 @@ class Window(NamedTuple):
     @classmethod
     def first(cls, leaves: int, dtype: jnp.dtype) -> Self:
         """Returns the window of the first step, at which ``λ`` is 0."""
-        zeros = [(jnp.zeros((), dtype), jnp.zeros((), dtype)) for _ in range(leaves)]
-        # `optax.tree.map_params` needs the state of an empty tree to be a prefix of
-        # every other state, which a number is and an empty list is not.
-        sizes = zeros or jnp.zeros((), dtype)
-        return cls(jnp.ones((), dtype), sizes, WarmStart.cold(dtype))
+        sizes = [jnp.zeros(leaves if leaves > 1 else (), dtype) for _ in range(2)]
+        return cls(jnp.ones((), dtype), tuple(sizes), WarmStart.cold(dtype))
+
+    def joined(self, stacks: Stacks) -> Self:
+        """Gives each stack its sums, in a shape that broadcasts to it."""
+
+        def pair(members: list[int], ndim: int) -> tuple[jax.Array, ...]:
+            shape = (-1, *[1] * ndim) if len(members) > 1 else ()
+            return tuple(
+                x.ravel()[np.array(members, "int32")].reshape(shape) for x in self.sizes
+            )
+
+        return self._replace(sizes=list(map(pair, stacks.members, stacks.ndims)))
+
+    def split(self, stacks: Stacks) -> Self:
+        """Undoes `joined`."""
+        order = np.int32(np.argsort(np.concatenate(stacks.members)))
+        columns = zip(*self.sizes, strict=True)
+        sizes = (jnp.concatenate([x.ravel() for x in column]) for column in columns)
+        return self._replace(sizes=tuple(x[order].squeeze() for x in sizes))
 
     def step_sizes(self, shared: bool) -> Leaves:
-        """Returns ``λ`` for each leaf.
-
-        It depends only on earlier steps, so a step needs one pass over the arrays.
-        """
+        """Returns ``λ`` for each stack. It depends only on earlier steps."""
         if shared:
             sums = [total([pair[k] for pair in self.sizes]) for k in range(2)]
             return [_step_size(self.length, *sums)] * len(self.sizes)
         return [_step_size(self.length, *sums) for sums in self.sizes]
 
-    def after(self, updates: Leaves, residuals: Leaves, growth: float) -> Self:
-        """Returns the window of the next step."""
+    def after(self, x: Leaves, outputs: Leaves, inputs: Leaves, growth: float) -> Self:
+        """Returns the next window, given each leaf's mean ``|u|`` and ``|g + s|``."""
         steps = MEMORY * self.length
-        extend = functools.partial(_extended, steps / (steps + 1))
+        entries = [leaf.size / u.size for leaf, u in zip(x, outputs, strict=True)]
+        rows = zip(self.sizes, outputs, inputs, entries, strict=True)
         return self._replace(
             length=jnp.minimum(self.length + growth, LONGEST),
-            sizes=list(map(extend, self.sizes, updates, residuals)),
+            sizes=[
+                _extended(steps / (steps + 1), old, n * u, n * e)
+                for old, u, e, n in rows
+            ],
         )
 
 
@@ -71,20 +94,51 @@ def growth(r: Regulariser) -> float:
     return 0.1 if r.is_curved else 0.25 if r.searches else 0.5
 
 
+def least_input(r: Regulariser, g: Leaves, s: Leaves) -> Leaves:
+    """Returns, for each leaf, the width of the interval that ``s`` spans at a zero.
+
+    To free a zero, ``z`` may have to travel ``λ`` times that width. If the gradients
+    were smaller than the width, that would take far longer than the window. A
+    constraint has no ``l1``, so the largest entry of ``s`` stands in for it. That
+    counts only up to the gradient, or a swing of ``s`` would shorten ``λ`` and so grow.
+    """
+    widths = []
+    rows = zip(r.layout.structures, r.net.terms, g, s, strict=True)
+    for structure, term, gradient, leaf in rows:
+        l1 = jnp.zeros((), leaf.dtype)
+        if term.l1 is not None and leaf.size:
+            # The entries of a large group or matrix make that journey together.
+            share = jnp.asarray(structure.count(leaf), leaf.dtype) / leaf.size
+            l1 = per_leaf(jnp.mean, term.l1, structure.joined)
+            l1 *= jnp.minimum(FEW_ENTRIES * share, 1) ** 0.5
+        if (term.boxed or r.searches or r.is_custom) and leaf.size:
+            force = jnp.minimum(abs(leaf), abs(gradient))
+            l1 = jnp.maximum(l1, per_leaf(jnp.max, force, structure.joined))
+        widths.append(2 * l1)
+    return widths
+
+
+def per_leaf(
+    reduce: Callable[..., jax.Array], stack: jax.Array, joined: bool
+) -> jax.Array:
+    """Reduces each leaf of a stack to a number, in a shape that broadcasts to it."""
+    stack = jax.lax.stop_gradient(stack)
+    if not joined:
+        return reduce(stack)
+    return reduce(stack, tuple(range(1, stack.ndim)), keepdims=True)
+
+
 @jax.jit
-def _step_size(length: jax.Array, update: jax.Array, residual: jax.Array) -> jax.Array:
-    step = length * divide_or_zero(update, residual)
+def _step_size(length: jax.Array, output: jax.Array, given: jax.Array) -> jax.Array:
+    step = length * (output / jnp.where(given > 0, given, 1))
     return jnp.minimum(step, jnp.finfo(step.dtype).max ** 0.75)
 
 
 @jax.jit
-def _extended(decay: jax.Array, sums: Any, u: jax.Array, residual: jax.Array) -> Any:
-    # A stack of leaves has a sum for each.
-    axes = tuple(range(1, u.ndim)) if sums[0].ndim else None
-    new = [
-        abs(jax.lax.stop_gradient(x)).sum(axes).reshape(sums[0].shape)
-        for x in (u, residual)
-    ]
-    extended = tuple(decay * a + b for a, b in zip(sums, new, strict=True))
+def _extended(decay: jax.Array, sums: Any, output: jax.Array, given: jax.Array) -> Any:
+    # The optimiser may clip a spike, which must then not shorten `λ`.
+    limit = SPIKE * (1 - decay) * sums[1]
+    weight = jnp.where((limit > 0) & (given > limit), divide_or_zero(limit, given), 1)
+    extended = decay * sums[0] + weight * output, decay * sums[1] + weight * given
     # An inner `optax.apply_if_finite` may have skipped a gradient with NaN in it.
-    return select(jnp.isfinite(new[1]), extended, tuple(sums))
+    return select(jnp.isfinite(given), extended, tuple(sums))

@@ -1,0 +1,98 @@
+"""Keeps the prox from moving the leaves that the inner optimiser has frozen."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from expgrad_jax._trees import Leaves
+from expgrad_jax.numerics._elementary import with_sign
+from expgrad_jax.numerics._loops import while_loop
+from expgrad_jax.numerics._norms import max_norm
+from expgrad_jax.numerics._threshold import WarmStart
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.geometries._euclidean import Euclidean
+
+MAX_PROJECTIONS = 200
+
+
+class Frozen(NamedTuple):
+    """The leaves whose update from the inner optimiser is exactly 0 in this step.
+
+    Attributes:
+        flags: Whether each leaf is frozen.
+        x: The point before the step.
+        sizes: The mean absolute value of each leaf of ``x``.
+    """
+
+    flags: Leaves
+    x: Leaves
+    sizes: Leaves
+
+    def put_back(self, leaves: Leaves) -> Leaves:
+        """Gives the frozen leaves their values from before the step."""
+        return list(map(jnp.where, self.flags, self.x, leaves))
+
+    def left_out(self, numbers: Leaves) -> Leaves:
+        """Replaces the number of each frozen leaf by 0."""
+        return [jnp.where(f, 0, x) for f, x in zip(self.flags, numbers, strict=True)]
+
+    def prox(
+        self, r: Regulariser, z: Leaves, steps: Leaves, guess: WarmStart
+    ) -> tuple[Leaves, WarmStart]:
+        """Returns the prox and a warm start. A frozen leaf moves only if it must."""
+        if not (r.couples_leaves and sum(flag.size for flag in self.flags) > 1):
+            solution, _ = r.euclidean_prox(z, self.left_out(steps), guess)
+        elif r.is_custom:
+            return self._alternated(r, r.euclidean_prox(z, steps)[0].primal), guess
+        else:
+            # So large a weight in the metric makes the other leaves give way first.
+            is_moving = ~jnp.stack([flag.all() for flag in self.flags]).all()
+            heavy = jnp.asarray(float(jnp.finfo(z[0].dtype).eps) ** -2, z[0].dtype)
+            metric = [jnp.where(flag & is_moving, heavy, 1) for flag in self.flags]
+            step = jnp.where(is_moving, steps[0], 0)
+            solution = r.prox(Euclidean(), z, step, metric, guess)
+        return solution.primal, solution.warm_start or guess
+
+    def held(self, new: Leaves) -> Leaves:
+        """Undoes the moves of frozen leaves that are only the prox's rounding."""
+        return [
+            jnp.where(flag & (abs(y - x) <= rounding(x) * (abs(x) + size)), x, y)
+            for flag, x, size, y in zip(*self, new, strict=True)
+        ]
+
+    def probed(self, old: Leaves, new: Leaves, scales: Leaves) -> Leaves:
+        """Returns the subgradient. That of a frozen leaf stays, but does not stay 0.
+
+        A leaf with no gradient looks frozen too. If it is not, the inner optimiser will
+        answer this tiny input in the next step, and the prox will then shrink the leaf.
+        """
+        probes = [
+            with_sign(jnp.zeros_like(x) + rounding(x) * scale, x)
+            for x, scale in zip(self.x, scales, strict=True)
+        ]
+        kept = [jnp.where(s == 0, p, s) for s, p in zip(old, probes, strict=True)]
+        return list(map(jnp.where, self.flags, kept, new))
+
+    def _alternated(self, r: Regulariser, x: Leaves) -> Leaves:
+        """A user's prox takes no metric, so put the leaves back and project in turn."""
+
+        def is_going(carry: tuple[jax.Array, Leaves]) -> jax.Array:
+            count, x = carry
+            moved = max_norm(list(map(jnp.subtract, x, self.put_back(x))))
+            return (moved > rounding(moved) / 16 * max_norm(x)) & (
+                count < MAX_PROJECTIONS
+            )
+
+        def advance(carry: tuple[jax.Array, Leaves]) -> tuple[jax.Array, Leaves]:
+            nearest = r.project(Euclidean(), self.put_back(carry[1]))
+            return carry[0] + 1, jax.lax.stop_gradient(nearest)
+
+        start = jnp.zeros((), jnp.int32), jax.lax.stop_gradient(x)
+        count, end = while_loop(is_going, advance, start)
+        return [jnp.where(count > 0, new, old) for new, old in zip(end, x, strict=True)]
+
+
+def rounding(array: jax.Array) -> float:
+    """Returns a bound on the relative error of a search or of an SVD."""
+    return 64 * float(jnp.finfo(array.dtype).eps)
