@@ -7,6 +7,7 @@ import sys
 import types
 from typing import Any
 
+from expgrad_jax.compat._chains import FollowState
 from expgrad_jax.compat._streams import Sums, Totals
 from expgrad_jax.explain import Counterfactual, Explanation, Region
 from expgrad_jax.numerics._threshold import WarmStart
@@ -39,6 +40,7 @@ FORMER_HOMES: dict[str, list[type]] = {
     "explain._region": [Region],
     "kernels._ball": [WarmStart],
     "kernels._geometry": [Entropic, Euclidean, Hyperbolic],
+    "optimizers._follow": [FollowState],
     "streams._sums": [Sums, Totals],
 }
 

@@ -13,6 +13,10 @@ from expgrad_jax.compat._counts import number_in
 from expgrad_jax.links._optimism import OptimismState
 from expgrad_jax.links._prox import PinnedProxState, ProxState
 from expgrad_jax.links._step_size import MeanRateState, StepSizeState
+from expgrad_jax.optimizers._chain import ChainState
+from expgrad_jax.optimizers._fista import FistaState
+from expgrad_jax.optimizers.ada_exp._dense import AdaExpState
+from expgrad_jax.optimizers.proximal._window import Window
 from expgrad_jax.optimizers.sparsify._sparsify import SparsifyState
 
 LINKS = (OptimismState, StepSizeState, MeanRateState, ProxState, PinnedProxState)
@@ -22,13 +26,10 @@ Path = tuple[str, ...]
 def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
     """Returns a stored state in today's layout, so that its run can go on.
 
-    These states have changed their layout. Any other comes back with the same values.
-
-    - Since version 0.3: those of `ada_exp` and `lazy_ada_exp`. They keep their weights
-      and zeros, and go on learning under today's update rule.
-    - Since version 0.2: FTRL's with a schedule or an array as ``learning_rate``, any
-      with an array as ``beta``, and that of `sparsify` where its default ``mask`` took
-      more than kernels. ``optax.inject_hyperparams`` makes every option an array.
+    The state of every optimiser of this package has changed its layout in some version.
+    A state that is up to date comes back with the same values. A state of `ada_exp` or
+    `lazy_ada_exp` from version 0.3 keeps its weights and zeros, and goes on learning
+    under today's update rule.
 
     Args:
         saved: A state of any release: unpickled, or the plain containers that Orbax and
@@ -45,7 +46,7 @@ def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
         >>> print(eg.upgrade_state(saved, optimizer.init(x))[0].count)
         1
     """
-    leaves, rounds = _by_path(saved), None
+    leaves, rounds = _with_named_links(_by_path(saved), fresh), None
     for path, link in _by_path(fresh, lambda node: isinstance(node, LINKS)).items():
         if isinstance(link, LINKS) and (*path, "count") in leaves:
             count = np.asarray(leaves[*path, "count"])
@@ -56,6 +57,7 @@ def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
     leaves = _with_new_streams(leaves, fresh)
     for path in _unselected(fresh) & leaves.keys():
         del leaves[path]
+    leaves = _new_fields(fresh) | _with_joined_windows(leaves, fresh)
     return _arranged(leaves, fresh)
 
 
@@ -69,11 +71,70 @@ def _arranged(leaves: dict[Path, Any], target: PyTree, start: Path = ()) -> PyTr
     return like(target, [_fitted(path, leaves[path], wanted[path]) for path in wanted])
 
 
+def _nodes(fresh: PyTree, kind: Any) -> dict[Path, Any]:
+    """Returns the states of a kind, also those that stand inside another of them."""
+    found: dict[Path, Any] = {}
+    for start, node in _by_path(fresh, lambda node: isinstance(node, kind)).items():
+        if isinstance(node, kind):
+            inner = _nodes(getattr(node, "inner_state", None), kind)
+            found |= {(*start, "inner_state", *p): x for p, x in inner.items()}
+            found[start] = node
+    return found
+
+
+def _moved(leaves: dict[Path, Any], old: Path, new: Path) -> dict[Path, Any]:
+    return {
+        (*new, *path[len(old) :]) if path[: len(old)] == old else path: leaf
+        for path, leaf in leaves.items()
+    }
+
+
+def _with_named_links(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, Any]:
+    """Up to format 5, the links were numbered, and ``follow=True`` wrapped a state."""
+    for start, node in _nodes(fresh, ChainState | FistaState).items():
+        wrapper = (*start, "expected")
+        leaves = {p: x for p, x in leaves.items() if p[: len(wrapper)] != wrapper}
+        if any(p[: len(start) + 1] == (*start, "inner_state") for p in leaves):
+            leaves.pop((*start, "count"), None)
+            leaves = _moved(leaves, (*start, "inner_state"), start)
+        if isinstance(node, ChainState):
+            for number, name in enumerate(node._fields):
+                leaves = _moved(leaves, (*start, str(number)), (*start, name))
+    return leaves
+
+
+def _with_joined_windows(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, Any]:
+    """In format 5, the window of `proximal` had a pair of numbers for each leaf."""
+    for start in _nodes(fresh, Window):
+        sizes = (*start, "sizes")
+        pairs: list[list[Any]] = []
+        while (*sizes, str(len(pairs)), "1") in leaves:
+            pairs.append([leaves.pop((*sizes, str(len(pairs)), k)) for k in "01"])
+        if sizes in leaves:  # There was one number if no leaf was selected.
+            pairs = [[leaves.pop(sizes)] * 2]
+        for k, column in enumerate(zip(*pairs, strict=True)):
+            joined = np.stack(column, -1) if len(column) > 1 else column[0]
+            leaves[*sizes, str(k)] = joined
+    return leaves
+
+
+def _new_fields(fresh: PyTree) -> dict[Path, Any]:
+    """Returns zeros for the checksums, and for leaves that `sparsify` used to skip."""
+    fields = {
+        (*start, "checksum"): node.checksum
+        for start, node in _nodes(fresh, ChainState | FistaState | AdaExpState).items()
+    } | {
+        (*start, "dual", *path): leaf
+        for start, node in _nodes(fresh, SparsifyState).items()
+        for path, leaf in _by_path(node.dual).items()
+    }
+    return {path: np.zeros(x.shape, x.dtype) for path, x in fields.items()}
+
+
 def _with_new_streams(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, Any]:
     """Converts each state of `ada_exp` or `lazy_ada_exp` that format 3 stored."""
-    nodes = _by_path(fresh, lambda node: isinstance(node, _streams.State))
-    for start, node in nodes.items():
-        if isinstance(node, _streams.State) and (*start, "totals", "recoil") in leaves:
+    for start, node in _nodes(fresh, _streams.State).items():
+        if (*start, "totals", "recoil") in leaves:
             paths = [path for path in leaves if path[: len(start)] == start]
             own = {path: leaves.pop(path) for path in paths}
             former = _arranged(own, _streams.former_layout(node), start)
@@ -103,11 +164,9 @@ def _migrated(link: Any, count: np.ndarray, rounds: Any) -> dict[str, np.ndarray
 
 def _unselected(fresh: PyTree) -> set[Path]:
     """Returns where `sparsify` once kept duals of embeddings and of stacked biases."""
-    nodes = _by_path(fresh, lambda node: isinstance(node, SparsifyState))
     return {
         (*start, "dual", *path)
-        for start, node in nodes.items()
-        if isinstance(node, SparsifyState)
+        for start, node in _nodes(fresh, SparsifyState).items()
         for path, leaf in _by_path(node.dual, _is_masked).items()
         if _is_masked(leaf)
     }
