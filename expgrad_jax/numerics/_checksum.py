@@ -12,7 +12,7 @@ import numpy as np
 
 from expgrad_jax._trees import PyTree, like
 from expgrad_jax.numerics._bits import reduce_pair
-from expgrad_jax.numerics._elementary import FIBONACCI, stored
+from expgrad_jax.numerics._elementary import FIBONACCI, stored_on_cpu
 from expgrad_jax.numerics._landing import rounded
 from expgrad_jax.numerics._sharding import summed_over_shards
 
@@ -42,7 +42,9 @@ def with_checksum(updates: PyTree, params: PyTree) -> tuple[PyTree, jax.Array]:
 @jax.jit
 def _applied(update: jax.Array, param: jax.Array) -> tuple[jax.Array, jax.Array]:
     # XLA may round two copies of an expression differently, so it must make only one.
-    wide = stored(_widened(update))
+    wide = jax.lax.platform_dependent(
+        _widened(update), cpu=stored_on_cpu, default=jax.lax.optimization_barrier
+    )
     landed = rounded(_widened(param) + wide, update.dtype)
     return wide.astype(update.dtype), _hash(landed)
 
