@@ -99,7 +99,7 @@ def group_iterates(name, start, grads, labels, l1, l2, radius, accelerate):
 def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=np.inf):
     """The rule as the manual states it, for a vector or a matrix.
 
-    It leaves out the corrections of a first step that is far too long or too short.
+    It leaves out the correction of a guessed loss that is far too large.
     """
     shape = np.shape(start)
     start = np.clip(start, lower, upper).reshape(len(start), -1)
@@ -145,8 +145,10 @@ def ada_exp_iterates(start, grads, values, l1=0.0, l2=0.0, lower=-np.inf, upper=
             t + 1
         )
         active += (widths.sum() - active) / (t + 1)
-        slope_squares += slopes**2
-        gains = gains * np.exp(-0.7 * slopes / np.sqrt(0.025 + slope_squares))
+        is_low = (gains < 3e-3) & (slope_squares < 1) & (slopes < 0)
+        slope_squares += np.where(is_low, 0, slopes**2)
+        learnt = gains * np.exp(-0.7 * slopes / np.sqrt(0.025 + slope_squares))
+        gains = np.where(is_low, np.minimum(gains * np.e**3, 0.01), learnt)
         yield read(t + 1, gains).reshape(shape)
 
 
