@@ -164,7 +164,7 @@ def test_under_noise_the_zeros_outlast_an_edit_at_every_step(make, groups, link)
     assert_close(end["w"][:2], 1 - 0.2 / (2**0.5 if groups else 1), 0.15)
 
 
-def test_ada_exp_leaves_loaded_weights_though_it_began_at_the_minimum():
+def test_ada_exp_learns_after_a_load_though_it_began_at_the_minimum():
     optimizer = eg.ada_exp()
     run = runner(optimizer)
     near = jax.tree.map(lambda x: np.float32(x * (1 + 2e-7)), shrunk())
