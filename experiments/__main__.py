@@ -37,6 +37,7 @@ GROUPS = {
         "learner": "Set `expgrad learn` beside Vowpal Wabbit, for loss and speed.",
         "recipes": "Set `proximal` beside the other ways to apply a penalty.",
         "prune": "Train sparse networks, beside magnitude pruning.",
+        "shrink": "Cut neurons, heads and channels out, beside Torch-Pruning.",
         "survey": "Measure the default explanations on CIFAR-10.",
         "regions": "Score the regions of a folder of photos.",
         "dice": "Compare the counterfactuals with DiCE's.",

@@ -3,7 +3,8 @@
 `exp_md` and `exp_ftrl` implement the optimistic exponentiated update of Shao, Sivrikaya
 and Albayrak (2022). `proximal` adds the same penalties and constraints to any Optax
 optimiser. `minimize` solves a problem in one call, `ada_exp` learns from sparse or
-unscaled features, and `sparsify` trains networks to a given sparsity.
+unscaled features, and `sparsify` trains networks to a given sparsity. If it removes
+whole `Units`, `shrink` cuts them out of the arrays.
 """
 
 from expgrad_jax import explain, kernels, links, penalties
@@ -26,9 +27,12 @@ from expgrad_jax.optimizers.ada_exp._lazy import lazy_ada_exp
 from expgrad_jax.optimizers.proximal._proximal import proximal
 from expgrad_jax.optimizers.sparsify._sparsify import sparsify
 from expgrad_jax.solver._minimize import MinimizeResult, minimize
+from expgrad_jax.units._shrink import shrink
+from expgrad_jax.units._units import Units
 
 __all__ = [
     "MinimizeResult",
+    "Units",
     "ada_exp",
     "ada_ftrl",
     "ada_md",
@@ -46,6 +50,7 @@ __all__ = [
     "penalties",
     "pnorm",
     "proximal",
+    "shrink",
     "sparse_params",
     "sparsify",
     "two_point_grad",

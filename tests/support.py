@@ -55,8 +55,26 @@ def shrink(tree, weight, scaling):
     return jax.tree.map(lambda leaf: leaf / (1 + weight * scaling), tree)
 
 
-def sparse_share(sparsity, groups=None):
-    return eg.sparsify(optax.sgd(0.1, 0.5), sparsity, steps=5, mask=True, groups=groups)
+def sparse_share(sparsity, groups=None, center=None):
+    options = {"mask": True, "groups": groups, "center": center}
+    return eg.sparsify(optax.sgd(0.1, 0.5), sparsity, steps=5, **options)
+
+
+def sparse_units(sparsity):
+    """Takes the first axis of the first leaf for the units, whatever the tree."""
+
+    def optimizer(params):
+        paths = [path for path, _ in jax.tree.leaves_with_path(params)] or [()]
+        name = jax.tree_util.keystr(paths[0], simple=True, separator="/")
+        inner, units = optax.sgd(0.1, 0.5), eg.Units({name: 0})
+        return eg.sparsify(inner, sparsity, steps=5, groups=units)
+
+    return optax.GradientTransformationExtraArgs(
+        lambda params: optimizer(params).init(params),
+        lambda grads, state, params, **extra: optimizer(params).update(
+            grads, state, params, **extra
+        ),
+    )
 
 
 def around_sgd(
@@ -94,6 +112,8 @@ EVERY_KIND = ANY_LASSO | {
     ),
     "sparsify": variant(sparse_share, sparsity=0.5),
     "sparsify-groups": variant(sparse_share, sparsity=0.5, groups=-1),
+    "sparsify-units": variant(sparse_units, sparsity=0.5),
+    "sparsify-center": variant(sparse_share, sparsity=0.5, center=0.25),
     "sparsify-pattern": sparse_pattern,
     "ada_md-prox": variant(
         eg.ada_md,

@@ -22,7 +22,9 @@ COLOURS = {
     "sparsify": "#0072B2",
     "magnitude": "#D55E00",
     "magnitude by layer": "#009E73",
+    "Torch-Pruning": "#D55E00",
     "adam": "#888888",
+    "pretrained": "#888888",
     "ada_exp": "#0072B2",
     "best constant": "#888888",
 }

@@ -5,11 +5,11 @@ import re
 from pathlib import Path
 
 import click
-import huggingface_hub
 import jax
 import safetensors.numpy
 
 from experiments.common.files import InputError, reading
+from experiments.common.hub import download
 from experiments.imagenet.resnet import SIDE, ResNet
 
 NAMES = "microsoft/resnet-50"
@@ -24,7 +24,7 @@ def load_resnet(model: str) -> ResNet:
     if path.is_dir():
         path /= "model.safetensors"
     elif not path.exists():
-        path = _download(model, "model.safetensors")
+        path = download(model, "model.safetensors")
     with reading(path, "the weights of a plain timm ResNet"):
         weights = safetensors.numpy.load_file(path)
         if unknown := [name for name in weights if not KNOWN.fullmatch(name)]:
@@ -40,7 +40,7 @@ def class_names(model: str, classes: int) -> list[str]:
     names = _names_in(own) if own.is_file() else []
     if len(names) != classes == 1000:
         try:
-            names = _names_in(_download(NAMES, "config.json"))
+            names = _names_in(download(NAMES, "config.json"))
         except InputError:
             click.echo(f"Could not download the class names from {NAMES}.", err=True)
     return names if len(names) == classes else [f"class {k}" for k in range(classes)]
@@ -54,14 +54,3 @@ def _names_in(path: Path) -> list[str]:
             by_index[str(k)] for k in range(len(by_index))
         ]
         return [str(name).partition(",")[0] for name in names]
-
-
-def _download(repository: str, name: str) -> Path:
-    try:
-        return Path(huggingface_hub.hf_hub_download(repository, name))
-    except Exception as error:  # The hub's and its HTTP client's errors share no type.
-        raise InputError(
-            f"{repository} is no folder here, and its {name} could not be downloaded "
-            f"({type(error).__name__}). Check the name and your connection, or give "
-            "--model a folder that holds model.safetensors."
-        ) from error

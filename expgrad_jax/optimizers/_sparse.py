@@ -10,11 +10,11 @@ from expgrad_jax.links._prox import PinnedProxState, ProxState
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers.ada_exp._dense import AdaExpState
 from expgrad_jax.optimizers.proximal._proximal import ProximalState
-from expgrad_jax.optimizers.sparsify._sparsify import SparsifyState
+from expgrad_jax.optimizers.sparsify._sparsify import SparsifyState, UnitsState
 
 _OUR_STATES = (
     *(AdaExpState, AverageState, FistaState),
-    *(PinnedProxState, ProximalState, ProxState, SparsifyState),
+    *(PinnedProxState, ProximalState, ProxState, SparsifyState, UnitsState),
 )
 
 

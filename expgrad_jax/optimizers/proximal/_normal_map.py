@@ -14,7 +14,7 @@ from expgrad_jax.numerics._elementary import (
 )
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.optimizers.proximal._frozen import Frozen, rounding
-from expgrad_jax.optimizers.proximal._selection import Weights
+from expgrad_jax.optimizers.proximal._weights import Weights
 from expgrad_jax.optimizers.proximal._window import (
     Window,
     growth,

@@ -13,8 +13,9 @@ from expgrad_jax._trees import Leaves, PyTree, cast, like, working_dtype
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._fista import FistaState
+from expgrad_jax.optimizers._wrapping import Selection, inner_optimizer, own_center
 from expgrad_jax.optimizers.proximal import _normal_map
-from expgrad_jax.optimizers.proximal._selection import Selection, Weights
+from expgrad_jax.optimizers.proximal._weights import Weights
 from expgrad_jax.optimizers.proximal._window import Window
 from expgrad_jax.regularisers._composite import Composite
 from expgrad_jax.regularisers._penalty import Penalty
@@ -105,14 +106,13 @@ def proximal(
         >>> print(jnp.array_str(x, precision=2))
         [ 2.  0. -1.]
     """
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError("`optimizer` must be an optimiser, such as `optax.adam(1e-3)`.")
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer, center = inner_optimizer("optimizer", optimizer), own_center(center)
     composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    selection = Selection.of(mask, center)
 
     def init(params: PyTree) -> ProximalState:
-        chosen, inner_state = selection.checked(params), optimizer.init(params)
+        part = Selection.by_mask(params, mask)
+        part.check(center)
+        chosen, inner_state = part.params, optimizer.init(params)
         composite.check(chosen)
         nodes = jax.tree.leaves(inner_state, lambda x: isinstance(x, LINE_SEARCHES))
         if any(isinstance(node, LINE_SEARCHES) for node in nodes):
@@ -132,7 +132,7 @@ def proximal(
         extra_args |= dict.fromkeys(
             extra_args.keys() & {"value_fn", "grad_fn"}, _refuse_line_search
         )
-        part = selection.part(params)
+        part = Selection.by_mask(params, mask)
         _checks.check_alike("state", state.subgradient, part.params)
         if isinstance(state.window.sizes, list):
             raise ValueError(
@@ -155,8 +155,9 @@ def proximal(
         regulariser = composite.bind(
             part.params, composite.weights(state.count, part.params)
         )
+        weights = Weights(part.pick(params), part.centers(center))
         ours, s, window, (updates, inner_state) = _step_on_stacks(
-            regulariser, inner_step, part.weights, grads, state
+            regulariser, inner_step, weights, grads, state
         )
         # A leaf with no penalty gets the inner optimiser's update, with no rounding.
         rows = zip(regulariser.acts, ours, part.pick(updates), strict=True)

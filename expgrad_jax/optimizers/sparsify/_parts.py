@@ -1,4 +1,4 @@
-"""Splits the parameters into parts, one for each value of ``sparsity``."""
+"""Reads the options of `sparsify`, which say what is pruned and by which rule."""
 
 from typing import Any, NamedTuple
 
@@ -7,26 +7,35 @@ import numpy as np
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, like, mask_flags, spread
+from expgrad_jax.optimizers.sparsify._budget import Budget, Tied
 from expgrad_jax.optimizers.sparsify._leaves import Leaf, describe
 from expgrad_jax.optimizers.sparsify._pattern import Pattern, parse
-from expgrad_jax.optimizers.sparsify._rule import Keep, Rule
+from expgrad_jax.optimizers.sparsify._rule import Keep, Part
 from expgrad_jax.optimizers.sparsify._share import Share
 from expgrad_jax.regularisers._composite import is_off
-from expgrad_jax.regularisers.structures._groups import group_structure
+from expgrad_jax.regularisers.structures._groups import labels_of
+from expgrad_jax.units._units import Site, Units, find_sites, units_in
 
 WANTED = 'one number in [0, 1), such as 0.9, a pattern such as "2:4", or "keep"'
 
 
-class Part(NamedTuple):
-    """The leaves that one value of ``sparsity`` applies to.
+class Plan(NamedTuple):
+    """The rules for single entries, and the budgets of whole units."""
 
-    Attributes:
-        indices: The positions of the leaves in the flattened parameters.
-        rule: How their zeros are chosen, or ``None`` if nothing is pruned.
-    """
+    parts: list[Part]
+    budgets: list[Budget]
 
-    indices: list[int]
-    rule: Rule | None
+    @property
+    def indices(self) -> list[int]:
+        """The positions of all the leaves that are pruned."""
+        sites = [site for budget in self.budgets for site in budget.sites]
+        tied = {k for site in sites for k, _ in site.labels}
+        return sorted(tied.union(*(part.indices for part in self.parts)))
+
+    @property
+    def copied(self) -> list[int]:
+        """The positions of the leaves that have a dense copy."""
+        return [k for part in self.parts if part.rule.revives for k in part.indices]
 
 
 class Options(NamedTuple):
@@ -51,50 +60,104 @@ class Options(NamedTuple):
                 _checks.check_values(
                     "sparsity", value, lambda x: (x >= 0) & (x < 1), WANTED
                 )
-        if isinstance(self.sparsity, str) and self.sparsity != "keep":
-            _check_no_groups([self.groups])
+        for value in self._by_units() or [self.sparsity]:
+            if isinstance(value, str) and value != "keep":
+                _check_no_groups([self.groups])
 
-    def parts(self, params: PyTree) -> list[Part]:
-        """Returns a part for each value of ``sparsity`` that is not ``None``."""
-        values = jax.tree.leaves(self.sparsity)
-        numbers = _numbered(self.sparsity, params)
+    def plan(self, params: PyTree) -> Plan:
+        """Fits the options to the parameters."""
+        if not jax.tree.leaves(params):
+            return Plan([], [])
+        if kinds := units_in(self.groups):
+            rows = zip(self._by_units(), kinds, find_sites(kinds, params), strict=True)
+            flags = mask_flags(True if self.mask is None else self.mask, params)
+            return Plan([], [b for row in rows for b in _budgets(*row, flags)])
+        return self._by_leaves(params)
+
+    def _by_units(self) -> list[Any]:
+        """Returns the sparsity of each `Units`."""
+        kinds, sparsity = units_in(self.groups), self.sparsity
+        values = (
+            sparsity if isinstance(sparsity, tuple | list) else [sparsity] * len(kinds)
+        )
+        are_single = jax.tree_util.all_leaves([v for v in values if v is not None])
+        if kinds and not (len(values) == len(kinds) and are_single):
+            raise ValueError(
+                f"`groups` holds {len(kinds)} `Units`, so `sparsity` must be one "
+                f"number, or a tuple with a number for each, but got {sparsity!r}."
+            )
+        return list(values) if kinds else []
+
+    def _by_leaves(self, params: PyTree) -> Plan:
+        """Gives a rule to the leaves under each value of ``sparsity``."""
+        numbers, plan = _numbered(self.sparsity, params), Plan([], [])
         leaves, arrays = describe(params), jax.tree.leaves(params)
         flags = self._flags(params, leaves, numbers)
         groups = spread(self.groups, params, "groups")
         axes = spread(self.axis, params, "axis")
-
-        def rule(value: Any, indices: list[int]) -> Rule | None:
-            chosen = [leaves[k] for k in indices]
-            if not indices or is_off(value):
-                return None
+        for number, value in enumerate(jax.tree.leaves(self.sparsity)):
+            own = [k for k, flag in enumerate(flags) if flag and numbers[k] == number]
+            if not own or is_off(value):
+                continue
             if not isinstance(value, str):
-                structures = [group_structure(groups[k], arrays[k]) for k in indices]
-                return Share.of(value, chosen, structures)
-            if value == "keep":
-                return Keep()
-            _check_no_groups([groups[k] for k in indices])
-            return Pattern.of(value, chosen, [axes[k] for k in indices])
-
-        indices = [
-            [k for k, flag in enumerate(flags) if flag and numbers[k] == number]
-            for number in range(len(values))
-        ]
-        if leaves and not any(indices):
-            raise ValueError(
-                "`mask` selects nothing. By default only kernels are pruned, which "
-                "have two or more axes. Pass `mask=True` to prune every leaf."
-            )
-        return [
-            Part(p, rule(value, p)) for value, p in zip(values, indices, strict=True)
-        ]
+                if grouped := [k for k in own if groups[k] is not None]:
+                    sites = [_groups_of(k, groups[k], arrays[k]) for k in grouped]
+                    plan.budgets.append(Budget(value, sites))
+                if own := [k for k in own if groups[k] is None]:
+                    rule = Share.of(value, [leaves[k] for k in own])
+                    plan.parts.append(Part(number, own, rule))
+            elif value == "keep":
+                plan.parts.append(Part(number, own, Keep()))
+            else:
+                _check_no_groups([groups[k] for k in own])
+                chosen = ([column[k] for k in own] for column in (leaves, axes))
+                plan.parts.append(Part(number, own, Pattern.of(value, *chosen)))
+        return plan
 
     def _flags(
         self, params: PyTree, leaves: list[Leaf], numbers: list[Any]
     ) -> list[Any]:
         mask = self.mask
         flags = _kernels(leaves, numbers) if mask is None else mask_flags(mask, params)
-        rows = zip(flags, leaves, strict=True)
-        return [flag and 0 not in leaf.shape for flag, leaf in rows]
+        rows = zip(flags, leaves, numbers, strict=True)
+        flags = [f and 0 not in leaf.shape and n is not None for f, leaf, n in rows]
+        if not any(flags):
+            raise ValueError(
+                "`mask` selects nothing. By default only kernels are pruned, which "
+                "have two or more axes. Pass `mask=True` to prune every leaf."
+            )
+        return flags
+
+
+def _budgets(
+    sparsity: Any, units: Units, sites: list[Site], flags: list[bool]
+) -> list[Budget]:
+    """Returns the budgets for those sites of `Units` that the mask selects."""
+    chosen = [site for site in sites if any(flags[s.leaf] for s in site.slices)]
+    needed = sites if units.uniform or not chosen else chosen
+    if left_out := [
+        s.name for site in needed for s in site.slices if not flags[s.leaf]
+    ]:
+        raise ValueError(
+            f"`mask` leaves out `{left_out[0]}`, which `Units` names. With `Units`, it "
+            "can only leave out some whole layers, and none if `uniform=True`. Remove "
+            "`mask`, or make it true for that leaf."
+        )
+    tied = [
+        Tied(
+            [(s.leaf, site.labels(s)) for s in site.slices], *site.shape, site.shape[1]
+        )
+        for site in chosen
+    ]
+    sparsity = 0.0 if sparsity is None else sparsity
+    scopes = [[site] for site in tied] if units.uniform else [tied]
+    return [Budget(sparsity, scope) for scope in scopes]
+
+
+def _groups_of(k: int, groups: Any, leaf: jax.Array) -> Tied:
+    """Returns the groups of one leaf, as the units of one layer."""
+    labels, count, slots = labels_of(groups, leaf)
+    return Tied([(k, labels)], 1, slots, count)
 
 
 def _numbered(sparsity: PyTree, params: PyTree) -> list[Any]:

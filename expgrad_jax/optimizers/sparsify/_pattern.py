@@ -6,7 +6,7 @@ Those ``m`` entries are called a *run*.
 import dataclasses
 import functools
 import re
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ def parse(text: str) -> tuple[int, int]:
 class Pattern:
     """The rule for the pattern ``"n:m"``. ``axes`` holds the axis of each leaf."""
 
+    revives: ClassVar[bool] = True
     n: int
     m: int
     axes: list[int]
@@ -46,19 +47,10 @@ class Pattern:
             n, m, [_axis(*row, text, m) for row in zip(leaves, axes, strict=True)]
         )
 
-    def revives(self, clock: Clock) -> jax.Array:
-        """A pruned entry may return until the positions of the zeros are fixed."""
-        return ~clock.settled
-
-    def choose(
-        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
-    ) -> Choice:
+    def choose(self, dual: Leaves, threshold: jax.Array, clock: Clock) -> Choice:
         """Prunes each run by its own threshold, which rises with the schedule."""
         rows: Any = zip(dual, self.axes, strict=True)
         kept = [self._in_leaf(z, clock.progress, axis) for z, axis in rows]
-        # Fixed zeros stay, but weights that were loaded since may need more of them.
-        rows = zip(kept, params, strict=True)
-        kept = [mask & (~clock.settled | (x != 0)) for mask, x in rows]
         return Choice(jnp.array(True), kept, threshold)
 
     def _in_leaf(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:

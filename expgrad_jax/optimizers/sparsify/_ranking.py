@@ -1,9 +1,8 @@
 """Selects an exact number of the highest scores across layers, without sorting.
 
-A *size* is the magnitude of an entry, or the norm of a group. Its *score* is its ratio
-to the mean size in its layer, weighted to favour small layers, so rescaling a layer
-changes nothing. The largest sizes of each layer are kept whatever their scores, so that
-no layer is emptied.
+A *size* is the magnitude of an entry. Its *score* is its ratio to the mean size in its
+layer, weighted to favour small layers, so rescaling a layer changes nothing. The
+largest sizes of each layer are kept whatever their scores, so that no layer is emptied.
 
 Non-negative floats have the same order as their bit patterns, so thresholds are found
 by searching over integers.
@@ -34,12 +33,11 @@ TOP = 2**31 - 2
 class Sizes(NamedTuple):
     """The signed sizes of one leaf, or of a stack of layers.
 
-    Entries after the first ``used`` are padding. All sizes of the model are numbered
-    consecutively, to break ties, and ``starts`` holds the first number of each layer.
+    All sizes of the model are numbered consecutively, to break ties, and ``starts``
+    holds the first number of each layer.
     """
 
     values: jax.Array
-    used: Any
     is_stack: bool
     starts: np.ndarray
 
@@ -47,11 +45,6 @@ class Sizes(NamedTuple):
     def layers(self) -> int:
         """The number of layers in the leaf."""
         return self.values.shape[0] if self.is_stack else 1
-
-    def in_use(self) -> Any:
-        """Returns a mask of the entries that are not padding."""
-        is_traced = isinstance(self.used, jax.Array)
-        return self.indices() - int(self.starts[0]) < self.used if is_traced else True
 
     def indices(self) -> jax.Array:
         """Returns the number of each size. A reshape would gather a sharded leaf."""
@@ -75,9 +68,9 @@ class Sizes(NamedTuple):
         return whole(array.sum(axes, dtype)).reshape(self.layers)
 
     def bits(self, factors: jax.Array | None = None) -> jax.Array:
-        """Returns integers ordered like the sizes, with padding below all of them."""
+        """Returns integers ordered like the sizes."""
         sizes = jnp.abs(self.values if factors is None else self.values * factors)
-        return jnp.where(self.in_use(), sizes.view(jnp.int32), -2)
+        return sizes.view(jnp.int32)
 
 
 class Cut(NamedTuple):
@@ -125,25 +118,26 @@ class Cut(NamedTuple):
 
 
 def find_cut(
-    sizes: list[Sizes], wanted: jax.Array, total: Any, guess: jax.Array, due: jax.Array
+    sizes: list[Sizes], wanted: jax.Array, guess: jax.Array, due: jax.Array
 ) -> Cut:
-    """Returns the cut that keeps ``wanted`` of the ``total`` sizes.
+    """Returns the cut that keeps ``wanted`` of the sizes.
 
     ``guess`` is the previous threshold, from which the search starts. Under `jax.vmap`,
     this function runs even on steps where no search is ``due``, and then its loops end
     immediately.
     """
+    total = sum(s.values.size for s in sizes)
     lengths = jnp.concatenate(
-        [jnp.full(s.layers, s.used // s.layers, "float32") for s in sizes]
+        [jnp.full(s.layers, s.values.size // s.layers, "float32") for s in sizes]
     )
     min_kept = jnp.ceil(
         FLOOR * lengths * (wanted.astype("float32") / jnp.float32(total))
     )
     min_kept, top = min_kept.astype("int32"), jnp.int32(TOP)
-    end = jnp.int32(sum(s.values.size for s in sizes))
-    cut = Cut(
-        _factors(sizes, lengths), jnp.full_like(min_kept, TOP), guess.view("i4"), end
-    )
+    end = jnp.int32(total)
+    sums = jnp.concatenate([s.sum_by_layer(abs(s.values)) for s in sizes])
+    factors = score_factors(sums, lengths)
+    cut = Cut(factors, jnp.full_like(min_kept, TOP), guess.view("i4"), end)
 
     def above(arrays: Leaves, levels: Leaves) -> jax.Array:
         rows = zip(sizes, arrays, levels, strict=True)
@@ -189,15 +183,12 @@ def count(flags: Leaves) -> jax.Array:
     return jnp.stack([flag.sum(dtype=jnp.int32) for flag in flags]).sum(dtype=jnp.int32)
 
 
-def _factors(sizes: list[Sizes], lengths: jax.Array) -> jax.Array:
-    """Returns the factor that turns each layer's sizes into scores.
+def score_factors(sums: jax.Array, lengths: jax.Array) -> jax.Array:
+    """Returns the factor that turns each layer's sizes into scores, given their sum.
 
     A weight in a small layer matters more to that layer's output, so it scores higher.
-    The mean includes the groups that are already pruned. So the more groups a layer has
-    lost, the higher its remaining groups score, even if its sizes vary more than those
-    of other layers.
     """
-    means = jnp.concatenate([s.sum_by_layer(abs(s.values)) for s in sizes]) / lengths
+    means = sums / lengths
     return 1 / (lengths**LAYER_SIZE_EXPONENT * jnp.where(means > 1e-30, means, 1))
 
 

@@ -1,6 +1,6 @@
-"""The interface of a pruning rule, and the rule that preserves existing zeros."""
+"""The interface of a rule for single entries, and the rule that keeps the zeros."""
 
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,26 +25,37 @@ class Choice(NamedTuple):
 
 
 class Rule(Protocol):
-    """Chooses which entries of some leaves are zero."""
+    """Chooses which entries of some leaves are zero.
 
-    def revives(self, clock: Clock) -> jax.Array:
-        """Returns whether pruned entries still receive updates, and so may return."""
+    Attributes:
+        revives: Whether pruned entries go on learning until the zeros are fixed.
+    """
 
-    def choose(
-        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
-    ) -> Choice:
-        """Chooses by the magnitudes in ``dual``. ``params`` has the current zeros."""
+    revives: ClassVar[bool]
+
+    def choose(self, dual: Leaves, threshold: jax.Array, clock: Clock) -> Choice:
+        """Chooses by the magnitudes in ``dual``. A 0 in it is never kept."""
+
+
+class Part(NamedTuple):
+    """The leaves whose entries one value of ``sparsity`` applies to.
+
+    Attributes:
+        number: The position of that value.
+        indices: The positions of the leaves in the flattened parameters.
+        rule: How their zeros are chosen.
+    """
+
+    number: int
+    indices: list[int]
+    rule: Rule
 
 
 class Keep:
     """The rule for ``sparsity="keep"``, which preserves the existing zeros."""
 
-    def revives(self, clock: Clock) -> jax.Array:
-        """A pruned entry never returns."""
-        return jnp.array(False)
+    revives: ClassVar[bool] = False
 
-    def choose(
-        self, dual: Leaves, params: Leaves, threshold: jax.Array, clock: Clock
-    ) -> Choice:
+    def choose(self, dual: Leaves, threshold: jax.Array, clock: Clock) -> Choice:
         """Leaves the zeros as they are."""
-        return Choice(jnp.array(False), [x != 0 for x in params], threshold)
+        return Choice(jnp.array(False), [z != 0 for z in dual], threshold)

@@ -170,6 +170,18 @@ def group_structure(groups: Any, leaf: jax.Array) -> Entries:
     return Labels(np.int32(inverse).reshape(groups.shape), len(labels), len(labels))
 
 
+def labels_of(groups: Any, leaf: jax.Array) -> tuple[Any, Any, int]:
+    """Returns the fields of `Labels` for a leaf, with all of its axes in ``index``."""
+    structure, ndim = group_structure(groups, leaf), np.ndim(leaf)
+    if isinstance(structure, Axis):
+        count = np.shape(leaf)[structure.axis]
+        index = np.arange(count, dtype="int32").reshape(-1, *[1] * (ndim - 1))
+        return np.moveaxis(index, 0, structure.axis), count, count
+    assert isinstance(structure, Labels)
+    index = structure.index[(None,) * (ndim - structure.index.ndim)]
+    return index, structure.groups, structure.slots
+
+
 def _without_repeats(labels: np.ndarray) -> np.ndarray:
     """Shortens each axis along which no label changes."""
     for axis in range(labels.ndim):

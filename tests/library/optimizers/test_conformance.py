@@ -125,7 +125,7 @@ def test_a_mixed_tree_trains_under_scan(x64, make):
         assert_close(np.float32(leaf[-1]), np.array([0.9, np.cos(2) + 0.1]), 0.06)
 
 
-@each(EVERY_KIND, plain=[*PLAIN, "exp_ftrl-spectral", "sparsify"])
+@each(EVERY_KIND, plain=[*PLAIN, "exp_ftrl-spectral", "sparsify", "sparsify-units"])
 def test_a_donating_step_is_traced_once_and_resumes_from_orbax(make, tmp_path):
     optimizer = typical(make)
     chex.clear_trace_counter()
@@ -221,9 +221,10 @@ def test_unknown_keywords_abstract_init_and_map_params(make):
     after = jax.eval_shape(lambda: step(optimizer, bowl, PARAMS, state, unheard_of="x"))
     chex.assert_trees_all_equal_shapes(after, (PARAMS, state))
     others = optax.tree.map_params(optimizer, lambda _: None, state)
-    # `proximal` keeps vectors with a number for each leaf.
+    # `proximal` keeps vectors with a number for each leaf, and `Units` for each unit.
+    has_vectors = hasattr(state, "window") or hasattr(state, "scores")
     shapes = {leaf.shape for leaf in jax.tree.leaves(others)}
-    assert shapes == ({(), (len(PARAMS),)} if hasattr(state, "window") else {()})
+    assert shapes == ({(), (2,)} if has_vectors else {()})
 
 
 @each(EVERY_KIND, plain=PLAIN)

@@ -111,7 +111,8 @@ def test_spectral_mode_gathers_each_matrix_and_keeps_the_shardings(make):
 
 
 @each(
-    {name: make for name, make in EVERY_KIND.items() if name not in OPTIMIZERS},
+    # `test_units.py` shards `Units`, whose scores are the same on every device.
+    {k: EVERY_KIND[k] for k in EVERY_KIND if k not in (*OPTIMIZERS, "sparsify-units")},
     plain=["proximal"],
 )
 @mesh_kinds

@@ -1,0 +1,1 @@
+"""Makes networks smaller, with `sparsify` and `shrink` or with Torch-Pruning."""

@@ -1,0 +1,1 @@
+"""`Units` and `shrink`, which the package exports."""
