@@ -9,7 +9,7 @@ nav:
   - How to choose: choosing.md
   - Recipes: recipes.md
   - In an Optax pipeline: optax.md
-  - Sparse networks: networks.md
+  - Smaller networks: networks.md
   - Explanations: explanations.md
   - Regions of a photo: regions.md
   - Rows of a table: tables.md

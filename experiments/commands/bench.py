@@ -59,6 +59,9 @@ def _measurements(quick: bool) -> Iterator[tuple[str, cases.Measurement]]:
         yield f"1e{power}", cases.beside_sorting(10**power)
         for row in cases.sparsify_beside_adam(10**power, max(rounds // 30, 3)):
             yield f"1e{power}", row
+    for width in (200, 640):
+        for row in cases.units_beside_adam(width, rounds=9):
+            yield f"3 layers of {4 * width}", row
     for row in cases.beside_adam([(1000, 1000)], 300, cases=cases.GROUPED):
         yield "1000 x 1000", row
     for name, shapes in ("transformer", cases.TRANSFORMER), ("convnet", cases.CONVNET):

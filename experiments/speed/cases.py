@@ -132,6 +132,32 @@ def sparsify_beside_adam(size: int, rounds: int) -> Iterator[Measurement]:
         yield Measurement(case, "Adam's state", ours.state_bytes, adam.state_bytes)
 
 
+def units_beside_adam(width: int, rounds: int) -> Iterator[Measurement]:
+    """Measures the mean step on three hidden layers, while their neurons fade."""
+    params, gradients = _inputs(
+        [(width, 4 * width), (4 * width,), (4 * width, width)] * 3
+    )
+    params, *gradients = ([x[:3], x[3:6], x[6:]] for x in (params, *gradients))
+    inner, cycle = optax.adam(1e-3), 16
+    adam, neurons = (
+        Stepper(inner, params, gradients),
+        eg.Units({"0": 1, "1": 0, "2": 0}),
+    )
+    for steps in (390, 10_000):  # Below 400 steps, every step ranks the units.
+        optimizer = eg.sparsify(inner, 0.75, steps=steps, groups=neurons)
+        ours = Stepper(optimizer, params, gradients)
+        ours.run(steps // 40)
+        cycles = (functools.partial(s.run, cycle) for s in (ours, adam))
+        race = _race(
+            f"sparsify, Units, {steps} steps",
+            "Adam's time",
+            *cycles,
+            rounds=rounds,
+            warm_up=1,
+        )
+        yield race._replace(ours=race.ours / cycle, theirs=race.theirs / cycle)
+
+
 def beside_sorting(size: int) -> Measurement:
     """Measures the ball beside Optax's projection, which sorts."""
     params, gradients = _inputs([(size,)])
