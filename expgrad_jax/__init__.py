@@ -9,7 +9,6 @@ whole `Units`, `shrink` cuts them out of the arrays.
 
 from expgrad_jax import explain, kernels, links, penalties
 from expgrad_jax._two_point import two_point_grad
-from expgrad_jax.compat import _pickles
 from expgrad_jax.compat._states import upgrade_state
 from expgrad_jax.optimizers._adaptive import (
     ada_ftrl,
@@ -56,5 +55,3 @@ __all__ = [
     "two_point_grad",
     "upgrade_state",
 ]
-
-_pickles.register_former_homes()

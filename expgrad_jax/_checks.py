@@ -20,6 +20,11 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value, np.float64)
 
 
+def is_off(weight: Any) -> bool:
+    """Whether a weight is the scalar 0. Arrays never count, as they may be traced."""
+    return isinstance(weight, numbers.Real | np.bool_) and weight == 0
+
+
 def check_values(
     name: str,
     option: PyTree,
@@ -105,6 +110,15 @@ def check_update(grads: PyTree, params: PyTree) -> None:
         raise ValueError("`params` is needed: call `update(grads, state, params)`.")
     if params is not None:
         check_alike("grads", grads, params)
+
+
+def check_state(is_ours: bool) -> None:
+    """Raises unless a state has the form that the optimiser's ``init`` gives."""
+    if not is_ours:
+        raise ValueError(
+            "`state` is not this optimiser's. If an earlier version stored it, go on "
+            "from `eg.upgrade_state(state, optimizer.init(params))`."
+        )
 
 
 def check_alike(name: str, tree: PyTree, params: PyTree) -> None:

@@ -117,6 +117,26 @@ def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
     return values
 
 
+def numbered(option: PyTree, params: PyTree, name: str, kind: Any = ()) -> list[Any]:
+    """Returns, for each leaf, the position of its value among those of a prefix."""
+    values, structure = jax.tree.flatten(option, lambda node: isinstance(node, kind))
+    numbers = spread(jax.tree.unflatten(structure, range(len(values))), params, name)
+    if any(map(np.ndim, numbers)):
+        raise ValueError(
+            f"`{name}` must be one value for each leaf, not a list of them."
+        )
+    return numbers
+
+
+def subtree(structure: Any, leaf: int, depth: int) -> Any:
+    """Returns the part of a tree's structure at this depth that holds this leaf."""
+    for child in structure.children() if depth else ():
+        if leaf < child.num_leaves:
+            return subtree(child, leaf, depth - 1)
+        leaf -= child.num_leaves
+    return structure
+
+
 def mask_flags(mask: Any, params: PyTree) -> list[bool]:
     """Returns whether a ``mask``, as in `optax.masked`, selects each leaf."""
     if not jax.tree.leaves(params):  # `optax.tree.map_params` passes a placeholder.

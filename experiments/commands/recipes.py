@@ -13,7 +13,7 @@ from experiments.common.files import save_report
 from experiments.common.tables import print_table
 from experiments.recipes import methods
 from experiments.recipes.tasks import TASKS, Task
-from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._options import Options
 
 RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0, 10.0)
 SEEDS = 3
@@ -104,5 +104,5 @@ def train_on(
     chosen = [
         x for x, flag in zip(change, jax.tree.leaves(task.mask), strict=True) if flag
     ]
-    penalty = Composite(**task.options).bind(chosen).value(chosen)
+    penalty = Options(**task.options).bind(chosen).value(chosen)
     return loss(end, *task.data) + penalty, chosen

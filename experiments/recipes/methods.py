@@ -11,7 +11,8 @@ import optax
 
 import expgrad_jax as eg
 from expgrad_jax._trees import like
-from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.optimizers._euclidean import euclidean_prox, shared_steps
+from expgrad_jax.regularisers._options import Options
 
 BATCH_SIZE = 64
 OTHER_LEAVES_RATE = 1e-2  # Of the Adam beside an optimiser that has no use for `mask`.
@@ -43,7 +44,7 @@ def in_the_loss(schedule: optax.Schedule, **options: Any) -> Optimizer:
     """Adam on the subgradient of the whole objective."""
 
     def add(grads: Any, params: Any) -> Any:
-        regulariser = Composite(**options).bind(params)
+        regulariser = Options(**options).bind(params)
         values, rebuild = regulariser.layout.split(jax.tree.leaves(params))
         slopes = rebuild([options["l1"] * jnp.sign(value) for value in values])
         return optax.tree.add(grads, like(grads, slopes))
@@ -62,7 +63,7 @@ def after_adam(
     adam = optax.scale_by_adam()
 
     def update(grads: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        regulariser, rate = Composite(**options).bind(params), schedule(state.count)
+        regulariser, rate = Options(**options).bind(params), schedule(state.count)
         direction, state = adam.update(grads, state)
         x, moves = jax.tree.leaves(params), jax.tree.leaves(direction)
         steps = [jnp.asarray(rate)] * len(x)
@@ -72,10 +73,10 @@ def after_adam(
             )
             squares = optax.tree.bias_correction(state.nu, 0.999, state.count)
             steps = [rate / (v**0.5 + 1e-8) for v in jax.tree.leaves(squares)]
-            steps = regulariser.shared_steps(steps)
+            steps = shared_steps(regulariser, steps)
         z = [a - step * move for a, step, move in zip(x, steps, moves, strict=True)]
-        solution, _ = regulariser.euclidean_prox(z, steps)
-        return optax.tree.sub(like(params, solution.primal), params), state
+        target = euclidean_prox(regulariser, z, steps)
+        return optax.tree.sub(like(params, target), params), state
 
     return Optimizer(adam.init, update)
 

@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import aligned, like, total
+from expgrad_jax.kernels._net import Net
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._quartile import lower_quartile
+from expgrad_jax.optimizers._euclidean import euclidean_prox
 from expgrad_jax.optimizers.ada_exp import _rule, _table
 from expgrad_jax.optimizers.ada_exp._dense import AdaExpState, by_field, by_leaf
 from expgrad_jax.optimizers.ada_exp._lazy import LazyAdaExpState
 from expgrad_jax.optimizers.ada_exp._options import Record
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers._elastic_net import Terms
+from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers._regulariser import Regulariser
 from expgrad_jax.regularisers.structures._structure import Entries
 
@@ -99,7 +100,7 @@ def _leaves_with_penalty(fresh: State) -> list[bool]:
 def _dense(has_penalty: list[bool], former: Any, record: Record) -> AdaExpState:
     params, (l1, l2) = former.sums.start, former.penalties.total
     old = list(map(Sums, *map(jax.tree.leaves, former.sums)))
-    summed = Composite(l1, l2, groups=record.groups).bind(params)
+    summed = Options(l1, l2, groups=record.groups).bind(params)
     sums, totals = _learner(old, former, summed, has_penalty)
     return former._replace(sums=by_field(sums, params), totals=totals, record=record)
 
@@ -112,7 +113,7 @@ def _lazy(has_penalty: list[bool], former: Any, record: Record) -> LazyAdaExpSta
         former.penalties.total,
         (record.l1, record.l2),
     )
-    summed = Composite(l1, l2, groups=record.groups).bind(params)
+    summed = Options(l1, l2, groups=record.groups).bind(params)
     sums, totals = _learner(old, former, summed, has_penalty)
     tables, row_tables = _table.as_trees(params, list(map(_table.pack, sums)))
     skipped = jnp.zeros_like(former.count)
@@ -136,15 +137,15 @@ def _learner(
         last_seen = jnp.where(scale > 0, count, 0) if is_penalised else None
         sums.append(_rule.Sums(leaf.start, leaf.dual, noise, scale, last_seen))
 
-    rows = zip(structures, summed.net.terms, old, strict=True)
+    rows = zip(structures, summed.nets, old, strict=True)
     steps = [_former_step(*row, before) for row in rows]
     by_entry = summed.layout.scatter(steps, [leaf.dual for leaf in old])
     points = [x.start + step * x.dual for x, step in zip(old, by_entry, strict=True)]
-    weights = summed.euclidean_prox(points, by_entry)[0].primal
+    weights = euclidean_prox(summed, points, by_entry)
 
     # The gains start where they give the earlier step sizes, on average over visits.
     totals, ratios = _totals(old, before, sums), []
-    leaves = list(zip(structures, summed.net.terms, sums, strict=True))
+    leaves = list(zip(structures, summed.nets, sums, strict=True))
     for row, step, leaf in zip(leaves, by_entry, old, strict=True):
         ratios.append(leaf.visits * (jnp.log(step) - _log_step(*row, totals)))
     shift = divide_or_zero(total(ratios), total([leaf.visits for leaf in old]))
@@ -176,7 +177,7 @@ def _totals(old: list[Sums], before: Totals, sums: list[_rule.Sums]) -> _rule.To
 
 
 def _former_step(
-    structure: Entries, summed: Terms, sums: Sums, totals: Totals
+    structure: Entries, summed: Net, sums: Sums, totals: Totals
 ) -> jax.Array:
     """Returns the step size of format 3, for each entry or group."""
     peak, sightings, squares = map(structure.gather, sums[-3:])
@@ -199,7 +200,7 @@ def _former_step(
 
 def _with_weights(
     structure: Entries,
-    summed: Terms,
+    summed: Net,
     sums: _rule.Sums,
     weights: jax.Array,
     former_step: jax.Array,
@@ -221,14 +222,14 @@ def _with_weights(
 
     # The step size is least with no evidence, and greatest with all.
     bracket = tuple(
-        _log_step(structure, Terms(), sums._replace(dual=dual), totals)
+        _log_step(structure, Net(), sums._replace(dual=dual), totals)
         for dual in (0 * sums.dual, 100 * (sums.noise + totals.unit))
     )
     return at(jax.lax.fori_loop(0, BISECTIONS, halve, bracket)[0])
 
 
 def _log_step(
-    structure: Entries, summed: Terms, sums: _rule.Sums, totals: _rule.Totals
+    structure: Entries, summed: Net, sums: _rule.Sums, totals: _rule.Totals
 ) -> jax.Array:
     step = _rule.step_size(structure, summed, sums, totals)
     return structure.scatter(jnp.log(step.reach) - jnp.log(step.sigma), sums.dual)

@@ -10,15 +10,15 @@ from expgrad_jax.kernels._entropy import (
     inverse_mirror_map,
     mirror_map,
 )
-from expgrad_jax.kernels._lambert import lambert_w, lambert_w_exp
-from expgrad_jax.kernels._operators import project_l1_ball, prox_elastic_net
-from expgrad_jax.regularisers.geometries._euclidean import Euclidean
-from expgrad_jax.regularisers.geometries._exponentiated import (
+from expgrad_jax.kernels._geometry import (
     Entropic,
+    Euclidean,
     Exponentiated,
+    Geometry,
     Hyperbolic,
 )
-from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.kernels._lambert import lambert_w, lambert_w_exp
+from expgrad_jax.kernels._operators import project_l1_ball, prox_elastic_net
 
 __all__ = [
     "Entropic",

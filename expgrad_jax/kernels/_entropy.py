@@ -4,7 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from expgrad_jax.numerics._elementary import as_float, exp_remainder, with_sign
+from expgrad_jax.numerics._elementary import (
+    as_float,
+    exp_remainder,
+    fast_expm1,
+    with_sign,
+)
 
 
 def entropy(x: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
@@ -38,7 +43,7 @@ def mirror_map(x: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
         -0.6931
     """
     x = as_float(x)
-    return with_sign(jnp.log1p(jnp.abs(x) / beta), x)
+    return with_sign(dual_size(jnp.abs(x), beta), x)
 
 
 def inverse_mirror_map(z: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
@@ -49,7 +54,19 @@ def inverse_mirror_map(z: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:
         -1.7183
     """
     z = as_float(z)
-    return with_sign(jnp.expm1(jnp.abs(z)) * beta, z)
+    size = jnp.abs(z)
+    size = jnp.where(size > 88, jnp.exp(size) * beta, primal_size(size, beta))
+    return with_sign(size, z)
+
+
+def dual_size(size: jax.Array, beta: ArrayLike) -> jax.Array:
+    """`mirror_map` for sizes, which are not negative."""
+    return jnp.log1p(size / beta)
+
+
+def primal_size(size: jax.Array, beta: ArrayLike) -> jax.Array:
+    """`inverse_mirror_map` for sizes. In float32 it saturates, so no step overflows."""
+    return fast_expm1(size) * beta
 
 
 def bregman_divergence(x: ArrayLike, y: ArrayLike, beta: ArrayLike = 1.0) -> jax.Array:

@@ -1,13 +1,14 @@
-"""The principal branch of the Lambert W function."""
+"""The Lambert W function, and the step of the elastic net that it solves."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from expgrad_jax._trees import working_dtype
-from expgrad_jax.numerics._elementary import as_float
+from expgrad_jax.numerics._elementary import as_float, clip
 
 
 def lambert_w(x: ArrayLike) -> jax.Array:
@@ -32,6 +33,34 @@ def lambert_w_exp(log_x: ArrayLike) -> jax.Array:
     """
     log_x = as_float(log_x)
     return _lambert_w_exp(log_x.astype(working_dtype(log_x))).astype(log_x.dtype)
+
+
+def lambert_step(
+    size: jax.Array,
+    weight: jax.Array,
+    grow: Callable[[jax.Array], jax.Array],
+    first_guess: Callable[[jax.Array, jax.Array], tuple[jax.Array, int]],
+) -> jax.Array:
+    """Solves ``u + weight·grow(u) = size``, which applies ``l2`` to a dual size.
+
+    For ``grow = expm1`` and ``w = weight``, the paper writes the solution as
+    ``u = ln(W(w·exp(size + w)) / w)``. Solving for ``u`` itself avoids overflow and
+    cancellation. ``first_guess`` returns a start, and the steps that float32 needs.
+    """
+
+    def sloped(u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(grow, (u,), (jnp.ones_like(u),))
+
+    info = jnp.finfo(size.dtype)
+    weight = jnp.minimum(weight, info.max**0.75)
+    u, steps = first_guess(size, jnp.maximum(weight, info.tiny))
+    u = jax.lax.stop_gradient(u)
+    for _ in range(steps + (info.bits > 32)):  # Halley's method triples the digits.
+        finite = clip(u, None, math.log(info.max) - 8)
+        (value, first), (_, second) = jax.jvp(sloped, (finite,), (jnp.ones_like(u),))
+        residual, slope = u - size + weight * value, 1 + weight * first
+        u -= residual / (slope - residual * (0.5 * weight * second / slope))
+    return u
 
 
 def _below_e(x: jax.Array) -> jax.Array:

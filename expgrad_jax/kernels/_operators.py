@@ -4,10 +4,8 @@ import jax
 from jax.typing import ArrayLike
 
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
+from expgrad_jax.kernels._geometry import Entropic, Geometry
 from expgrad_jax.numerics._elementary import as_float
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers.geometries._exponentiated import Entropic
-from expgrad_jax.regularisers.geometries._geometry import Geometry
 from expgrad_jax.regularisers.structures._layout import Spectral
 
 
@@ -36,8 +34,11 @@ def prox_elastic_net(
         >>> print(jnp.array_str(x, precision=2))
         [1. 0.]
     """
+    # Imported here, since the regularisers are built on the other kernels.
+    from expgrad_jax.regularisers._options import Options
+
     y = jax.tree.map(as_float, y)
-    composite = Composite(l1, l2, radius, lower, upper, spectral)
+    composite = Options(l1, l2, radius, lower, upper, spectral)
     composite.check(y)
     leaves, regulariser = jax.tree.leaves(widened_copy(y)), composite.bind(y)
     geometry = composite.adapt(geometry or Entropic())

@@ -11,8 +11,7 @@ from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, cast, copy, select, widened_copy, working_dtype
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.numerics._tally import add_unbiased
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers.structures._layout import Spectral
 
 
@@ -35,7 +34,7 @@ def accelerated_average(
     upper: PyTree = None,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Makes the parameters a weighted average of the iterates, for acceleration.
 
@@ -47,7 +46,7 @@ def accelerated_average(
     them is left out of the average, so the parameters are feasible after the first
     update.
     """
-    constraints = Composite(0.0, 0.0, radius, lower, upper, spectral, groups, penalty)
+    constraints = Options(0.0, 0.0, radius, lower, upper, spectral, groups, penalty)
 
     def init(params: PyTree) -> AverageState:
         return AverageState(

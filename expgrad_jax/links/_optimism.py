@@ -12,8 +12,7 @@ from expgrad_jax.links._round import Round
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._norms import power_norm
 from expgrad_jax.numerics._sharding import check_not_mapped
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._options import Options
 
 Hint = Literal["zero", "last", "given", "learned"]
 
@@ -37,7 +36,7 @@ def optimism(
     hint: Hint | None = None,
     *,
     accelerate: bool = False,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The first link of the chain, which turns a gradient into a `Round`.
 
@@ -53,7 +52,7 @@ def optimism(
     kind = ("last" if accelerate else "zero") if hint is None else hint
     _checks.check_choice("hint", kind, get_args(Hint))
 
-    centred = Composite(penalty=penalty).centred
+    options = Options(penalty=penalty)
 
     def init(params: PyTree) -> OptimismState:
         _checks.check_floating(params)
@@ -89,6 +88,7 @@ def optimism(
         if regression is not None:
             check_not_mapped(jax.tree.leaves(gradient))
             weight *= jnp.clip(regression.slope, 0, 1)
+            centred = options.bind(gradient).centred
             regression = _refit(regression, centred(state.guess), centred(gradient))
             next_weight *= jnp.clip(regression.slope, 0, 1)
         error = jax.tree.map(lambda e, old: e - weight * old, error, state.guess)

@@ -6,30 +6,25 @@ import jax
 import optax
 
 from expgrad_jax._trees import Leaves, PyTree, like, select
-from expgrad_jax.links._round import MeanRate, Round
+from expgrad_jax.kernels._geometry import Geometry
+from expgrad_jax.links._round import MeanRate, Round, has_one_norm
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.regularisers._regulariser import Regulariser
-from expgrad_jax.regularisers.geometries._geometry import Geometry
-from expgrad_jax.regularisers.structures._layout import Layout
-
-
-@jax.jit  # Op by op, an eager `init` would compile a dozen programs for each shape.
-def mirror(geometry: Geometry, start: Leaves, layout: Layout) -> Leaves:
-    return geometry.mirror(start, layout)
+from expgrad_jax.regularisers._subgradients import has_subdifferential, holding
 
 
 def anchor(
     state: Any, regulariser: Regulariser, geometry: Geometry, news: Round, x: Leaves
 ) -> tuple[PyTree, PyTree]:
     """Returns the dual point and FTRL's mean gradient at which the iterate is ``x``."""
-    dual = mirror(geometry, x, regulariser.layout)
+    dual = geometry.mirror(x, regulariser.layout)
     old = state.means and state.means.gradient
-    if old is None or not regulariser.has_subdifferential:
+    if old is None or not has_subdifferential(regulariser):
         return like(state.dual, dual), old
     convex = regulariser.linearised(regulariser.slopes(x))
     stacks, norms = convex.stacks(x), jax.tree.leaves(news.error_norm)
     convex = convex.joined(stacks)
-    if isinstance(news.error_norm, jax.Array) and news.error_norm.ndim == 0:
+    if has_one_norm(news):
         norms *= len(stacks.members)
     else:
         norms = convex.layout.gather(stacks.join(norms))
@@ -39,7 +34,7 @@ def anchor(
     # The penalty's sum has one more round than the gradients' sum.
     share = news.total_weight / (news.total_weight + news.next_weight)
     pulls = [-share * leaf for leaf in jax.tree.leaves(old)]
-    held = stacks.split(convex.holding(stacks.join(x), stacks.join(pulls), distances))
+    held = stacks.split(holding(convex, stacks.join(x), stacks.join(pulls), distances))
     gradient = select(state.count == 0, old, like(old, [-leaf for leaf in held]))
     return like(state.dual, dual), gradient
 
@@ -55,7 +50,7 @@ def plain_step(
     """
     whole = news.total_weight + news.next_weight
     own = news.next_weight * (rate.now if news.hint is None else 1)
-    own = own if regulariser.has_subdifferential else whole
+    own = own if has_subdifferential(regulariser) else whole
     rows = zip(*map(jax.tree.leaves, (news.gradient, anchored)), strict=True)
     push = like(news.gradient, [own * g + (whole - own) * mean for g, mean in rows])
     push = push if news.hint is None else optax.tree.sub(push, news.hint)

@@ -9,13 +9,11 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, like, widened_copy, working_dtype
-from expgrad_jax.links._outdated import unless_outdated
+from expgrad_jax.kernels._geometry import Geometry
 from expgrad_jax.links._round import MeanRate, Round, Rule, ScheduledRound, check_round
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.numerics._tally import add_unbiased
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers._penalty import Penalty
-from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers.structures._layout import Spectral
 
 
@@ -48,7 +46,7 @@ def adaptive_step(
     radius: ArrayLike | None = None,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     rule: Rule = "md",
 ) -> optax.GradientTransformationExtraArgs:
     """The second link of the chain, which sets the step size of a `Round`.
@@ -73,7 +71,7 @@ def adaptive_step(
     _checks.check_choice("rule", rule, get_args(Rule))
     varies = callable(learning_rate) or isinstance(learning_rate, jax.Array)
     keeps_mean = varies and rule == "ftrl"
-    composite = Composite(
+    composite = Options(
         radius=radius, spectral=spectral, groups=groups, penalty=penalty
     )
     geometry = composite.adapt(geometry)
@@ -93,13 +91,10 @@ def adaptive_step(
         updates: Any, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[Any, StepSizeState | MeanRateState]:
         check_round(updates, "adaptive_step", after="optimism", needs="error")
-        updates = updates._replace(
-            gradient=composite.centred(updates.gradient),
-            error=composite.centred(updates.error),
-            hint=composite.centred(updates.hint),
-        )
+        r = composite.bind(updates.error)
+        updates = Round(*map(r.centred, updates[:3]), *updates[3:])
         errors, dtype = jax.tree.leaves(updates.error), working_dtype(updates.error)
-        layout = composite.layout(updates.error)
+        layout = r.layout
         dimension = layout.dimension(errors)
         sized = geometry.sized(dimension, dtype)
         size = layout.measure(sized.error_size, errors)
@@ -137,10 +132,9 @@ def adaptive_step(
 
 def _mean_rate(now: jax.Array, state: Any, news: Round) -> MeanRate:
     """Adds this round's learning rate to their weighted mean."""
+    before = now  # The run may have begun with a plain number as its rate.
     if isinstance(state, MeanRateState):
         before = jnp.where(state.has_mean_rate, state.mean_rate, now)
-    else:  # The run began with a plain number as its rate.
-        before = unless_outdated(now, state.count)
     change = news.weight / news.total_weight * (now - before)
     mean = add_unbiased(before, change, state.count)
     unit = jnp.where(mean > 0, mean, 1)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, like
 from expgrad_jax.numerics._bits import reduce_pair
 from expgrad_jax.numerics._elementary import FIBONACCI, stored_on_cpu
@@ -24,11 +25,7 @@ def no_checksum() -> jax.Array:
 
 def are_replaced(params: PyTree, state: Any) -> jax.Array:
     """Returns whether ``params`` differ in any bit from the last update's result."""
-    if getattr(state, "checksum", None) is None:
-        raise ValueError(
-            "`state` was stored by an earlier version, or is not this optimiser's. Go "
-            "on from `eg.upgrade_state(state, optimizer.init(params))`."
-        )
+    _checks.check_state(getattr(state, "checksum", None) is not None)
     hashes = list(map(_leaf_hash, jax.tree.leaves(params)))
     return (state.checksum != 0) & (state.checksum != _combined(hashes))
 

@@ -67,7 +67,7 @@ def find_threshold(
     options: Any,
     radius: jax.Array,
     limits: tuple[jax.Array, jax.Array],
-    guess: WarmStart,
+    guess: WarmStart | None,
 ) -> tuple[Threshold, WarmStart, Leaves]:
     """Finds the least threshold in ``limits`` with ``norm_at(z, options, ·) ≤ radius``.
 
@@ -79,6 +79,7 @@ def find_threshold(
     that ``z`` afterwards, so that XLA can keep it in a donated buffer without a copy.
     """
     floor, ceiling = limits
+    guess = guess or WarmStart.cold(radius.dtype)
     eps = jnp.finfo(radius.dtype).eps
     tolerance = max(16 * eps, 1e-14) * radius
 

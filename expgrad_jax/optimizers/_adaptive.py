@@ -5,14 +5,11 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree
+from expgrad_jax.kernels._coupled import PNorm, SignedSimplex
+from expgrad_jax.kernels._geometry import Entropic, Euclidean, Hyperbolic
 from expgrad_jax.links._optimism import Hint
 from expgrad_jax.optimizers._chain import assemble
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers._penalty import Penalty
-from expgrad_jax.regularisers.geometries._euclidean import Euclidean
-from expgrad_jax.regularisers.geometries._exponentiated import Entropic, Hyperbolic
-from expgrad_jax.regularisers.geometries._pnorm import PNorm
-from expgrad_jax.regularisers.geometries._signed_simplex import SignedSimplex
+from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers.structures._layout import Spectral
 
 
@@ -29,7 +26,7 @@ def exp_md(
     accelerate: bool = False,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Optimistic mirror descent with the exponentiated update: the paper's Exp-MD.
@@ -59,7 +56,9 @@ def exp_md(
         radius: An upper bound on the ℓ1 norm of all leaves together.
         lower: A lower bound on the entries: a number, an array, or a pytree prefix of
             these. ``None`` means no bound, and can also stand for a single leaf.
-        upper: An upper bound on the entries. It takes the same forms as ``lower``.
+        upper: An upper bound on the entries. It takes the same forms as ``lower``. With
+            ``spectral`` it bounds the singular values. With ``groups``, either bound
+            can only be 0.
         beta: The scale ``β``. Steps are additive on entries smaller than ``β``, and
             multiplicative on larger ones. The default is ``1/d``. It is fixed by
             ``init``, so injecting a different value later has no effect.
@@ -77,12 +76,15 @@ def exp_md(
             the Frobenius norm. A leaf with more than two axes is reshaped to
             ``(-1, shape[-1])``, and a vector is treated as a diagonal matrix. With
             ``"stacked"``, each matrix in the last two axes counts by itself, which
-            suits layers that ``nn.scan`` or ``vmap`` has stacked.
+            suits layers that ``nn.scan`` or ``vmap`` has stacked. A pytree prefix of
+            these values treats each part of the parameters in its own way.
         groups: Groups of entries that become zero together. ``l1`` and ``radius`` then
             apply to the sum of the groups' ℓ2 norms, as in the group lasso. For each
             leaf, give an axis, which makes one group for each index along that axis, or
-            an array of integer labels, or ``None`` for no groups.
-        penalty: An additional penalty or constraint from `expgrad_jax.penalties`.
+            an array of integer labels, or ``None`` for no groups. `Units`, or a tuple
+            of them, make one group of all the slices of each unit.
+        penalty: An additional penalty or constraint from `expgrad_jax.penalties`. In a
+            pytree prefix of them, each applies to its subtree as a whole.
         follow: Has no effect, since the optimiser always goes on from ``params``.
 
     Returns:
@@ -96,7 +98,7 @@ def exp_md(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.58  0.   -0.13]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return assemble(
         Entropic(beta), "md", learning_rate, composite, hint, accelerate, follow
     )
@@ -115,7 +117,7 @@ def exp_ftrl(
     accelerate: bool = False,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Follow-the-regularised-leader with the exponentiated update: Exp-FTRL.
@@ -135,7 +137,7 @@ def exp_ftrl(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [0.32 0.   0.  ]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return assemble(
         Entropic(beta), "ftrl", learning_rate, composite, hint, accelerate, follow
     )
@@ -153,7 +155,7 @@ def ada_md(
     accelerate: bool = False,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Composite AdaGrad (Duchi, Hazan and Singer, 2011), with optional hints.
@@ -174,7 +176,7 @@ def ada_md(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.75  0.   -0.5 ]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return assemble(
         Euclidean(), "md", learning_rate, composite, hint, accelerate, follow
     )
@@ -192,7 +194,7 @@ def ada_ftrl(
     accelerate: bool = False,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaFTRL: follow-the-regularised-leader with AdaGrad's step sizes.
@@ -210,7 +212,7 @@ def ada_ftrl(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [0.5 0.  0. ]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return assemble(
         Euclidean(), "ftrl", learning_rate, composite, hint, accelerate, follow
     )
@@ -229,7 +231,7 @@ def hu(
     accelerate: bool = False,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The hyperbolic update of Ghai, Hazan and Singer (2020).
@@ -247,7 +249,7 @@ def hu(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.39  0.   -0.11]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return assemble(
         Hyperbolic(beta), "md", learning_rate, composite, hint, accelerate, follow
     )
@@ -262,7 +264,7 @@ def pnorm(
     accelerate: bool = False,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The p-norm algorithm (Gentile, 2003), with an adaptive step size.
@@ -283,7 +285,7 @@ def pnorm(
         >>> print(jnp.array_str(optax.apply_updates(x, updates), precision=2))
         [ 0.62  0.   -0.17]
     """
-    composite = Composite(l1, 0.0, radius, None, None, spectral, groups, penalty)
+    composite = Options(l1, 0.0, radius, None, None, spectral, groups, penalty)
     return assemble(PNorm(), "md", learning_rate, composite, hint, accelerate, follow)
 
 
@@ -296,7 +298,7 @@ def eg_pm(
     accelerate: bool = False,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Exponentiated gradient with signs, EG± (Kivinen and Warmuth, 1997).
@@ -318,7 +320,7 @@ def eg_pm(
         [ 0.83 -0.03 -0.34]
     """
     _checks.check_scalar("radius", radius)
-    composite = Composite(l1, 0.0, radius, None, None, spectral, groups, penalty)
+    composite = Options(l1, 0.0, radius, None, None, spectral, groups, penalty)
     return assemble(
         SignedSimplex(radius), "md", learning_rate, composite, hint, accelerate, follow
     )

@@ -9,14 +9,15 @@ import optax
 
 from expgrad_jax import _checks, links
 from expgrad_jax._trees import PyTree, largest, working_dtype
+from expgrad_jax.kernels._geometry import Geometry
 from expgrad_jax.links._optimism import Hint
 from expgrad_jax.links._round import Rule
 from expgrad_jax.numerics._checksum import are_replaced, no_checksum, with_checksum
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._sharding import summed_over_shards
 from expgrad_jax.numerics._tally import is_too_coarse
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.regularisers._options import Options
+from expgrad_jax.regularisers._subgradients import has_subdifferential
 from expgrad_jax.regularisers.structures._layout import layout_of
 from expgrad_jax.regularisers.structures._stacks import Stacks
 
@@ -44,7 +45,7 @@ def assemble(
     geometry: Geometry,
     rule: Rule,
     learning_rate: optax.ScalarOrSchedule,
-    composite: Composite,
+    composite: Options,
     hint: Hint | None,
     accelerate: bool,
     follow: bool,
@@ -77,7 +78,7 @@ def assemble(
             cancellation = functools.partial(_cancellation, state, accelerate)
             is_coarse = is_too_coarse(state.optimism.count, cancellation)
             restart |= is_coarse
-            if not accelerate and composite.bind(params).has_subdifferential:
+            if not accelerate and has_subdifferential(composite.bind(params)):
                 kept = jnp.where(is_coarse, 0, KEPT_ROUNDS)
         extra_args |= {"restart": restart, "kept_rounds": kept}
         states: Any

@@ -20,6 +20,7 @@ from expgrad_jax._trees import (
     widened_copy,
     working_dtype,
 )
+from expgrad_jax.kernels._net import Net
 from expgrad_jax.numerics._checksum import are_replaced, no_checksum, with_checksum
 from expgrad_jax.numerics._elementary import nan_unless_finite
 from expgrad_jax.numerics._landing import rest_while_idle
@@ -28,10 +29,12 @@ from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._line_search import Loss, Trial, backtrack, minus, read_loss
 from expgrad_jax.optimizers._pace import EntropicPace, Pace, first_step
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._joint import Ball
+from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.structures._groups import Tied
 from expgrad_jax.regularisers.structures._layout import Spectral
+from expgrad_jax.regularisers.structures._singular import Diagonal
 
 GROWTH = 2.2
 SUFFICIENT_DECREASE = 1e-4
@@ -70,7 +73,7 @@ def exp_fista(
     upper: PyTree = None,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated proximal gradient descent in the exponentiated geometry.
@@ -107,7 +110,7 @@ def exp_fista(
         >>> print(jnp.array_str(eg.sparse_params(state, x), precision=2))
         [2. 0.]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return _fista(composite, EntropicPace, follow)
 
 
@@ -120,7 +123,7 @@ def fista(
     upper: PyTree = None,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     follow: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """FISTA (Beck and Teboulle, 2009), with restarts and a step size that can grow.
@@ -139,12 +142,12 @@ def fista(
         >>> print(optax.apply_updates(x, updates))
         [0. 0.]
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
     return _fista(composite, Pace, follow)
 
 
 def _fista(
-    composite: Composite, paced: type[Pace], follow: bool
+    composite: Options, paced: type[Pace], follow: bool
 ) -> optax.GradientTransformationExtraArgs:
     composite.adapt(paced(None).geometry)
     _checks.check_choice("follow", follow, (False, True))
@@ -272,5 +275,26 @@ def _extrapolate(
     now, before = (pace.geometry.mirror(x, regulariser.layout) for x in (new, old))
     momentum = pace.momentum(count.astype(new[0].dtype))
     ahead = [a + momentum * (a - b) for a, b in zip(now, before, strict=True)]
-    ahead = regulariser.stop_at_kinks(ahead, now)
+    ahead = _stopped_at_kinks(regulariser, ahead, now)
     return pace.projected(regulariser, ahead)
+
+
+def _stopped_at_kinks(r: Regulariser, ahead: Leaves, now: Leaves) -> Leaves:
+    """Stops momentum at 0, since the next prox would mostly undo a sign change."""
+
+    def stopped(structure: Any, net: Net, term: Any, y: jax.Array, x: jax.Array) -> Any:
+        in_l1_ball = type(term) is Ball
+        if isinstance(structure, Diagonal | Tied) or not (
+            in_l1_ball or net.l1 is not None
+        ):
+            return y
+        crossed = (
+            jnp.sign(y) != jnp.sign(x)
+            if structure.entrywise
+            else structure.sum(y * x) <= 0
+        )
+        return jnp.where(
+            structure.scatter(crossed & (in_l1_ball or net.l1 > 0), y), 0, y
+        )
+
+    return list(map(stopped, r.layout.structures, r.nets, r.terms, ahead, now))

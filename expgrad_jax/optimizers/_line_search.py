@@ -19,12 +19,12 @@ from expgrad_jax._trees import (
     total,
     working_dtype,
 )
+from expgrad_jax.kernels._geometry import Geometry
 from expgrad_jax.numerics._elementary import nan_unless_finite
 from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.numerics._precision import chosen_precision, full_precision
-from expgrad_jax.regularisers._elastic_net import Solution
+from expgrad_jax.regularisers._penalty import Solution
 from expgrad_jax.regularisers._regulariser import Regulariser
-from expgrad_jax.regularisers.geometries._geometry import Geometry
 
 MAX_HALVINGS = 80
 # The limit on a slope's correction, as a multiple of the error in the caller's value.
@@ -86,7 +86,8 @@ def backtrack(
     """
     # Storing a trial takes up to three copies of the weights, so a large tree
     # recomputes the last prox instead.
-    repeats = convex.is_cheap and sum(map(np.size, loss.point)) >= LARGE_TREE
+    is_cheap = convex.is_plain and convex.layout.entrywise
+    repeats = is_cheap and sum(map(np.size, loss.point)) >= LARGE_TREE
 
     def prox_step(step: jax.Array) -> tuple[Solution, Leaves]:
         start = dual

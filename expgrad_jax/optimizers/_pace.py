@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, total, working_dtype
+from expgrad_jax.kernels._geometry import Entropic, Euclidean, Geometry
 from expgrad_jax.numerics._elementary import as_count
 from expgrad_jax.numerics._norms import max_norm
-from expgrad_jax.regularisers._elastic_net import Solution
+from expgrad_jax.regularisers._penalty import Solution
 from expgrad_jax.regularisers._regulariser import Regulariser
-from expgrad_jax.regularisers.geometries._euclidean import Euclidean
-from expgrad_jax.regularisers.geometries._exponentiated import Entropic
-from expgrad_jax.regularisers.geometries._geometry import Geometry
 from expgrad_jax.regularisers.structures._layout import Layout
 
 # The length of the first trial step, as a multiple of max(largest starting size, 1).

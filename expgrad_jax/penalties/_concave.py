@@ -1,63 +1,15 @@
 """Concave penalties, which shrink large weights less than the ℓ1 norm does."""
 
-import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import Leaves, PyTree, total
-from expgrad_jax.regularisers._elastic_net import ElasticNet
-from expgrad_jax.regularisers._penalty import Penalty, Spread
-
-
-class Concave(Penalty, abc.ABC):
-    """The base class for a concave penalty of your own. Override `value`.
-
-    The penalty is the sum of `value` over all sizes. A size is the absolute value of an
-    entry, the norm of a group with ``groups``, or a singular value with
-    ``spectral=True``. The function must be concave, non-decreasing, and 0 at 0.
-
-    Each step replaces the function by its tangent at the current parameters. The
-    tangent is a weighted ℓ1 norm, so the penalty works with every optimiser.
-
-    Like ``l1``, each attribute of a subclass can be a number, an array or a pytree
-    prefix of the parameters, but it cannot be a schedule. `value` is called once for
-    each leaf, with the attributes set to that leaf's values.
-    """
-
-    @abc.abstractmethod
-    def value(self, size: jax.Array) -> jax.Array:
-        """Returns the penalty for each element of an array of non-negative sizes."""
-
-    def _bind(
-        self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
-    ) -> tuple[ElasticNet, Penalty]:
-        columns = {name: spread(name, option) for name, option in vars(self).items()}
-        return net, _ByLeaf(
-            [
-                self._with(**{name: column[leaf] for name, column in columns.items()})
-                for leaf in range(len(net.terms))
-            ]
-        )
-
-
-@dataclasses.dataclass(frozen=True)
-class _ByLeaf(Penalty):
-    _concave: ClassVar[bool] = True
-    parts: list[Concave]
-
-    def _value(self, net: ElasticNet, x: Leaves, sizes: Leaves) -> jax.Array:
-        return total([p.value(size) for p, size in zip(self.parts, sizes, strict=True)])
-
-    def _slopes(self, net: ElasticNet, x: Leaves) -> Leaves:
-        return [
-            jax.jvp(part.value, (size,), (jnp.ones_like(size),))[1]
-            for part, size in zip(self.parts, net.layout.sizes(x), strict=True)
-        ]
+from expgrad_jax._trees import PyTree
+from expgrad_jax.regularisers._penalty import Concave, Penalty
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The simplex: entries that are not negative, and have a given sum."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import jax
@@ -10,20 +9,14 @@ from jax.typing import ArrayLike
 
 from expgrad_jax import _checks, _trees
 from expgrad_jax._trees import Leaves
+from expgrad_jax.kernels._geometry import Geometry
+from expgrad_jax.kernels._net import Net, Solved, clipped, into_box, shrunk
 from expgrad_jax.numerics._elementary import stored
-from expgrad_jax.numerics._threshold import Threshold, WarmStart, find_threshold
-from expgrad_jax.penalties._slices import along
-from expgrad_jax.regularisers._elastic_net import (
-    ElasticNet,
-    Solution,
-    Terms,
-    at_most,
-    clipped,
-    into_box,
-    shrunk,
-)
-from expgrad_jax.regularisers._penalty import Axes, Box, Penalty, Spread, separable
-from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.numerics._threshold import Threshold, find_threshold
+from expgrad_jax.regularisers import _slices
+from expgrad_jax.regularisers._block import Block, all_at_most
+from expgrad_jax.regularisers._joint import NET, Ball
+from expgrad_jax.regularisers._penalty import Box, Penalty
 
 
 def simplex(
@@ -48,127 +41,119 @@ def simplex(
         [0.6 0.4 0. ]
     """
     _checks.check_scalar("total", total)
-    return along(_Simplex(total), axis)
+    return Simplex(total, _slices.as_axes(axis))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Simplex(Penalty):
-    _refuses: ClassVar[tuple[str, ...]] = ("radius", "groups", "spectral")
+class Simplex(Ball):
+    """The face of an ℓ1 ball on which no entry is negative."""
+
+    _name: ClassVar[str] = "simplex"
+    _takes: ClassVar[tuple[str, ...]] = NET
     _remedy: ClassVar[str] = (
-        "The simplex fixes the sum of the entries, so leave that option out."
+        "It fixes the sum of the entries, so leave that option out."
     )
-    _searches: ClassVar[bool] = True
-    _couples_leaves: ClassVar[bool] = True
-    total: Any
 
-    def _check_box(self, boxes: list[Box], axes: Axes = None) -> None:
-        total = _checks.concrete(self.total)
-        least = sum(np.maximum(lower, 0).sum(axes) for lower, _ in boxes)
-        most = sum(upper.sum(axes) for _, upper in boxes)
-        misses = total is not None and np.any(
-            (total < least * (1 - 1e-6)) | (total > most * (1 + 1e-6))
-        )
-        if boxes and (misses or any(np.any(upper < 0) for _, upper in boxes)):
-            raise ValueError(
-                "The box misses the simplex of `penalty`. Widen `lower` and `upper`, "
-                "so that entries of at least 0 can sum to `total`."
+    def _check(self, block: Block, leaves: Leaves, boxes: list[Box]) -> None:
+        super()._check(block, leaves, [])
+        total = _checks.concrete(self.bound)
+        least = _slices.sums([np.maximum(lower, 0) for lower, _ in boxes], self.axis)
+        most = _slices.sums([upper for _, upper in boxes], self.axis)
+        for low, high, (_, upper) in zip(least, most, boxes, strict=True):
+            misses = total is not None and (total < low * (1 - 1e-6)) | (
+                total > high * (1 + 1e-6)
             )
+            if np.any(misses) or np.any(upper < 0):
+                raise ValueError(
+                    "The box misses the simplex of `penalty`. Widen `lower` and "
+                    "`upper`, so that entries of at least 0 can sum to `total`."
+                )
 
-    def _adapt(self, geometry: Geometry) -> Geometry:
-        return separable(geometry, "simplex")
-
-    def _bind(
-        self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
-    ) -> tuple[ElasticNet, Penalty]:
+    def _bind(self, block: Block, dtype: jnp.dtype) -> Block:
         zero = jnp.zeros((), dtype)
-        terms = [
-            t._replace(lower=zero if t.lower is None else jnp.maximum(t.lower, zero))
-            for t in net.terms
+        nets = [
+            n._replace(lower=zero if n.lower is None else jnp.maximum(n.lower, zero))
+            for n in block.nets
         ]
-        return super()._bind(net._with(terms=terms), spread, dtype)
+        return super()._bind(block._with(nets=nets), dtype)
 
-    def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
-        mass = _trees.total(x)
-        return net.contains(x) & at_most(mass, self.total) & at_most(self.total, mass)
+    def _contains(self, block: Block, x: Leaves) -> jax.Array:
+        sums, totals = self._norms(block, x), [self.bound] * len(x)
+        return all_at_most([*sums, *totals], [*totals, *sums])
 
-    def _centred(self, leaves: Leaves) -> Leaves:
-        mean = _trees.total(leaves) / max(sum(leaf.size for leaf in leaves), 1)
-        return [leaf - mean for leaf in leaves]
+    def _centred(self, grads: Leaves) -> Leaves:
+        sums = _slices.sums(grads, self.axis)
+        size = sum(leaf.size for leaf in grads)
+        return [
+            leaf
+            - own / max(size if self.axis is None else leaf.size // max(own.size, 1), 1)
+            for leaf, own in zip(grads, sums, strict=True)
+        ]
 
-    @jax.jit
-    def _prox(
-        self,
-        net: ElasticNet,
-        geometry: Geometry,
-        z: Leaves,
-        step: Any,
-        guess: WarmStart | None,
-    ) -> Solution:
+    def _on_values(
+        self, geometry: Geometry, z: Leaves, nets: list[Net], guess: Any
+    ) -> Solved:
         """Like the ℓ1 ball's prox, but with a signed ``z`` and a signed ``λ``."""
-        terms = _tamed(net.terms, self.total.dtype)
+        nets = _tamed(nets, self.bound.dtype)
         excess = [
-            stored(_weighed(leaf - term.l1, term))
-            for leaf, term in zip(z, terms, strict=True)
+            stored(_weighed(leaf - net.l1, net))
+            for leaf, net in zip(z, nets, strict=True)
         ]
         threshold, guess, excess = find_threshold(
             _sum_at,
             excess,
-            (geometry, terms),
-            self.total,
-            (self._floor(geometry, excess, terms), _trees.largest(excess)),
-            guess or WarmStart.cold(self.total.dtype),
+            (geometry, nets),
+            self.bound,
+            (self._floor(geometry, excess, nets), _trees.largest(excess)),
+            guess,
         )
-        sizes = _sizes(geometry, excess, terms, threshold)
-        primal, dual = into_box(geometry, sizes, sizes, terms, store=True)
-        return Solution(primal, dual, primal, guess)
+        sizes = _sizes(geometry, excess, nets, threshold)
+        return *into_box(geometry, sizes, sizes, nets, store=True), guess
 
-    def _floor(
-        self, geometry: Geometry, excess: Leaves, terms: list[Terms]
-    ) -> jax.Array:
+    def _floor(self, geometry: Geometry, excess: Leaves, nets: list[Net]) -> jax.Array:
         """Returns a multiplier at which the sum is surely too large."""
-        (dual,) = geometry.to_dual([2 * self.total])
+        (dual,) = geometry.to_dual([2 * self.bound])
         alone = [
-            leaf - _weighed(dual + 2 * self.total * (0 if t.l2 is None else t.l2), t)
-            for leaf, t in zip(excess, terms, strict=True)
+            leaf - _weighed(dual + 2 * self.bound * (0 if t.l2 is None else t.l2), t)
+            for leaf, t in zip(excess, nets, strict=True)
         ]
-        capped = any(term.upper is not None for term in terms)
+        capped = any(net.upper is not None for net in nets)
         floor = (
             -_trees.largest([-x for x in alone]) if capped else _trees.largest(alone)
         )
         return floor - 4 * jnp.finfo(floor.dtype).eps * jnp.abs(floor)
 
 
-def _tamed(terms: list[Terms], dtype: jnp.dtype) -> list[Terms]:
+def _tamed(nets: list[Net], dtype: jnp.dtype) -> list[Net]:
     """Makes the weights finite, and subtracts the smallest ``l1`` from all of them.
 
     On the simplex, the subtraction changes the objective only by a constant.
     """
     huge, zero = jnp.finfo(dtype).max ** 0.5, jnp.zeros((), dtype)
-    l1 = [_weighed(zero if t.l1 is None else jnp.minimum(t.l1, huge), t) for t in terms]
+    l1 = [_weighed(zero if t.l1 is None else jnp.minimum(t.l1, huge), t) for t in nets]
     least = -_trees.largest([-weight for weight in l1])
     return [
         t._replace(
             l1=w - least if t.metric is None else (w - least) / t.metric,
             l2=None if t.l2 is None else jnp.minimum(t.l2, huge),
         )
-        for t, w in zip(terms, l1, strict=True)
+        for t, w in zip(nets, l1, strict=True)
     ]
 
 
-def _weighed(array: jax.Array, term: Terms) -> jax.Array:
-    return array if term.metric is None else array * term.metric
+def _weighed(array: jax.Array, net: Net) -> jax.Array:
+    return array if net.metric is None else array * net.metric
 
 
 def _sizes(
-    geometry: Geometry, excess: Leaves, terms: list[Terms], threshold: Threshold
+    geometry: Geometry, excess: Leaves, nets: list[Net], threshold: Threshold
 ) -> Leaves:
-    rows = zip(excess, terms, strict=True)
-    return [shrunk(geometry, leaf, term, threshold) for leaf, term in rows]
+    rows = zip(excess, nets, strict=True)
+    return [shrunk(geometry, leaf, net, threshold) for leaf, net in rows]
 
 
 def _sum_at(
-    excess: Leaves, options: tuple[Geometry, list[Terms]], threshold: Threshold
+    excess: Leaves, options: tuple[Geometry, list[Net]], threshold: Threshold
 ) -> jax.Array:
-    geometry, terms = options
-    sizes = _sizes(geometry, excess, terms, threshold)
-    return _trees.total(clipped(geometry, sizes, sizes, terms))
+    geometry, nets = options
+    sizes = _sizes(geometry, excess, nets, threshold)
+    return _trees.total(clipped(geometry, sizes, sizes, nets))

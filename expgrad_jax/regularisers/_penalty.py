@@ -1,119 +1,137 @@
 """The base class of all penalties and constraints."""
 
-from collections.abc import Callable, Collection
-from typing import Any, ClassVar
+import abc
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from expgrad_jax._trees import Leaves, PyTree, total
+from expgrad_jax import _checks
+from expgrad_jax._trees import Leaves, PyTree, cast, largest
 from expgrad_jax._value import Value
-from expgrad_jax.numerics._threshold import WarmStart
-from expgrad_jax.regularisers._elastic_net import ElasticNet, Solution
-from expgrad_jax.regularisers.geometries._geometry import Geometry
+from expgrad_jax.kernels._geometry import Euclidean, Geometry, Isotropic
+from expgrad_jax.kernels._net import elastic_net
+from expgrad_jax.numerics._norms import max_norm
 
-# Takes an option's name and value, and returns its weights for each leaf.
-Spread = Callable[[str, PyTree], list[Any]]
+if TYPE_CHECKING:
+    from expgrad_jax.regularisers._block import Block
+
 # The lower and upper bounds of a leaf's entries. A traced bound counts as infinite.
 Box = tuple[np.ndarray, np.ndarray]
-Axes = tuple[int, ...] | None
+
+
+class Solution(NamedTuple):
+    """The result of a prox, as a primal and a dual point, and the next warm start.
+
+    ``values`` are the entries, group norms or singular values of ``primal``.
+    """
+
+    primal: Leaves
+    dual: Leaves
+    values: Leaves
+    warm_start: Any
 
 
 class Penalty(Value):
-    """The base class of the values that the option ``penalty`` accepts.
+    """A penalty or a constraint ``h``. To add one, define `value` and `prox`.
 
-    Create a penalty with one of the functions in this module, or by subclassing
-    `Concave`. An instance of this class itself adds nothing to the objective. Every
-    penalty is a pytree, so its weights work with ``jit``, ``vmap`` and ``grad``.
+    Such a subclass works with `proximal`, `minimize`, `fista`, `ada_md` and `ada_ftrl`,
+    and beside ``l2``. It is a pytree, so its weights work with ``jit`` and ``grad``.
     """
 
-    # The options that this penalty cannot be combined with, and the advice to give.
-    _refuses: ClassVar[tuple[str, ...]] = ()
-    _remedy: ClassVar[str] = ""
-    # Whether its prox searches for a multiplier, which the next search can start from.
-    _searches: ClassVar[bool] = False
-    # Whether its prox of one leaf depends on the other leaves.
-    _couples_leaves: ClassVar[bool] = False
-    # Whether it may be a set with a curved boundary.
-    _is_curved: ClassVar[bool] = False
-    # Whether its prox takes one step size for all entries.
-    _isotropic: ClassVar[bool] = False
-    # Whether it acts through `_slopes` alone.
-    _concave: ClassVar[bool] = False
+    # A subclass may declare these traits. The defaults are right for every penalty.
+    # Whether it is a sum over the leaves, so that `prox` may get each leaf by itself.
+    _by_leaf: ClassVar[bool] = False
+    # The options that it combines with. With "l1", `prox` follows a soft threshold.
+    _takes: ClassVar[tuple[str, ...]] = ("l2",)
+    _remedy: ClassVar[str] = (
+        "The prox of a sum is not the composition of the proxes: write one prox for "
+        "both, or add a smooth term to the loss."
+    )
+
+    def value(self, x: PyTree, /) -> ArrayLike:
+        """Returns ``h(x)`` at a feasible point, which is 0 for a constraint."""
+        return 0.0
+
+    def prox(self, x: PyTree, step: jax.Array, /) -> PyTree:
+        """Returns the ``y`` that minimises ``step·h(y) + ½‖y - x‖₂²``."""
+        raise TypeError(f"`penalty` has no prox. Define `prox` in {type(self)}.")
+
+    # The methods below derive what an optimiser needs from the two above.
 
     @property
     def _has_value(self) -> bool:
-        """Whether `_value` is known."""
-        return True
-
-    def _check_beside(self, options: Collection[str]) -> None:
-        """Raises if it does not combine with one of the options that are in use."""
-        for name in self._refuses:
-            if name in options:
-                raise ValueError(
-                    f"This `penalty` does not combine with `{name}`. {self._remedy}"
-                )
-
-    def _check_box(self, boxes: list[Box], axes: Axes = None) -> None:
-        """Raises if no point of the box is feasible. Its sums run over ``axes``."""
-
-    def _check_leaves(self, net: ElasticNet, leaves: Leaves) -> None:
-        """Raises if it does not fit the shapes and structures of the leaves."""
+        return type(self).value is not Penalty.value
 
     def _adapt(self, geometry: Geometry) -> Geometry:
         """Returns the geometry in which to take its prox, or raises."""
-        return geometry
+        if not isinstance(geometry, Euclidean):
+            raise ValueError(
+                "This `penalty` has only a Euclidean prox. Use `fista`, `ada_md`, "
+                "`ada_ftrl`, `proximal`, or `minimize` with its default method."
+            )
+        return Isotropic()
 
-    def _traced(self, trace: Callable[..., Any], point: PyTree) -> "Penalty":
-        """Replaces the user's functions by ``trace(function, arguments, given)``."""
-        return self
+    def _bind(self, block: "Block", dtype: jnp.dtype) -> "Block":
+        """Returns its block, once that is fitted to it."""
+        return block
 
-    def _bind(
-        self, net: ElasticNet, spread: Spread, dtype: jnp.dtype
-    ) -> tuple[ElasticNet, "Penalty"]:
-        """Fits the penalty to a parameter tree. The methods below need that result."""
-        return net, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
+    def _check(self, block: "Block", leaves: Leaves, boxes: list[Box]) -> None:
+        """Raises if it does not fit the leaves, or their boxes if there are any."""
 
-    def _value(self, net: ElasticNet, x: Leaves, sizes: Leaves) -> Any:
-        """Returns what it adds to the objective at a feasible point."""
-        return 0.0
+    def _centred(self, grads: Leaves) -> Leaves:
+        """May remove from a gradient a part that no feasible move can follow."""
+        return grads
 
-    def _slopes(self, net: ElasticNet, x: Leaves) -> Leaves | None:
-        """Returns the ``l1`` weights that stand in for a concave part at ``x``."""
-        return None
+    def _contains(self, block: "Block", x: Leaves) -> jax.Array:
+        distance = max_norm(list(map(jnp.subtract, x, block.project(Euclidean(), x))))
+        return distance <= 32 * jnp.finfo(distance.dtype).eps * max_norm(x)
 
-    def _contains(self, net: ElasticNet, x: Leaves) -> jax.Array:
-        """Returns whether ``x`` is feasible."""
-        return net.contains(x)
-
-    def _beyond_ball(self, net: ElasticNet, x: Leaves) -> Leaves:
-        """Returns, for each leaf, which entries belong to an exceeded ball."""
-        if net.radius is None:
-            return [jnp.zeros((), bool)] * len(x)
-        return [total(net.layout.sizes(x)) > net.radius] * len(x)
-
-    def _centred(self, leaves: Leaves) -> Leaves:
-        """Removes from a gradient the part that no feasible move can follow."""
-        return leaves
-
-    def _prox(
-        self,
-        net: ElasticNet,
-        geometry: Geometry,
-        z: Leaves,
-        step: Any,
-        guess: WarmStart | None,
+    def _solve(
+        self, block: "Block", geometry: Geometry, z: Leaves, step: Any, guess: Any
     ) -> Solution:
-        """Minimises ``net + step·self + φ(x) - ⟨z, x⟩``, without a concave part."""
-        return net.prox(geometry, z, guess)
+        """Minimises the block's nets plus ``step·h(x) + φ(x) - ⟨z, x⟩``."""
+        dtype = z[0].dtype
+        ridges = [jnp.asarray(0 if n.l2 is None else n.l2, dtype) for n in block.nets]
+        ridge = largest(ridges)
+        # A projection could turn NaN into a finite point, and so hide bad input.
+        failed = jnp.isnan(max_norm(z))
+        for net, l2 in zip(block.nets, ridges, strict=True):  # Traced, these passed.
+            failed |= jnp.any(l2 != ridge)
+            if net.l1 is not None and "l1" not in self._takes:
+                failed |= jnp.any(net.l1 != 0)
+        shrunk, *_ = elastic_net(geometry, z, block.nets, None)
+        point = block.layout.tree.unflatten(shrunk)
+        step = jnp.asarray(step, dtype) / (1 + ridge)
+        # Many proximal operators divide 0 by 0 if the step is exactly 0.
+        result = self.prox(point, jnp.maximum(step, jnp.finfo(dtype).tiny ** 0.75))
+        _checks.check_alike("penalty", result, point)
+        x = [
+            jnp.where(failed, jnp.nan, y) for y in jax.tree.leaves(cast(result, dtype))
+        ]
+        return Solution(x, x, x, guess)
 
 
-def separable(geometry: Geometry, name: str) -> Geometry:
-    """Refuses a geometry that couples the entries, and returns any other."""
-    if not geometry.separable:
-        raise ValueError(
-            f"`penalty={name}(...)` needs a geometry that acts on each entry alone, "
-            "unlike those of `pnorm` and `eg_pm`. Use `exp_md`, or any other optimiser."
-        )
-    return geometry
+class Concave(Penalty, abc.ABC):
+    """The base class for a concave penalty of your own. Override `value`.
+
+    The penalty is the sum of `value` over all sizes. A size is the absolute value of an
+    entry, the norm of a group with ``groups``, or a singular value with
+    ``spectral=True``. The function must be concave, non-decreasing, and 0 at 0.
+
+    Each step replaces the function by its tangent at the current parameters. The
+    tangent is a weighted ℓ1 norm, so the penalty works with every optimiser.
+
+    Like ``l1``, each attribute of a subclass can be a number, an array or a pytree
+    prefix of the parameters, but it cannot be a schedule. `value` is called once for
+    each leaf, with the attributes set to that leaf's values.
+    """
+
+    @abc.abstractmethod
+    def value(self, size: jax.Array, /) -> jax.Array:
+        """Returns the penalty for each element of an array of non-negative sizes."""
+
+    def _adapt(self, geometry: Geometry) -> Geometry:
+        return geometry

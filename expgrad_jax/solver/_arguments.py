@@ -15,7 +15,6 @@ from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree
 from expgrad_jax.optimizers import _adaptive
 from expgrad_jax.optimizers._fista import exp_fista, fista
-from expgrad_jax.regularisers._composite import is_off
 from expgrad_jax.solver._loop import Goal
 
 METHODS: dict[str, Callable[..., optax.GradientTransformationExtraArgs]] = {
@@ -53,8 +52,8 @@ SYNONYMS = {
 
 
 def check_spelling(options: dict[str, Any], method: str) -> None:
-    """Refuses an unknown option. ``"auto"`` takes the options of `exp_fista`."""
-    takers = [METHODS["exp_fista"]] if method == "auto" else METHODS.values()
+    """Refuses an unknown option. ``"auto"`` has none of its own."""
+    takers = [] if method == "auto" else METHODS.values()
     known = {name for make in takers for name in inspect.signature(make).parameters}
     for name in sorted(options.keys() - known):
         if name in SYNONYMS:
@@ -76,7 +75,8 @@ def make_optimizer(
     chosen = options | {
         name: value
         for name, value in composite.items()
-        if name in accepted or not (is_off(value) if name == "l2" else value is None)
+        if name in accepted
+        or not (_checks.is_off(value) if name == "l2" else value is None)
     }
     if "accelerate" in accepted:
         chosen.setdefault("accelerate", True)

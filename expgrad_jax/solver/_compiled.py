@@ -9,21 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, copy, like, widened_copy, working_dtype
 from expgrad_jax._value import Arguments
 from expgrad_jax.numerics._precision import full_precision
-from expgrad_jax.regularisers._composite import Composite, is_off
-from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._options import Options
 from expgrad_jax.solver import _stages
 from expgrad_jax.solver._arguments import as_numbers, make_optimizer
 from expgrad_jax.solver._derivatives import solution_tangent
 from expgrad_jax.solver._loop import Goal
+from expgrad_jax.solver._penalties import bend, traced
 from expgrad_jax.solver._problem import Problem
 from expgrad_jax.solver._stages import Outcome
 from expgrad_jax.solver.programs._jaxprs import fingerprint, without_rules
 from expgrad_jax.solver.programs._products import Factored
 from expgrad_jax.solver.programs._program import Program, or_else, trace
 from expgrad_jax.solver.programs._rules import resolved, without_derivatives
+from expgrad_jax.units._units import units_in
 
 KEPT_PROGRAMS = 32  # Bounds the memory that compiled solvers hold.
 Solved = tuple[PyTree, Outcome]  # The solution as a tree, and all that describes it.
@@ -54,7 +56,7 @@ def solve(
     loss: Program,
     as_written: Program,
     params: PyTree,
-    composite: Composite,
+    composite: Options,
     method: str,
     options: dict[str, Any],
     goal: Goal,
@@ -64,9 +66,12 @@ def solve(
     terms = _terms(composite, params)
     # Concrete labels are sorted once, here, and not in every step.
     labels, structure = jax.tree.flatten(composite.groups)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in labels)
-    groups = None if traced else jax.tree.map(_copied, terms.pop("groups"))
-    grouping = traced or (structure, or_else(lambda: fingerprint(labels), object()))
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in labels)
+    groups = None if is_traced else jax.tree.map(_copied, terms.pop("groups"))
+    contents: Hashable = units_in(composite.groups) or or_else(
+        lambda: fingerprint(labels), object()
+    )
+    grouping = is_traced or (structure, contents)
     plan = _Plan(method, steps, (grouping, _formula(terms["penalty"], params)), groups)
     options = jax.tree.map(lambda o: _schedule(o) if callable(o) else o, options)
     terms = {k: t if k == "penalty" else Arguments.of(t) for k, t in terms.items()}
@@ -98,18 +103,19 @@ def _derivative(plan: _Plan, primals: Any, tangents: Any) -> tuple[Solved, Solve
     return solved, (params, rest._replace(steps=no_tangent))
 
 
-def _terms(composite: Composite, params: PyTree) -> dict[str, Any]:
+def _terms(composite: Options, params: PyTree) -> dict[str, Any]:
     """Gives the numbers one type, and traces a penalty's functions."""
     dtype, terms = working_dtype(params), dict(vars(composite))
     for name in ("l1", "l2", "radius", "lower", "upper"):
         terms[name] = jax.tree.map(
             lambda x, name=name: (
-                0 if name in ("l1", "l2") and is_off(x) else as_numbers(x, dtype)
+                0
+                if name in ("l1", "l2") and _checks.is_off(x)
+                else as_numbers(x, dtype)
             ),
             terms[name],
         )
-    if composite.penalty is not None:
-        terms["penalty"] = composite.penalty._traced(trace, widened_copy(params))
+    terms["penalty"] = traced(composite, widened_copy(params))
     return terms
 
 
@@ -121,18 +127,18 @@ def _copied(labels: Any) -> Any:
     return labels.copy() if hasattr(labels, "copy") and labels.ndim else labels
 
 
-def _formula(penalty: Penalty | None, params: PyTree) -> Hashable:
+def _formula(penalty: PyTree, params: PyTree) -> Hashable:
     """Traces a penalty's concave part, which is user code and may have changed."""
     if penalty is None:
         return None
 
     def probe(params: PyTree, penalty: Arguments) -> Any:
-        bound = Composite(penalty=penalty.tree()).bind(params)
+        bound = Options(penalty=penalty.tree()).bind(params)
         x = jax.tree.leaves(widened_copy(params))
-        return bound.bend(x, bound.slopes(x)), jax.jvp(bound.slopes, (x,), (x,))
+        return bend(bound, x, bound.slopes(x)), jax.jvp(bound.slopes, (x,), (x,))
 
-    traced = jax.make_jaxpr(probe)(params, Arguments.of(penalty))
-    return or_else(lambda: fingerprint(without_rules(traced)), object())
+    jaxpr = jax.make_jaxpr(probe)(params, Arguments.of(penalty))
+    return or_else(lambda: fingerprint(without_rules(jaxpr)), object())
 
 
 def _by_place(tree: PyTree) -> dict[str, Any]:
@@ -177,7 +183,7 @@ def _options(plan: _Plan, inputs: _Inputs) -> dict[str, Any]:
 
 def _pose(plan: _Plan, inputs: _Inputs) -> Problem:
     params = jax.lax.stop_gradient(copy(inputs.params))
-    regulariser = Composite(**_options(plan, inputs)).bind(params)
+    regulariser = Options(**_options(plan, inputs)).bind(params)
     leaves, dtype = jax.tree.leaves(params), working_dtype(params)
     return Problem(Factored.of(inputs.loss), regulariser, leaves, dtype)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import PyTree
+from expgrad_jax.solver._penalties import bend
 from expgrad_jax.solver._problem import Problem
 from expgrad_jax.solver.models._hessian import hessian_product, whole_hessian
 from expgrad_jax.solver.models._model import Model
@@ -23,7 +24,7 @@ def solution_tangent(
     slopes = jax.lax.stop_gradient(regulariser.slopes(split(x)))
 
     def smooth(y: jax.Array) -> jax.Array:
-        return problem.loss(y) + regulariser.bend(split(y), slopes)
+        return problem.loss(y) + bend(regulariser, split(y), slopes)
 
     product = hessian_product(problem, smooth, x, jnp.where(x == 0, 1, jnp.abs(x)))
     hessian = whole_hessian(problem, product, jnp.ones_like(x))

@@ -10,10 +10,9 @@ from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, working_dtype
 from expgrad_jax.numerics._precision import full_precision
 from expgrad_jax.numerics._sharding import vary_over, varying_axes
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers.structures._layout import Spectral
-from expgrad_jax.solver import _arguments, _compiled
+from expgrad_jax.solver import _arguments, _compiled, _penalties
 from expgrad_jax.solver._message import describe
 from expgrad_jax.solver.programs._program import Program, trace
 from expgrad_jax.solver.programs._shards import check_collectives
@@ -68,7 +67,7 @@ def minimize(
     upper: PyTree = None,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     method: str = "auto",
     steps: int = 1000,
     tol: ArrayLike | None = None,
@@ -96,7 +95,8 @@ def minimize(
         upper: The upper bound, as in `exp_md`.
         spectral: Whether the norms act on singular values, as in `exp_md`.
         groups: The groups of a group lasso, as in `exp_md`.
-        penalty: A further penalty or constraint, from `expgrad_jax.penalties`.
+        penalty: A further penalty or constraint, from `expgrad_jax.penalties`, or a
+            pytree prefix of them.
         method: ``"auto"`` for a damped Newton method, or the name of a first-order
             optimiser of this package, such as ``"fista"``. An optimiser that has the
             option ``accelerate`` gets it by default.
@@ -108,8 +108,8 @@ def minimize(
         args: Further arguments of ``fun``. Data frames and series become arrays, and
             SciPy's sparse matrices become ``BCOO``. Integers and strings are static.
         has_aux: Whether ``fun`` returns a pair ``(loss, aux)``.
-        **options: Further arguments of the optimiser, such as ``learning_rate``. If
-            you give any, ``"auto"`` means ``"exp_fista"``.
+        **options: Further arguments of the optimiser, such as ``learning_rate``, if
+            ``method`` names one.
 
     Returns:
         A `MinimizeResult`, paired with ``aux`` at the solution if ``has_aux``. A run
@@ -122,16 +122,16 @@ def minimize(
         >>> print(jnp.array_str(result.params, precision=2), result.converged)
         [2. 0.] True
     """
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
     _checks.check_choice("method", method, ["auto", *_arguments.METHODS])
     _checks.check_choice("has_aux", has_aux, (False, True))
     _checks.check_count("steps", steps)
     _arguments.check_spelling(options, method)
-    method = "exp_fista" if method == "auto" and options else method
     if method != "auto":
         _arguments.make_optimizer(method, vars(composite), options)
     params = _checked_start(params, composite)
     args, loss = _arguments.as_data(args), _arguments.scalar_loss(fun, has_aux)
+    loss, composite = _penalties.with_uneven_ridge_in_loss(loss, composite, params)
     with full_precision():
         program, params = _traced_loss(loss, params, args, composite)
         arrays = [*jax.tree.leaves(params), *program.types]
@@ -148,7 +148,7 @@ def minimize(
 
 
 def _traced_loss(
-    loss: Callable[..., Any], params: PyTree, args: Any, composite: Composite
+    loss: Callable[..., Any], params: PyTree, args: Any, composite: Options
 ) -> tuple[Program, PyTree]:
     """Under `shard_map`, a shard with a problem of its own gets its own parameters."""
     program = trace(loss, (params,), args)
@@ -167,7 +167,7 @@ def _with_gradient(loss: Callable[..., Any]) -> Callable[..., Any]:
     return value_and_gradient
 
 
-def _checked_start(params: PyTree, composite: Composite) -> PyTree:
+def _checked_start(params: PyTree, composite: Options) -> PyTree:
     params = jax.tree.map(lambda leaf: _checks.as_array("params", leaf), params)
     if not any(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(params)):
         raise ValueError("`params` holds no array. Give a starting point.")
@@ -176,5 +176,5 @@ def _checked_start(params: PyTree, composite: Composite) -> PyTree:
             "`l1` and `l2` cannot be schedules: `minimize` solves one problem. "
             "For a path of penalties, `jax.vmap` over them."
         )
-    composite.check(params)
+    composite.check(params, has_smooth_ridge=True)
     return _arguments.as_start(params)

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax._trees import Leaves
+from expgrad_jax.kernels._geometry import Euclidean
 from expgrad_jax.numerics._sharding import placed_like, whole
+from expgrad_jax.optimizers._euclidean import euclidean_prox, shared_steps
 from expgrad_jax.regularisers._regulariser import Regulariser
-from expgrad_jax.regularisers.geometries._euclidean import Euclidean
 from expgrad_jax.solver.programs._products import Factored
 from expgrad_jax.solver.programs._rules import NOT_DIFFERENTIABLE
 
@@ -73,16 +74,27 @@ class Nonsmooth:
 
     def pool(self, metric: jax.Array) -> jax.Array:
         """Gives the entries that must share a weight in `prox` their largest one."""
-        return 1 / join(self.regulariser.shared_steps(self.split(1 / metric)))
+        return 1 / join(shared_steps(self.regulariser, self.split(1 / metric)))
 
     def prox(self, z: jax.Array, metric: jax.Array) -> jax.Array:
         """Minimises ``r(y) + ½·Σ metric·(y - z)²``, for a pooled metric."""
         steps = self.split(1 / metric)
-        return join(self.regulariser.euclidean_prox(self.split(z), steps)[0].primal)
+        return join(euclidean_prox(self.regulariser, self.split(z), steps))
 
     def term(self, name: str, x: jax.Array) -> jax.Array:
         """Returns ``l1``, ``l2``, ``lower`` or ``upper`` as a vector like ``x``."""
-        return join(self.regulariser.by_entry(name, ABSENT[name], self.split(x)))
+        fields = [getattr(net, name) for net in self.regulariser.nets]
+        rows = zip(
+            self.regulariser.layout.structures, fields, self.split(x), strict=True
+        )
+        return join(
+            [
+                jnp.full_like(leaf, ABSENT[name])
+                if own is None
+                else s.repeat(own, leaf)
+                for s, own, leaf in rows
+            ]
+        )
 
 
 def join(leaves: Leaves) -> jax.Array:
@@ -115,7 +127,7 @@ class Problem:
     @property
     def is_separable(self) -> bool:
         """Whether the penalty and the constraints act on each entry alone."""
-        return self.regulariser.is_cheap
+        return self.regulariser.is_plain and self.regulariser.layout.entrywise
 
     @property
     def nonsmooth(self) -> Nonsmooth:

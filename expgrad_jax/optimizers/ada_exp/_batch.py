@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves, PyTree, aligned, like, spread
 from expgrad_jax.numerics._sharding import whole
 from expgrad_jax.optimizers.ada_exp import _table
 from expgrad_jax.optimizers.ada_exp._rule import Sums
 from expgrad_jax.optimizers.ada_exp._table import Packed
-from expgrad_jax.regularisers._composite import Composite, is_off
-from expgrad_jax.regularisers._elastic_net import ElasticNet
+from expgrad_jax.regularisers._options import Options
+from expgrad_jax.regularisers._regulariser import Regulariser
 
 PADDING = -1
 
@@ -125,7 +126,7 @@ class Batch:
             )
         self.sums = [part.sums() for part in self.parts]
 
-    def penalties(self, composite: Composite, factors: PyTree) -> ElasticNet:
+    def penalties(self, composite: Options, factors: PyTree) -> Regulariser:
         """Returns the options for these rows, with ``factors`` on ``l1`` and ``l2``."""
 
         def by_leaf(name: str, option: PyTree) -> list[tuple[Whole, Any]]:
@@ -142,14 +143,14 @@ class Batch:
         def bounds(name: str) -> list[Any]:
             return [p.option(x) for p, x in by_leaf(name, getattr(composite, name))]
 
-        narrowed = Composite(
+        narrowed = Options(
             weights("l1", factors[0]),
             weights("l2", factors[1]),
             lower=bounds("lower"),
             upper=bounds("upper"),
             groups=[p.groups(x) for p, x in by_leaf("groups", composite.groups)],
         )
-        return narrowed.bind([leaf.start for leaf in self.sums]).net
+        return narrowed.bind([leaf.start for leaf in self.sums])
 
     def shaped(self, weights: Leaves) -> PyTree:
         """Arranges weights as the caller asked for them."""
@@ -178,7 +179,7 @@ class Batch:
 
 def _scaled(part: Whole, weight: Any, factor: Any) -> Any:
     """The factor of a number, or of a list of numbers, includes the number itself."""
-    if weight is None or is_off(weight):
+    if weight is None or _checks.is_off(weight):
         return 0.0
     if np.ndim(weight) and not np.ndim(factor):
         return jnp.asarray(part.option(weight), factor.dtype) * factor

@@ -15,7 +15,6 @@ from expgrad_jax.numerics._tally import Tally, is_too_coarse
 from expgrad_jax.optimizers.ada_exp import _options, _restart, _rule
 from expgrad_jax.optimizers.ada_exp._options import Record
 from expgrad_jax.optimizers.ada_exp._rule import Sums, Totals
-from expgrad_jax.regularisers._composite import Composite
 from expgrad_jax.regularisers.structures._stacks import Stacks
 
 
@@ -101,7 +100,7 @@ def ada_exp(
         [ 1.  0. -1.]
     """
     _checks.check_scalar("learning_rate", learning_rate, schedules=True)
-    composite = Composite(l1, l2, lower=lower, upper=upper, groups=groups)
+    composite = _options.checked(l1, l2, lower, upper, groups)
 
     def init(params: PyTree) -> AdaExpState:
         sums, totals = _options.begin(composite, params)
@@ -135,7 +134,7 @@ def ada_exp(
         count = optax.safe_increment(state.count)
         before = composite.bind(params, state.penalties.total)
         now, x = composite.bind(params, current), jax.tree.leaves(cast(params, dtype))
-        stacks = Stacks.of(before.layout, grads, before.net.terms)
+        stacks = Stacks.of(before.layout, grads, before.nets)
         old = _restart.Run(stacks, by_leaf(state.sums), state.totals, before)
         is_coarse = is_too_coarse(state.count, lambda: old.cancellation(x))
         sums, totals = cond(
@@ -152,8 +151,8 @@ def ada_exp(
         sums, totals = _rule.learn(
             stacks.join(sums),
             totals,
-            composite.bind(params, paid.total).net.joined(stacks),
-            now.net.joined(stacks),
+            composite.bind(params, paid.total).joined(stacks),
+            now.joined(stacks),
             stacks.join(grads),
             count=count,
             rate=rate,
@@ -161,7 +160,7 @@ def ada_exp(
         )
         # Without the barrier, a TPU keeps two more copies of the weights.
         sums, totals = jax.lax.optimization_barrier((sums, totals))
-        target = stacks.split(_rule.weights(sums, totals, summed.net.joined(stacks)))
+        target = stacks.split(_rule.weights(sums, totals, summed.joined(stacks)))
         # `learn` leaves `start` alone, so it is not copied back from the stacks.
         fields = by_field(stacks.split(sums), start)._replace(start=start)
         updates, checksum = with_checksum(summed.updates(params, target), params)

@@ -15,7 +15,6 @@ from expgrad_jax.optimizers.ada_exp import _options, _rule, _table
 from expgrad_jax.optimizers.ada_exp._batch import Batch
 from expgrad_jax.optimizers.ada_exp._options import Record
 from expgrad_jax.optimizers.ada_exp._rule import Totals
-from expgrad_jax.regularisers._composite import Composite
 
 
 class LazyAdaExpState(NamedTuple):
@@ -102,7 +101,7 @@ def lazy_ada_exp(
         [ True False False  True False]
     """
     _checks.check_scalar("learning_rate", learning_rate, schedules=True)
-    composite = Composite(l1, l2, lower=lower, upper=upper, groups=groups)
+    composite = _options.checked(l1, l2, lower, upper, groups)
 
     def init(params: PyTree) -> LazyAdaExpState:
         composite.check(params)
@@ -129,7 +128,7 @@ def lazy_ada_exp(
         return jax.tree.map(factor, (composite.l1, composite.l2))
 
     def batch_of(state: LazyAdaExpState, ids: PyTree) -> Batch:
-        _options.check_format(state)
+        _checks.check_state(state.record is not None)
         return Batch(state.tables, state.row_tables, ids)
 
     def read(state: LazyAdaExpState, ids: PyTree = None) -> PyTree:

@@ -12,7 +12,8 @@ from expgrad_jax.numerics import _tally
 from expgrad_jax.numerics._tally import Tally
 from expgrad_jax.optimizers.ada_exp import _rule
 from expgrad_jax.optimizers.ada_exp._rule import Sums, Totals
-from expgrad_jax.regularisers._composite import Composite
+from expgrad_jax.regularisers._options import Options
+from expgrad_jax.units._units import units_in
 
 
 class Record(NamedTuple):
@@ -31,17 +32,34 @@ class Record(NamedTuple):
     l2: PyTree = None
 
 
+def checked(
+    l1: PyTree, l2: PyTree, lower: PyTree, upper: PyTree, groups: PyTree
+) -> Options:
+    """Returns the options, unless they have groups that span leaves."""
+    if units_in(groups):
+        raise TypeError(
+            "`groups` of `ada_exp` takes no `Units`. Use `proximal` or `exp_ftrl`."
+        )
+    return Options(l1, l2, lower=lower, upper=upper, groups=groups)
+
+
 def record(groups: PyTree, *weights: PyTree) -> Record:
     """Copies ``groups``, and the arrays among the weights."""
     arrays = jax.tree.map(lambda w: jnp.array(w) if np.ndim(w) else None, weights)
     return Record(jax.tree.map(lambda g: jnp.array(g, "int32"), groups), *arrays)
 
 
-def begin(composite: Composite, params: PyTree) -> tuple[list[Sums], Totals]:
+def begin(composite: Options, params: PyTree) -> tuple[list[Sums], Totals]:
     """Checks the options, and returns the rule's state before the first step."""
     composite.check(params)
-    start = jax.tree.leaves(widened_copy(params))
-    return _rule.begin(start, composite.bind(params).net, working_dtype(params))
+    r, start = composite.bind(params), jax.tree.leaves(widened_copy(params))
+    for structure, net in zip(r.layout.structures, r.nets, strict=True):
+        if net.boxed and not structure.entrywise:
+            raise ValueError(
+                f"In `ada_exp`, `{'upper' if net.lower is None else 'lower'}` does not "
+                "combine with `groups` on one leaf. Use `proximal` or `exp_ftrl`."
+            )
+    return _rule.begin(start, r, working_dtype(params))
 
 
 def no_penalties(weights: PyTree) -> Tally:
@@ -71,12 +89,3 @@ def checked_value(value: Any, dtype: Any) -> jax.Array | None:
             f"{jnp.shape(value)}. Reduce it as the loss does."
         )
     return jnp.asarray(value, dtype)
-
-
-def check_format(state: Any) -> None:
-    """Refuses a state that was unpickled from an earlier release."""
-    if state.record is None:
-        raise ValueError(
-            "`state` was stored by version 0.3. Go on from "
-            "`eg.upgrade_state(state, optimizer.init(params))`."
-        )

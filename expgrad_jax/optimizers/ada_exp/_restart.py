@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, largest, select, total
+from expgrad_jax.kernels._net import Net
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.optimizers.ada_exp import _rule
+from expgrad_jax.optimizers.ada_exp._leaves import each_leaf
 from expgrad_jax.optimizers.ada_exp._rule import Sums, Totals
-from expgrad_jax.regularisers._elastic_net import Terms
 from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers._subgradients import holding
 from expgrad_jax.regularisers.structures._stacks import Stacks
 from expgrad_jax.regularisers.structures._structure import Entries
 
@@ -27,11 +29,11 @@ class Run(NamedTuple):
         self, x: Leaves, grads: Leaves, current: Regulariser, forget: jax.Array
     ) -> tuple[list[Sums], Totals]:
         """Starts at ``x``, with the nearest ``θ`` that holds it there, or with 0."""
-        begun, fresh = _rule.begin(x, current.net, x[0].dtype)
+        begun, fresh = _rule.begin(x, current, x[0].dtype)
         x, join = [own.start for own in begun], self.stacks.join
         summed, now = (r.joined(self.stacks) for r in (self.summed, current))
 
-        def of_leaf(structure: Entries, terms: Terms, *leaf: Any) -> tuple[Any, Any]:
+        def of_leaf(structure: Entries, terms: Net, *leaf: Any) -> tuple[Any, Any]:
             now, own, x, g = leaf
             size = abs(structure.split(x)[0])
             if terms.l1 is not None:  # `holding` compares it with the summed `l1`.
@@ -42,10 +44,10 @@ class Run(NamedTuple):
             slope = g + _rule.penalty_gradient(structure, now, x)
             return size, (slope * (x - own.start)).sum()
 
-        sums, columns = join(self.sums), (summed.net.terms, now.net.terms)
-        rows = summed.layout.map(of_leaf, *columns, sums, join(x), join(grads))
+        sums, columns = join(self.sums), (summed.nets, now.nets)
+        rows = each_leaf(summed.layout, of_leaf, *columns, sums, join(x), join(grads))
         distances, slopes = map(list, zip(*rows, strict=True))
-        duals = summed.holding(join(x), [own.dual for own in sums], distances)
+        duals = holding(summed, join(x), [own.dual for own in sums], distances)
         parts = zip(self.sums, x, self.stacks.split(duals), strict=True)
         return [
             own._replace(start=start, dual=jnp.where(forget, 0, dual))
@@ -64,7 +66,7 @@ class Run(NamedTuple):
     def cancellation(self, x: Leaves) -> jax.Array:
         """Returns the most that ``l1`` has taken from a weight, over the largest."""
 
-        def taken(structure: Entries, terms: Terms, own: Sums, leaf: jax.Array) -> Any:
+        def taken(structure: Entries, terms: Net, own: Sums, leaf: jax.Array) -> Any:
             if terms.l1 is None:
                 return jnp.zeros((), leaf.dtype)
             step = _rule.step_size(structure, terms, own, self.totals)
@@ -72,7 +74,7 @@ class Run(NamedTuple):
             return step.times(terms.l1).max(where=is_free, initial=0)
 
         summed, x = self.summed.joined(self.stacks), self.stacks.join(x)
-        most = summed.layout.map(
-            taken, summed.net.terms, self.stacks.join(self.sums), x
+        most = each_leaf(
+            summed.layout, taken, summed.nets, self.stacks.join(self.sums), x
         )
         return divide_or_zero(largest(most), largest(list(map(jnp.abs, x))))

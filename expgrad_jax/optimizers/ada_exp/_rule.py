@@ -26,6 +26,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, select, total
+from expgrad_jax.kernels._net import Net
 from expgrad_jax.numerics._elementary import (
     clip,
     divide_or_zero,
@@ -36,7 +37,8 @@ from expgrad_jax.numerics._elementary import (
 )
 from expgrad_jax.numerics._quartile import lower_quartile
 from expgrad_jax.numerics._tally import add_unbiased
-from expgrad_jax.regularisers._elastic_net import ElasticNet, Terms
+from expgrad_jax.optimizers.ada_exp._leaves import each_leaf
+from expgrad_jax.regularisers._regulariser import Regulariser
 from expgrad_jax.regularisers.structures._structure import Entries
 
 LOG_LOSS = math.log(2)  # Stands for `L` when the caller passes no loss.
@@ -115,10 +117,10 @@ class Step(NamedTuple):
         return self.reach * (amount / self.sigma)
 
 
-def begin(start: Leaves, net: ElasticNet, dtype: Any) -> tuple[list[Sums], Totals]:
+def begin(start: Leaves, r: Regulariser, dtype: Any) -> tuple[list[Sums], Totals]:
     """Returns the state before the first step."""
     sums, is_warm = [], jnp.zeros((), bool)
-    for leaf, terms in zip(start, net.terms, strict=True):
+    for leaf, terms in zip(start, r.nets, strict=True):
         x, scale, is_warm = _started(leaf, terms, is_warm)
         last_seen = None if terms.l1 is None and terms.l2 is None else jnp.copy(scale)
         sums.append(Sums(x, jnp.zeros_like(x), jnp.zeros_like(x), scale, last_seen))
@@ -130,7 +132,7 @@ def begin(start: Leaves, net: ElasticNet, dtype: Any) -> tuple[list[Sums], Total
 
 
 @jax.jit  # An eager `init` compiles this once for each shape.
-def _started(leaf: jax.Array, terms: Terms, is_warm: jax.Array) -> tuple[Any, ...]:
+def _started(leaf: jax.Array, terms: Net, is_warm: jax.Array) -> tuple[Any, ...]:
     # For a constant start, XLA would spend seconds on the reductions while compiling.
     x = clip(jax.lax.optimization_barrier(leaf), terms.lower, terms.upper)
     # Zeros that are computed from the leaf are also sharded as its rows are.
@@ -138,16 +140,16 @@ def _started(leaf: jax.Array, terms: Terms, is_warm: jax.Array) -> tuple[Any, ..
 
 
 @jax.jit
-def weights(sums: list[Sums], totals: Totals, summed: ElasticNet) -> Leaves:
+def weights(sums: list[Sums], totals: Totals, summed: Regulariser) -> Leaves:
     """Returns the parameters. ``summed`` holds the penalties of all steps so far."""
 
-    def of_leaf(structure: Entries, terms: Terms, own: Sums) -> jax.Array:
+    def of_leaf(structure: Entries, terms: Net, own: Sums) -> jax.Array:
         return _prox(structure, terms, own, step_size(structure, terms, own, totals))[0]
 
-    return summed.layout.map(of_leaf, summed.terms, sums)
+    return each_leaf(summed.layout, of_leaf, summed.nets, sums)
 
 
-def step_size(structure: Entries, summed: Terms, sums: Sums, totals: Totals) -> Step:
+def step_size(structure: Entries, summed: Net, sums: Sums, totals: Totals) -> Step:
     """Returns ``η`` for each entry. The entries of a group share one step size."""
     unit = jnp.where(totals.unit > 0, totals.unit, 1)
     sigma = jnp.hypot(sums.noise, _noise_floor(sums, unit))
@@ -179,7 +181,7 @@ def _cap(scale: jax.Array, totals: Totals) -> jax.Array:
 
 
 def _prox(
-    structure: Entries, summed: Terms, sums: Sums, step: Step
+    structure: Entries, summed: Net, sums: Sums, step: Step
 ) -> tuple[jax.Array, jax.Array]:
     """Returns the weights, and their derivative in the logarithm of the step size."""
     by_entry = Step(*(structure.scatter(field, sums.dual) for field in step))
@@ -205,8 +207,8 @@ def _prox(
 def learn(
     sums: list[Sums],
     totals: Totals,
-    summed: ElasticNet,
-    current: ElasticNet,
+    summed: Regulariser,
+    current: Regulariser,
     grads: Leaves,
     *,
     count: jax.Array,
@@ -220,10 +222,12 @@ def learn(
     """
     top_rate = jnp.maximum(totals.top_rate, rate)
     weight = divide_or_zero(rate, top_rate)
-    sizes, widths = map(list, zip(*summed.layout.map(_row_sizes, grads), strict=True))
+    sizes, widths = map(
+        list, zip(*each_leaf(summed.layout, _row_sizes, grads), strict=True)
+    )
     active, before = total(widths), totals
     is_first = (totals.unit == 0) & (rate > 0)
-    stakes = functools.partial(summed.layout.map, _row_stakes, grads, sums)
+    stakes = functools.partial(each_leaf, summed.layout, _row_stakes, grads, sums)
     totals = _calibrated(totals, stakes, sizes, active, value, is_first)
 
     def learn_leaf(structure: Entries, old: Sums, *leaf: Any) -> tuple[Any, ...]:
@@ -236,9 +240,9 @@ def learn(
         unclipped = sum(slopes) * divide_or_zero(full_size, size)
         return new._replace(start=None), large, unclipped, *slopes
 
-    columns = sums, summed.terms, current.terms, grads, sizes, widths
+    columns = sums, summed.nets, current.nets, grads, sizes, widths
     learnt, large, unclipped, *slopes = map(
-        list, zip(*summed.layout.map(learn_leaf, *columns), strict=True)
+        list, zip(*each_leaf(summed.layout, learn_leaf, *columns), strict=True)
     )
     learnt = [
         new._replace(start=old.start) for new, old in zip(learnt, sums, strict=True)
@@ -341,10 +345,10 @@ def _add(
 
 def _slopes(
     structure: Entries,
-    summed: Terms,
+    summed: Net,
     sums: Sums,
     totals: Totals,
-    current: Terms,
+    current: Net,
     g: jax.Array,
     count: jax.Array,
 ) -> Leaves:
@@ -360,7 +364,7 @@ def _slopes(
     return [_row_sum(derivative * part * gradient) for part in (share, 1 - share)]
 
 
-def penalty_gradient(structure: Entries, terms: Terms, x: jax.Array) -> Any:
+def penalty_gradient(structure: Entries, terms: Net, x: jax.Array) -> Any:
     """If the slopes left this out, the gains would grow to undo the penalty."""
     if terms.l1 is None and terms.l2 is None:
         return jnp.zeros_like(x)

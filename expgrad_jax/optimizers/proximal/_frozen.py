@@ -1,17 +1,21 @@
 """Keeps the prox from moving the leaves that the inner optimiser has frozen."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves
+from expgrad_jax.kernels._geometry import Euclidean
 from expgrad_jax.numerics._elementary import with_sign
 from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.numerics._threshold import WarmStart
+from expgrad_jax.optimizers._euclidean import block_prox
+from expgrad_jax.regularisers._block import Block
+from expgrad_jax.regularisers._joint import Joint
+from expgrad_jax.regularisers._penalty import Solution
 from expgrad_jax.regularisers._regulariser import Regulariser
-from expgrad_jax.regularisers.geometries._euclidean import Euclidean
 
 MAX_PROJECTIONS = 200
 
@@ -41,18 +45,27 @@ class Frozen(NamedTuple):
         self, r: Regulariser, z: Leaves, steps: Leaves, guess: WarmStart
     ) -> tuple[Leaves, WarmStart]:
         """Returns the prox and a warm start. A frozen leaf moves only if it must."""
-        if not (r.couples_leaves and sum(flag.size for flag in self.flags) > 1):
-            solution, _ = r.euclidean_prox(z, self.left_out(steps), guess)
-        elif r.is_custom:
-            return self._alternated(r, r.euclidean_prox(z, steps)[0].primal), guess
-        else:
-            # So large a weight in the metric makes the other leaves give way first.
-            is_moving = ~jnp.stack([flag.all() for flag in self.flags]).all()
-            heavy = jnp.asarray(float(jnp.finfo(z[0].dtype).eps) ** -2, z[0].dtype)
-            metric = [jnp.where(flag & is_moving, heavy, 1) for flag in self.flags]
-            step = jnp.where(is_moving, steps[0], 0)
-            solution = r.prox(Euclidean(), z, step, metric, guess)
-        return solution.primal, solution.warm_start or guess
+
+        def of_block(block: Block, guess: WarmStart) -> Solution:
+            own = Frozen(*map(block.pick, self))
+            return own._in_block(block, block.pick(z), block.pick(steps), guess)
+
+        solution = r.by_block(of_block, guess)
+        return solution.primal, solution.warm_start
+
+    def _in_block(self, block: Block, z: Leaves, steps: Leaves, guess: Any) -> Solution:
+        if block.term._by_leaf or sum(flag.size for flag in self.flags) <= 1:
+            return block_prox(block, z, self.left_out(steps), guess)
+        if not isinstance(block.term, Joint):
+            solution = block_prox(block, z, steps, guess)
+            return solution._replace(primal=self._alternated(block, solution.primal))
+        # So large a weight in the metric makes the other leaves give way first.
+        is_moving = ~jnp.stack([flag.all() for flag in self.flags]).all()
+        heavy = jnp.asarray(float(jnp.finfo(z[0].dtype).eps) ** -2, z[0].dtype)
+        metric = [jnp.where(flag & is_moving, heavy, 1) for flag in self.flags]
+        return block.prox(
+            Euclidean(), z, jnp.where(is_moving, steps[0], 0), metric, guess
+        )
 
     def held(self, new: Leaves) -> Leaves:
         """Undoes the moves of frozen leaves that are only the prox's rounding."""
@@ -74,7 +87,7 @@ class Frozen(NamedTuple):
         kept = [jnp.where(s == 0, p, s) for s, p in zip(old, probes, strict=True)]
         return list(map(jnp.where, self.flags, kept, new))
 
-    def _alternated(self, r: Regulariser, x: Leaves) -> Leaves:
+    def _alternated(self, block: Block, x: Leaves) -> Leaves:
         """A user's prox takes no metric, so put the leaves back and project in turn."""
 
         def is_going(carry: tuple[jax.Array, Leaves]) -> jax.Array:
@@ -85,7 +98,7 @@ class Frozen(NamedTuple):
             )
 
         def advance(carry: tuple[jax.Array, Leaves]) -> tuple[jax.Array, Leaves]:
-            nearest = r.project(Euclidean(), self.put_back(carry[1]))
+            nearest = block.project(Euclidean(), self.put_back(carry[1]))
             return carry[0] + 1, jax.lax.stop_gradient(nearest)
 
         start = jnp.zeros((), jnp.int32), jax.lax.stop_gradient(x)

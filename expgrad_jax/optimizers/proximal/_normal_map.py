@@ -13,6 +13,7 @@ from expgrad_jax.numerics._elementary import (
     stored_on_cpu,
 )
 from expgrad_jax.numerics._loops import cond
+from expgrad_jax.optimizers._euclidean import euclidean_prox
 from expgrad_jax.optimizers.proximal._frozen import Frozen, rounding
 from expgrad_jax.optimizers.proximal._weights import Weights
 from expgrad_jax.optimizers.proximal._window import (
@@ -20,8 +21,13 @@ from expgrad_jax.optimizers.proximal._window import (
     growth,
     least_input,
     per_leaf,
+    pooled,
 )
 from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers._subgradients import (
+    has_subdifferential,
+    nearest_subgradient,
+)
 
 CUT = 16.0  # A step that goes too far divides the window by this.
 
@@ -51,9 +57,9 @@ def step(
         x = prox(z), for λ·r
         s = (z - x) / λ
     """
-    x, steps = weights.point(), window.step_sizes(shared=r.couples_leaves)
-    if r.has_subdifferential:  # A schedule or loaded weights may have outdated `s`.
-        stored, (x, s) = s, r.nearest_subgradient(x, s, weights.spacing())
+    x, steps = weights.point(), window.step_sizes(r)
+    if has_subdifferential(r):  # A schedule or loaded weights may have outdated `s`.
+        stored, (x, s) = s, nearest_subgradient(r, x, s, weights.spacing())
         x = weights.unrounded(x, _map(lambda a, b, λ: λ * (a - b), stored, s, steps))
 
     u, inner = inner_step(_map(jnp.add, g, s))
@@ -62,14 +68,15 @@ def step(
     # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
     residuals, least = _means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
     outputs, inputs = _means(r, u), _map(jnp.maximum, residuals, least)
-    if r.has_subdifferential:
+    if has_subdifferential(r):
         z = list(map(stored_on_cpu, z))
-        x = r.euclidean_prox(z, steps)[0].primal
+        x = euclidean_prox(r, z, steps)
         window = window.after(x, outputs, inputs, growth(r))
         return Point(x, _map(_subgradient, z, x, steps), window), inner
 
     # Here `s` is known only through the prox, which a frozen leaf must be spared.
-    frozen = Frozen([output == 0 for output in outputs], x, _means(r, x))
+    flags = r.layout.across_ties([output == 0 for output in outputs], jnp.logical_and)
+    frozen = Frozen(flags, x, _means(r, x))
     z = list(map(stored_on_cpu, frozen.put_back(z)))
     new_x, ball = frozen.prox(r, z, steps, window.ball)
     # As the rate falls to 0, `λ·s` must not be lost in the rounding error of `x`.
@@ -78,7 +85,7 @@ def step(
     longer = window.after(x, outputs, inputs, growth(r))
     new = Point(new_x, _map(_subgradient, z, new_x, steps), longer._replace(ball=ball))
     new = _guarded(r, Point(x, s, window), new, u, z, weights.spacing(), frozen)
-    least = [largest(least)] * len(x) if r.couples_leaves else least
+    least = pooled(r, largest, least)
     return Point(frozen.held(new.x), frozen.probed(s, new.s, least), new.window), inner
 
 

@@ -17,9 +17,10 @@ from expgrad_jax.optimizers._wrapping import Selection, inner_optimizer, own_cen
 from expgrad_jax.optimizers.proximal import _normal_map
 from expgrad_jax.optimizers.proximal._weights import Weights
 from expgrad_jax.optimizers.proximal._window import Window
-from expgrad_jax.regularisers._composite import Composite
-from expgrad_jax.regularisers._penalty import Penalty
+from expgrad_jax.regularisers._joint import Joint
+from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers._subgradients import smooth_part
 from expgrad_jax.regularisers.structures._layout import Spectral
 
 LINE_SEARCHES = (
@@ -55,7 +56,7 @@ def proximal(
     upper: PyTree = None,
     spectral: Spectral = False,
     groups: PyTree = None,
-    penalty: Penalty | None = None,
+    penalty: PyTree = None,
     mask: PyTree | Callable[[PyTree], PyTree] = None,
     center: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -86,7 +87,8 @@ def proximal(
         upper: The upper bound, as in `exp_md`.
         spectral: Whether the norms act on singular values, as in `exp_md`.
         groups: The groups of a group lasso, as in `exp_md`.
-        penalty: A further penalty or constraint, from `expgrad_jax.penalties`.
+        penalty: A further penalty or constraint, from `expgrad_jax.penalties`, or a
+            pytree prefix of them.
         mask: The leaves that the options apply to, as in ``optax.masked``: a pytree
             prefix of booleans, or a function of the parameters that returns one. The
             default selects all. ``optimizer`` trains the other leaves as usual.
@@ -107,13 +109,13 @@ def proximal(
         [ 2.  0. -1.]
     """
     optimizer, center = inner_optimizer("optimizer", optimizer), own_center(center)
-    composite = Composite(l1, l2, radius, lower, upper, spectral, groups, penalty)
+    composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
 
     def init(params: PyTree) -> ProximalState:
         part = Selection.by_mask(params, mask)
         part.check(center)
         chosen, inner_state = part.params, optimizer.init(params)
-        composite.check(chosen)
+        composite.check(chosen, has_smooth_ridge=True)
         nodes = jax.tree.leaves(inner_state, lambda x: isinstance(x, LINE_SEARCHES))
         if any(isinstance(node, LINE_SEARCHES) for node in nodes):
             _refuse_line_search()
@@ -134,11 +136,7 @@ def proximal(
         )
         part = Selection.by_mask(params, mask)
         _checks.check_alike("state", state.subgradient, part.params)
-        if isinstance(state.window.sizes, list):
-            raise ValueError(
-                "`state` was stored by version 0.5. Go on from "
-                "`eg.upgrade_state(state, optimizer.init(params))`."
-            )
+        _checks.check_state(isinstance(state.window.sizes, tuple))
         grads = part.pick(updates)
         check_not_mapped(grads)
 
@@ -160,7 +158,7 @@ def proximal(
             regulariser, inner_step, weights, grads, state
         )
         # A leaf with no penalty gets the inner optimiser's update, with no rounding.
-        rows = zip(regulariser.acts, ours, part.pick(updates), strict=True)
+        rows = zip(_is_penalised(regulariser), ours, part.pick(updates), strict=True)
         updates = part.put(
             updates, [x if acts else own.astype(x.dtype) for acts, x, own in rows]
         )
@@ -182,7 +180,7 @@ def _step_on_stacks(
     x = weights.point()
     convex = regulariser.linearised(regulariser.slopes(x))
     # In a prox with a long step size, `l2` would only damp the optimiser's steps.
-    ridge, convex = convex.smooth_part(x)
+    ridge, convex = smooth_part(convex, x)
     g = convex.centred(list(map(jnp.add, cast(grads, x[0].dtype), ridge)))
     s = convex.centred(jax.tree.leaves(state.subgradient))
     stacks = convex.stacks(weights.params, weights.centers)
@@ -204,10 +202,18 @@ def _step_on_stacks(
     if weights.is_narrow:
         # `λ·s` carries the rounding error to the next step, so that steps add up even
         # if each is too short to change a weight.
-        steps = new.window.step_sizes(shared=convex.couples_leaves)
+        steps = new.window.step_sizes(convex)
         rows = zip(s, new.x, weights.after(updates), steps, strict=True)
         s = [s + divide_or_zero(x - landed, λ) for s, x, landed, λ in rows]
     return stacks.split(updates), stacks.split(s), new.window.split(stacks), results
+
+
+def _is_penalised(r: Regulariser) -> list[bool]:
+    """Returns, for each leaf, whether any penalty or constraint applies to it."""
+    return [
+        type(term) is not Joint or k in (r.concave or ()) or bool(jax.tree.leaves(net))
+        for k, (term, net) in enumerate(zip(r.terms, r.nets, strict=True))
+    ]
 
 
 def _refuse_line_search(*args: Any, **kwargs: Any) -> NoReturn:

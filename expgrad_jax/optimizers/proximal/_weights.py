@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from expgrad_jax._trees import Leaves, cast, working_dtype
 from expgrad_jax.numerics._elementary import clip
 from expgrad_jax.numerics._landing import rounded
+from expgrad_jax.penalties._simplex import Simplex
+from expgrad_jax.regularisers._block import Block
+from expgrad_jax.regularisers._joint import Ball
 from expgrad_jax.regularisers._regulariser import Regulariser
 
 
@@ -59,5 +62,14 @@ class Weights(NamedTuple):
             rounded(x, p.dtype) if c is None else rounded(x + c, p.dtype) - c
             for x, p, c in zip(target, self.params, self.centers, strict=True)
         ]
-        inward = regulariser.beyond_ball(nearest)
+        inward = regulariser.merged(
+            _beyond_ball(b, b.pick(nearest)) for b in regulariser.blocks
+        )
         return regulariser.updates(self.params, target, self.centers, inward)
+
+
+def _beyond_ball(block: Block, x: Leaves) -> list[Any]:
+    """Returns, for each leaf, which entries belong to a ball that ``x`` exceeds."""
+    if not isinstance(ball := block.term, Ball) or isinstance(ball, Simplex):
+        return [False] * len(x)
+    return [norm > ball.bound for norm in ball._norms(block, x)]

@@ -10,7 +10,10 @@ import numpy as np
 from expgrad_jax._trees import Leaves, select, total
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._threshold import WarmStart
+from expgrad_jax.regularisers._block import Block
+from expgrad_jax.regularisers._joint import Ball, Joint
 from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.structures._singular import Singular
 from expgrad_jax.regularisers.structures._stacks import Stacks
 
 LONGEST = 1000.0
@@ -63,12 +66,14 @@ class Window(NamedTuple):
         sizes = (jnp.concatenate([x.ravel() for x in column]) for column in columns)
         return self._replace(sizes=tuple(x[order].squeeze() for x in sizes))
 
-    def step_sizes(self, shared: bool) -> Leaves:
+    def step_sizes(self, r: Regulariser) -> Leaves:
         """Returns ``λ`` for each stack. It depends only on earlier steps."""
-        if shared:
-            sums = [total([pair[k] for pair in self.sizes]) for k in range(2)]
-            return [_step_size(self.length, *sums)] * len(self.sizes)
-        return [_step_size(self.length, *sums) for sums in self.sizes]
+        outputs, inputs = (
+            pooled(r, total, sums) for sums in zip(*self.sizes, strict=True)
+        )
+        return [
+            _step_size(self.length, *sums) for sums in zip(outputs, inputs, strict=True)
+        ]
 
     def after(self, x: Leaves, outputs: Leaves, inputs: Leaves, growth: float) -> Self:
         """Returns the next window, given each leaf's mean ``|u|`` and ``|g + s|``."""
@@ -91,7 +96,24 @@ def growth(r: Regulariser) -> float:
     constraint's multiplier. Optimisers with bounded steps, such as Lion, would then end
     before they arrive. On a curved boundary, the point depends on ``s`` the most.
     """
-    return 0.1 if r.is_curved else 0.25 if r.searches else 0.5
+    return 0.1 if any(map(_is_curved, r.blocks)) else 0.25 if r.searches else 0.5
+
+
+def _is_curved(block: Block) -> bool:
+    if isinstance(block.term, Ball):
+        return block.term._power == 2 or not block.layout.entrywise
+    rows = zip(block.layout.structures, block.nets, strict=True)
+    bounds_matrix = any(isinstance(s, Singular) and net.boxed for s, net in rows)
+    return bounds_matrix or not isinstance(block.term, Joint)
+
+
+def pooled(r: Regulariser, pool: Callable[[Leaves], Any], numbers: Any) -> Leaves:
+    """Gives one number to the leaves that a constraint couples, or that `Units` tie."""
+    scopes = [block.indices for block in r.blocks if not block.term._by_leaf]
+    shared: dict[int, Any] = {}
+    for scope in (*r.layout.ties, *scopes):
+        shared |= dict.fromkeys(scope, pool([numbers[k] for k in scope]))
+    return [shared.get(*row) for row in enumerate(numbers)]
 
 
 def least_input(r: Regulariser, g: Leaves, s: Leaves) -> Leaves:
@@ -103,15 +125,15 @@ def least_input(r: Regulariser, g: Leaves, s: Leaves) -> Leaves:
     counts only up to the gradient, or a swing of ``s`` would shorten ``λ`` and so grow.
     """
     widths = []
-    rows = zip(r.layout.structures, r.net.terms, g, s, strict=True)
-    for structure, term, gradient, leaf in rows:
+    rows = zip(r.layout.structures, r.nets, r.terms, g, s, strict=True)
+    for structure, net, term, gradient, leaf in rows:
         l1 = jnp.zeros((), leaf.dtype)
-        if term.l1 is not None and leaf.size:
+        if net.l1 is not None and leaf.size:
             # The entries of a large group or matrix make that journey together.
             share = jnp.asarray(structure.count(leaf), leaf.dtype) / leaf.size
-            l1 = per_leaf(jnp.mean, term.l1, structure.joined)
+            l1 = per_leaf(jnp.mean, net.l1, structure.joined)
             l1 *= jnp.minimum(FEW_ENTRIES * share, 1) ** 0.5
-        if (term.boxed or r.searches or r.is_custom) and leaf.size:
+        if (net.boxed or type(term) is not Joint) and leaf.size:
             force = jnp.minimum(abs(leaf), abs(gradient))
             l1 = jnp.maximum(l1, per_leaf(jnp.max, force, structure.joined))
         widths.append(2 * l1)

@@ -6,14 +6,13 @@ import jax
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, like, mask_flags, spread
+from expgrad_jax._trees import PyTree, mask_flags, numbered, spread
 from expgrad_jax.optimizers.sparsify._budget import Budget, Tied
 from expgrad_jax.optimizers.sparsify._leaves import Leaf, describe
 from expgrad_jax.optimizers.sparsify._pattern import Pattern, parse
 from expgrad_jax.optimizers.sparsify._rule import Keep, Part
 from expgrad_jax.optimizers.sparsify._share import Share
-from expgrad_jax.regularisers._composite import is_off
-from expgrad_jax.regularisers.structures._groups import labels_of
+from expgrad_jax.regularisers.structures._groups import Axis, Labels, group_structure
 from expgrad_jax.units._units import Site, Units, find_sites, units_in
 
 WANTED = 'one number in [0, 1), such as 0.9, a pattern such as "2:4", or "keep"'
@@ -90,14 +89,14 @@ class Options(NamedTuple):
 
     def _by_leaves(self, params: PyTree) -> Plan:
         """Gives a rule to the leaves under each value of ``sparsity``."""
-        numbers, plan = _numbered(self.sparsity, params), Plan([], [])
+        numbers, plan = numbered(self.sparsity, params, "sparsity"), Plan([], [])
         leaves, arrays = describe(params), jax.tree.leaves(params)
         flags = self._flags(params, leaves, numbers)
         groups = spread(self.groups, params, "groups")
         axes = spread(self.axis, params, "axis")
         for number, value in enumerate(jax.tree.leaves(self.sparsity)):
             own = [k for k, flag in enumerate(flags) if flag and numbers[k] == number]
-            if not own or is_off(value):
+            if not own or _checks.is_off(value):
                 continue
             if not isinstance(value, str):
                 if grouped := [k for k in own if groups[k] is not None]:
@@ -156,17 +155,14 @@ def _budgets(
 
 def _groups_of(k: int, groups: Any, leaf: jax.Array) -> Tied:
     """Returns the groups of one leaf, as the units of one layer."""
-    labels, count, slots = labels_of(groups, leaf)
-    return Tied([(k, labels)], 1, slots, count)
-
-
-def _numbered(sparsity: PyTree, params: PyTree) -> list[Any]:
-    """Returns, for each leaf, the index of the value of ``sparsity`` that applies."""
-    count = len(jax.tree.leaves(sparsity))
-    numbers = spread(like(sparsity, range(count)), params, "sparsity")
-    if any(map(np.ndim, numbers)):
-        raise ValueError(f"`sparsity` must be {WANTED}, but got {sparsity!r}.")
-    return numbers
+    structure, ndim = group_structure(groups, leaf), np.ndim(leaf)
+    if isinstance(structure, Labels):
+        labels = structure.index[(None,) * (ndim - structure.index.ndim)]
+        return Tied([(k, labels)], 1, structure.slots, structure.groups)
+    assert isinstance(structure, Axis)
+    count = np.shape(leaf)[structure.axis]
+    labels = np.arange(count, dtype="int32").reshape(-1, *[1] * (ndim - 1))
+    return Tied([(k, np.moveaxis(labels, 0, structure.axis))], 1, count, count)
 
 
 def _kernels(leaves: list[Leaf], numbers: list[Any]) -> list[bool]:

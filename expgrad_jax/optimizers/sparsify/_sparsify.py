@@ -167,7 +167,7 @@ def sparsify(
             state = state._replace(scores=units.scores)
         else:
             by_entry, dual, threshold = entries.finish(steps_by_leaf, state.threshold)
-            dual = like(state.dual, list((stored | dual).values()))
+            dual = like(state.dual, [dual[k] for k in stored])
             pruned, state = (
                 pruned | by_entry,
                 state._replace(dual=dual, threshold=threshold),
@@ -179,13 +179,8 @@ def sparsify(
 
 
 def _stored_dual(state: Any, params: PyTree, copied: list[int]) -> dict[int, Any]:
-    """Returns the dense copies in the state, by the index of their leaf.
-
-    A state that an older release saved may hold more leaves than are now selected.
-    """
-    rows = jax.tree.leaves_with_path(params)
-    by_path = dict(jax.tree.leaves_with_path(state.dual))
-    stored = {k: by_path[path] for k, (path, _) in enumerate(rows) if path in by_path}
-    needed = sorted({*stored, *copied})
-    _checks.check_alike("state", list(by_path.values()), [rows[k][1] for k in needed])
-    return dict(zip(needed, by_path.values(), strict=True))
+    """Returns the dense copies in the state, by the position of their leaf."""
+    chosen, stored = Selection.of(params, copied), jax.tree.leaves(state.dual)
+    _checks.check_state(len(stored) == len(copied))
+    _checks.check_alike("state", stored, chosen.pick(params))
+    return dict(zip(chosen.indices, stored, strict=True))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import itertools
 import math
 import numbers
 from typing import Any, ClassVar
@@ -14,6 +15,7 @@ from expgrad_jax import _checks
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._sharding import placed_like, whole
 from expgrad_jax.regularisers.structures._structure import Entries, Rebuild
+from expgrad_jax.units._units import Units, find_sites
 
 
 class Groups(Entries, abc.ABC):
@@ -51,16 +53,6 @@ class Groups(Entries, abc.ABC):
                 f"`{name}` differs within a group. Give all entries of a group one "
                 "weight, or change `groups`."
             )
-
-    def check_bound(self, name: str) -> None:
-        raise ValueError(
-            f"`{name}` does not combine with `groups` on one leaf. Give the grouped "
-            f"leaves `None` in `{name}`."
-        )
-
-    def stop_at_zero(self, ahead: jax.Array, now: jax.Array, kinked: Any) -> jax.Array:
-        crossed = (self.sum(ahead * now) <= 0) & kinked
-        return jnp.where(self.scatter(crossed, ahead), 0, ahead)
 
     @jax.jit  # Otherwise an eager `init` compiles the `cond` again for each leaf.
     def _norms(self, leaf: jax.Array) -> jax.Array:
@@ -149,6 +141,44 @@ class Labels(Groups):
         return whole(array).ravel(), self.index.ravel()
 
 
+@dataclasses.dataclass(frozen=True)
+class Tied(Labels):
+    """One leaf's slices of the groups of `Units`, whose norms `Layout` joins.
+
+    The values form a row. Of the leaves of a ``site``, only the first keeps that row.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("slots", "site")
+    site: int
+
+    def sum(self, array: jax.Array) -> jax.Array:
+        return super().sum(array)[None]
+
+    def max(self, array: jax.Array) -> jax.Array:
+        return super().max(array)[None]
+
+    def gather(self, array: jax.Array) -> jax.Array:
+        return self.max(array)
+
+    def scatter(self, values: jax.Array, leaf: jax.Array) -> jax.Array:
+        return super().scatter(values[0], leaf)
+
+
+def tied_structures(kinds: tuple[Units, ...], params: Any) -> dict[int, Entries]:
+    """Returns the structure of each leaf that the `Units` name, by its position."""
+    structures: dict[int, Entries] = {}
+    for number, site in enumerate(itertools.chain(*find_sites(kinds, params))):
+        for slices in site.slices:
+            if slices.leaf in structures:
+                raise ValueError(
+                    f"`groups` puts each entry of `{slices.name}` in two groups, which "
+                    "a group lasso cannot have. Leave one axis out, or use `sparsify`."
+                )
+            count = math.prod(site.shape)
+            structures[slices.leaf] = Tied(site.labels(slices), count, count, number)
+    return structures
+
+
 def group_structure(groups: Any, leaf: jax.Array) -> Entries:
     """Returns the structure that one leaf of the option ``groups`` stands for."""
     shape = np.shape(leaf)
@@ -168,18 +198,6 @@ def group_structure(groups: Any, leaf: jax.Array) -> Entries:
     groups = _without_repeats(np.asarray(groups))
     labels, inverse = np.unique(groups, return_inverse=True)
     return Labels(np.int32(inverse).reshape(groups.shape), len(labels), len(labels))
-
-
-def labels_of(groups: Any, leaf: jax.Array) -> tuple[Any, Any, int]:
-    """Returns the fields of `Labels` for a leaf, with all of its axes in ``index``."""
-    structure, ndim = group_structure(groups, leaf), np.ndim(leaf)
-    if isinstance(structure, Axis):
-        count = np.shape(leaf)[structure.axis]
-        index = np.arange(count, dtype="int32").reshape(-1, *[1] * (ndim - 1))
-        return np.moveaxis(index, 0, structure.axis), count, count
-    assert isinstance(structure, Labels)
-    index = structure.index[(None,) * (ndim - structure.index.ndim)]
-    return index, structure.groups, structure.slots
 
 
 def _without_repeats(labels: np.ndarray) -> np.ndarray:

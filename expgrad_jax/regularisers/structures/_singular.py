@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax._trees import Leaves
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.numerics._sharding import placed_like, whole
@@ -29,9 +28,6 @@ class Diagonal(Entries):
             f"`{name}` cannot differ by entry with `spectral`. "
             "Give one number for each leaf."
         )
-
-    def stop_at_zero(self, ahead: jax.Array, now: jax.Array, kinked: Any) -> jax.Array:
-        return ahead
 
 
 class Singular(Diagonal):
@@ -86,13 +82,6 @@ def spectral_structure(leaf: jax.Array, spectral: Any) -> Diagonal:
     if np.ndim(leaf) < 2 or not np.size(leaf):
         return Diagonal()
     return Stacked() if spectral == "stacked" else Singular()
-
-
-def leading_values(leaves: Leaves, spectral: Any) -> Leaves:
-    """Returns the leaves' singular values if ``spectral``, and otherwise the leaves."""
-    return [
-        spectral_structure(x, spectral).leading(x) if spectral else x for x in leaves
-    ]
 
 
 def _unit_sized(leaf: jax.Array) -> tuple[jax.Array, jax.Array]:

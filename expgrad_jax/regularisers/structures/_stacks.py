@@ -44,11 +44,6 @@ class Stacks(NamedTuple):
         members = list(groups.values())
         return cls(members, [leaves[first].ndim for first, *_ in members])
 
-    @classmethod
-    def apart(cls, leaves: Leaves) -> Self:
-        """Joins no leaves."""
-        return cls([[k] for k in range(len(leaves))], [leaf.ndim for leaf in leaves])
-
     def layout(self, layout: Layout) -> Layout:
         """Returns the layout of the stacks."""
         structures = [

@@ -67,10 +67,3 @@ class Entries(Value):
 
     def check_weight(self, name: str, weight: Any, leaf: jax.Array) -> None:
         """Raises unless an array of weights gives each size one weight."""
-
-    def check_bound(self, name: str) -> None:
-        """Raises unless the leaf can have a box."""
-
-    def stop_at_zero(self, ahead: jax.Array, now: jax.Array, kinked: Any) -> jax.Array:
-        """Zeroes the ``kinked`` sizes that pass 0 between ``now`` and ``ahead``."""
-        return jnp.where((jnp.sign(ahead) != jnp.sign(now)) & kinked, 0, ahead)

@@ -10,7 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax.regularisers._elastic_net import Terms
+from expgrad_jax.kernels._net import Net
+from expgrad_jax.regularisers._block import Block
+from expgrad_jax.regularisers._joint import Ball
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.structures._layout import layout_of
 from expgrad_jax.solver._loop import Goal, Run, Step
 from expgrad_jax.solver._problem import ABSENT, Function, Point, Problem
 from expgrad_jax.solver.models._working_set import SMALL, loss_on, violations
@@ -37,7 +41,17 @@ class _Restricted(Problem):
 def suits(problem: Problem) -> bool:
     """Whether the step can be much cheaper than one on all entries."""
     is_wide = problem.size > 4 * SMALL and not problem.factored.is_sparse
-    return is_wide and problem.regulariser.zeroes_entries
+    # The one block must be able to hold an entry at 0, independently of the others.
+    r, (block, *others) = problem.regulariser, problem.regulariser.blocks
+    if (
+        others
+        or r.is_custom
+        or getattr(block.term, "axis", None) is not None
+        or not r.layout.entrywise
+    ):
+        return False
+    is_kinked = any(net.boxed or net.l1 is not None for net in r.nets)
+    return is_wide and (is_kinked or type(block.term) is Ball or bool(r.concave))
 
 
 def has_room(run: Run) -> jax.Array:
@@ -76,9 +90,11 @@ def _restricted(problem: Problem, x: jax.Array, entries: jax.Array) -> Problem:
     terms = {
         name: convex.term(name, x)[entries]
         for name in ABSENT
-        if any(getattr(term, name) is not None for term in convex.regulariser.net.terms)
+        if any(getattr(term, name) is not None for term in convex.regulariser.nets)
     }
-    regulariser = convex.regulariser.on_entries(Terms(**terms))
+    layout, (block,) = layout_of(0.0), convex.regulariser.blocks
+    block = Block((0,), layout, [Net(**terms)], block.term)
+    regulariser = Regulariser(layout, [block])
     loss = loss_on(problem, entries)
     return _Restricted(
         problem.factored, regulariser, [x[entries]], problem.dtype, problem, loss

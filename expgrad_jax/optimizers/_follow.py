@@ -1,4 +1,4 @@
-"""The state that ``follow=True`` once wrapped around an optimiser's own."""
+"""The state that ``follow=True`` once wrapped around another, for old pickles."""
 
 from typing import Any, NamedTuple
 
