@@ -130,21 +130,17 @@ def test_the_guard_accepts_additions_and_nothing_else(changed, broken):
 @pytest.mark.parametrize(
     "name",
     [
-        "_composite.Composite",
-        "command._job.Job",
-        "files._errors.InputError",
-        "formats._states.upgrade_state",
+        "applications._minimize.MinimizeResult",
         "geometries._exponentiated.Entropic",
-        "learning._model.Model",
-        "penalties._elastic_net.Terms",
-        "penalties._penalty.Penalty",
-        "penalties._regulariser.Regulariser",
         "pruning._sparsify.SparsifyState",
+        "regularisers.geometries._euclidean.Euclidean",
         "streams._dense.AdaExpState",
-        "structures._groups.Axis",
+        "streams._lazy.LazyAdaExpState",
+        "streams._options.Record",
+        "streams._rule.Gain",
     ],
 )
-def test_a_pickle_finds_what_release_0_4_kept_in_another_folder(name):
+def test_a_pickle_finds_what_an_earlier_release_kept_in_another_folder(name):
     module, _, attribute = f"expgrad_jax.{name}".rpartition(".")
     found = pickle.loads(f"c{module}\n{attribute}\n.".encode())
     assert found.__module__ != module
@@ -196,9 +192,10 @@ def test_a_saved_state_restores_and_continues(name):
 def test_importing_changes_no_setting_and_loads_no_extra():
     program = """
 import sys, jax, optax
+finders = list(sys.meta_path)
 settings, modules = dict(jax.config.values), set(sys.modules)
 import expgrad_jax
-assert jax.config.values == settings
+assert jax.config.values == settings and sys.meta_path == finders
 new = {name.partition(".")[0] for name in set(sys.modules) - modules}
 assert new - sys.stdlib_module_names == {"expgrad_jax"}, new
 """

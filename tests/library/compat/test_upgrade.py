@@ -209,7 +209,7 @@ def test_a_pruning_run_goes_on_from_the_middle_of_its_ramp(name):
     fresh = optimizer.init(params)
     upgraded = eg.upgrade_state(flax.serialization.msgpack_restore(packed), fresh)
     go_on = quick_jit(lambda s: stored_results.train(optimizer, params, s, 150)[0])
-    for end in map(go_on, (state, upgraded)):
+    for end in map(go_on, (eg.upgrade_state(state, fresh), upgraded)):
         assert np.mean(end["kernel"] == 0) == 0.5
         best = {key: 2 * x * (end[key] != 0) for key, x in stored_results.START.items()}
         assert_close(end, best, 0.05)

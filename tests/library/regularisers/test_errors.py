@@ -31,7 +31,9 @@ BAD_OPTIONS = [
     ({"accelerate": "no"}, "`accelerate` must be one of"),
     ({"beta": 0.0}, "`beta` must be"),
     ({"learning_rate": -1.0}, "`learning_rate` must be"),
-    ({"spectral": True, "upper": 1.0}, "do not combine with `spectral=True`"),
+    ({"spectral": True, "lower": 0.1}, "there is no `lower`"),
+    ({"spectral": True, "upper": np.ones(3)}, "`upper` is a number of at least 0"),
+    ({"spectral": {"w": "yes", "b": False}}, "`spectral` must be one of"),
     ({"spectral": True, "l1": np.ones(3)}, "`l1` cannot differ by entry"),
     ({"groups": np.zeros(3)}, "`groups` must hold.*dtype float64"),
     ({"groups": True}, "`groups` must hold"),
@@ -39,7 +41,7 @@ BAD_OPTIONS = [
     ({"groups": 1}, "`groups` names an axis that a leaf of shape"),
     ({"groups": {"w": [[0, 0, 1]], "b": None}}, "`groups` has no value.*asarray"),
     ({"groups": 0, "spectral": True}, "`groups` do not combine with `spectral"),
-    ({"groups": 0, "lower": 0.0}, "`lower` does not combine with `groups`"),
+    ({"groups": 0, "lower": 0.1}, "`lower` does not combine with `groups`"),
     ({"groups": 0, "l1": np.arange(3.0)}, "`l1` differs within a group"),
     ({"penalty": jnp.abs}, "`penalty` must come from `eg.penalties`"),
     ({"penalty": eg.penalties.mcp(np.ones(2))}, "`weight` has shape"),
@@ -50,7 +52,11 @@ BAD_OPTIONS = [
     ({"penalty": BALL, "radius": 1.0}, "`penalty` does not combine with `radius`"),
     ({"penalty": BALL, "lower": 0.5}, "box misses the ball of `penalty`"),
     ({"penalty": PROX, "l1": 0.1}, "not combine with `l1`. The prox of a sum"),
-    ({"penalty": PROX, "l2": 0.1}, "not combine with `l2`"),
+    (
+        {"penalty": {"w": eg.penalties.mcp(1.0)}},
+        r"`penalty` has no value for params\['b'\]",
+    ),
+    ({"penalty": {"w": abs, "b": None}}, "`penalty` must come from `eg.penalties`"),
     ({"penalty": PROX, "lower": 0.0}, "not combine with `lower`"),
 ]
 
