@@ -16,6 +16,7 @@ from expgrad_jax.units._units import (
     check_equal,
     find_sites,
     matches,
+    names,
     slices_of,
     units_in,
     unmatched,
@@ -33,7 +34,8 @@ def shrink(
     it outside ``jit``, since the shapes of the result depend on the values.
 
     Args:
-        tree: The parameters, or a model that holds them.
+        tree: The parameters, alone or with the batch statistics. If it is a model,
+            the widths that its layers store are not changed, so rebuild it.
         groups: The `Units`, or a tuple of them.
         like: The parameters before the cut, if ``tree`` is another tree, such as batch
             statistics or the state of Adam. ``tree`` is then cut in the same places.
@@ -133,7 +135,17 @@ def _check_statistics(kinds: tuple[Units, ...], tree: PyTree, is_cut: bool) -> N
     paths = [path for units in kinds for path in units.statistics or {}]
     missing = [path for path in paths if not matches(tree, [path])]
     is_missed = not is_cut and any(map(np.ndim, jax.tree.leaves(tree)))
-    if missing and (is_missed or len(missing) < len(paths)):
+    # An array that nothing names, beside a missing one, shows a misspelt path.
+    named = [path for units in kinds for path in units.axes]
+    folders = tuple(f"/{path.rpartition('/')[0]}" for path in missing if "/" in path)
+    known = {k for found in matches(tree, named).values() for k in found.values()}
+    leaves = jax.tree.leaves(tree)
+    has_stray = any(
+        f"/{name.rpartition('/')[0]}".endswith(folders) and np.ndim(leaves[k])
+        for k, name in names(tree)
+        if k not in known
+    )
+    if missing and (is_missed or has_stray or len(missing) < len(paths)):
         raise unmatched(missing[0], tree)
     if is_missed:
         raise ValueError(

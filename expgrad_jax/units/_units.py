@@ -156,7 +156,7 @@ def find_sites(kinds: tuple[Units, ...], tree: PyTree) -> list[list[Site]]:
 def matches(tree: PyTree, paths: Iterable[str]) -> dict[str, dict[str, int]]:
     """Maps each parent to the paths that it has, and those to positions of leaves."""
     parents: dict[str, dict[str, int]] = {}
-    for leaf, name in _names(tree):
+    for leaf, name in names(tree):
         for path in paths:
             if f"/{name}".endswith(f"/{path}"):
                 parents.setdefault(name.removesuffix(path), {})[path] = leaf
@@ -190,7 +190,7 @@ def slices_of(
 def unmatched(path: str, tree: PyTree) -> ValueError:
     """Returns the error for a path that no leaf ends with."""
     depth = path.count("/") + 1
-    ends = {"/".join(name.split("/")[-depth:]) for _, name in _names(tree)}
+    ends = {"/".join(name.split("/")[-depth:]) for _, name in names(tree)}
     nearest = difflib.get_close_matches(path, sorted(ends), cutoff=0)
     return ValueError(
         f"`Units` names the path `{path}`, but no leaf's path ends with it. The "
@@ -246,7 +246,8 @@ def check_equal(first: Slices, other: Slices) -> None:
     if first.lengths[1] != other.lengths[1]:
         raise ValueError(
             f"`Units` ties axes of unequal lengths: {first}, and {other}. Give each "
-            "path the axis that counts the units."
+            "path the axis that counts the units. An axis that holds them several "
+            "times, as that of a fused kernel does, must be split in the model."
         )
     if first.lengths != other.lengths:
         raise ValueError(
@@ -256,7 +257,7 @@ def check_equal(first: Slices, other: Slices) -> None:
         )
 
 
-def _names(tree: PyTree) -> Iterator[tuple[int, str]]:
+def names(tree: PyTree) -> Iterator[tuple[int, str]]:
     """Yields each leaf's path. A Flax variable goes with and without its ``value``."""
     for leaf, (path, _) in enumerate(jax.tree.leaves_with_path(tree)):
         name = jax.tree_util.keystr(path, simple=True, separator="/")

@@ -45,7 +45,7 @@ class Tied(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """One value of ``sparsity``, and the layers that share it.
+    """One value of ``sparsity``, and the sites of one depth that share it.
 
     Its vectors have a number for each unit, site by site and layer by layer.
     """
@@ -58,7 +58,7 @@ class Budget:
             _checks.concrete(x) is None for x in (self.sparsity, self._total)
         ):
             return
-        total, layers, step = self._total, self._layers, self._step
+        total, layers, step = self._total, self._layers, self._depth
         if (kept := total - step * final_zeros(total // step, self.sparsity)) < layers:
             raise ValueError(
                 f"`sparsity={self.sparsity}` would empty a layer, since it keeps "
@@ -108,20 +108,20 @@ class Budget:
         return sum(site.depth for site in self.sites)
 
     @property
-    def _step(self) -> int:
-        """The number of units that go at a time, since a stack loses one per layer."""
-        return math.gcd(*(site.depth for site in self.sites))
+    def _depth(self) -> int:
+        """The number of layers in each site, and so of the units that go at a time."""
+        return self.sites[0].depth
 
     def _wanted(self, progress: jax.Array) -> jax.Array:
-        zeros = zeros_among(self._total // self._step, self.sparsity, progress)
-        return jnp.maximum(self._total - self._step * zeros, self._layers)
+        zeros = zeros_among(self._total // self._depth, self.sparsity, progress)
+        return jnp.maximum(self._total - self._depth * zeros, self._layers)
 
     def _best(self, squares: jax.Array, scores: Any, wanted: jax.Array) -> jax.Array:
         """Returns, for each number in ``wanted``, a mask of so many units."""
         # The tables have a row for each layer, which is padded to the widest of them.
-        depths = np.array([site.depth for site in self.sites], "int32")
-        widths = np.array([site.width for site in self.sites]).repeat(depths)
-        used = jnp.array([site.used for site in self.sites], "float32").repeat(depths)
+        depth = self._depth
+        widths = np.array([site.width for site in self.sites]).repeat(depth)
+        used = jnp.array([site.used for site in self.sites], "float32").repeat(depth)
         rows, columns = np.nonzero(np.arange(widths.max()) < widths[:, None])
 
         def table(vector: jax.Array) -> jax.Array:
@@ -135,7 +135,7 @@ class Budget:
         if scores is not None:
             values, floors = jnp.where(scores.any(), table(scores), values), 0 * used
         values = jnp.where(norms == 0, 0, jnp.maximum(values, 1e-30))
-        return best_in_table(values, used, floors, depths, wanted)[:, rows, columns]
+        return best_in_table(values, used, floors, depth, wanted)[:, rows, columns]
 
 
 def scored(old: jax.Array, changes: jax.Array) -> jax.Array:

@@ -32,6 +32,11 @@ class Plan(NamedTuple):
         return sorted(tied.union(*(part.indices for part in self.parts)))
 
     @property
+    def units(self) -> int:
+        """The number of units in all the budgets."""
+        return sum(budget.slots for budget in self.budgets)
+
+    @property
     def copied(self) -> list[int]:
         """The positions of the leaves that have a dense copy."""
         return [k for part in self.parts if part.rule.revives for k in part.indices]
@@ -148,9 +153,13 @@ def _budgets(
         )
         for site in chosen
     ]
-    sparsity = 0.0 if sparsity is None else sparsity
-    scopes = [[site] for site in tied] if units.uniform else [tied]
-    return [Budget(sparsity, scope) for scope in scopes]
+    if sparsity is None or _checks.is_off(sparsity):
+        return []
+    if units.uniform:
+        return [Budget(sparsity, [site]) for site in tied]
+    # Stacks of unequal depths could not always meet an exact number together.
+    depths = sorted({site.depth for site in tied})
+    return [Budget(sparsity, [s for s in tied if s.depth == n]) for n in depths]
 
 
 def _groups_of(k: int, groups: Any, leaf: jax.Array) -> Tied:

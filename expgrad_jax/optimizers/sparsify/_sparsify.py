@@ -88,8 +88,8 @@ def sparsify(
             1). A pattern such as ``"2:4"`` instead keeps 2 of every 4 consecutive
             entries along ``axis``, and ``"keep"`` preserves the zeros that the
             parameters have. A pytree prefix of such values prunes each part separately,
-            and ``None`` in it leaves a part dense. For a tuple of `Units`, give a tuple
-            of fractions, or one fraction for each of them alike.
+            and ``None`` in it leaves a part dense. With `Units`, give one value, or a
+            tuple with a value for each `Units`.
         steps: The number of updates that training will take. The sparsity rises within
             the first half of them. From halfway on, the positions of the zeros are
             fixed, even if training continues beyond ``steps``.
@@ -131,8 +131,9 @@ def sparsify(
         Selection.of(params, plan.indices).check(center)
         count, inner_state = jnp.int32(0), inner.init(params)
         if kinds:
-            units = sum(budget.slots for budget in plan.budgets)
-            return UnitsState(count, inner_state, jnp.zeros(units or (), jnp.float32))
+            return UnitsState(
+                count, inner_state, jnp.zeros(plan.units or (), jnp.float32)
+            )
         copied = Selection.of(params, plan.copied).params
         dual = jax.tree.map(lambda x: jnp.zeros_like(x, jnp.result_type(x)), copied)
         values = len(jax.tree.leaves(sparsity))
@@ -148,6 +149,13 @@ def sparsify(
         columns = chosen.pick(params), chosen.pick(updates), chosen.centers(center)
         weights = dict(zip(chosen.indices, map(Weight, *columns), strict=True))
         clock = Clock.at(jnp.asarray(optax.safe_increment(state.count)), steps)
+        _checks.check_state(isinstance(state, UnitsState if kinds else SparsifyState))
+        if kinds and jnp.size(state.scores) != (plan.units or 1):
+            raise ValueError(
+                f"`state` has {jnp.size(state.scores)} units, but `params` has "
+                f"{plan.units}. After `shrink`, go on with the inner optimiser alone, "
+                "from `eg.shrink(state.inner_state, groups, like=params)`."
+            )
         stored = {} if kinds else _stored_dual(state, params, plan.copied)
 
         entries = EntryStep.of(plan.parts, weights, stored, clock)

@@ -18,7 +18,7 @@ def best_in_table(
     values: jax.Array,
     used: jax.Array,
     floors: jax.Array,
-    depths: np.ndarray,
+    depth: int,
     wanted: jax.Array,
 ) -> jax.Array:
     """Returns, for each number in ``wanted``, a mask of so many units.
@@ -27,15 +27,14 @@ def best_in_table(
         values: The worth of each unit. It is 0 for removed units and for padding.
         used: The number of units in each row. The rest of the row is padding.
         floors: The number of units that each row keeps before any other keeps more.
-        depths: The number of consecutive rows in each stack.
-        wanted: The numbers of units to choose.
+        depth: The number of consecutive rows in each stack.
+        wanted: The numbers of units to choose, which are multiples of ``depth``.
     """
-    stack = np.arange(len(depths), dtype="int32").repeat(depths)
     rank = np.arange(values.shape[1], dtype="float32")[None]
     keys = values.view("int32")  # Floats of one sign are ordered like their bits.
     ranked = _descending(keys)
-    sums = jax.ops.segment_sum(ranked.view("float32"), stack, len(depths))
-    means = (sums / np.float32(depths[:, None]))[stack]
+    stacks = ranked.view("float32").reshape(-1, depth, values.shape[1])
+    means = stacks.mean(axis=1).repeat(depth, axis=0)
     classes = jnp.select(
         [rank == 0, rank >= used[:, None], means == 0, rank < floors[:, None]],
         [BEST_OF_LAYER, PADDING, REMOVED, UNDER_FLOOR],
@@ -45,9 +44,8 @@ def best_in_table(
     ranked_tiers = _descending(tiers)
 
     def best(number: jax.Array) -> jax.Array:
-        chosen = _largest(tiers, ranked_tiers, number[None]).reshape(-1, len(stack))
-        counts = jax.ops.segment_max(chosen.sum(0, "int32"), stack, len(depths))
-        return _largest(keys, ranked, counts[stack])
+        chosen = _largest(tiers, ranked_tiers, number[None]).reshape(-1, len(keys))
+        return _largest(keys, ranked, chosen.sum(0, "int32"))
 
     return jax.vmap(best)(wanted)
 

@@ -181,6 +181,51 @@ def test_an_equinox_perceptron_whose_middle_layer_loses_rows_and_columns():
     assert_close(jax.vmap(small)(TOKENS[:, 0]), outputs(params))
 
 
+class Normed(equinox.Module):
+    up: equinox.nn.Linear
+    norm: equinox.nn.BatchNorm
+    down: equinox.nn.Linear
+
+    def __init__(self, width):
+        self.up = equinox.nn.Linear(8, width, key=KEY)
+        self.norm = equinox.nn.BatchNorm(width, "batch", mode="batch")
+        self.down = equinox.nn.Linear(width, 2, key=KEY)
+
+    def __call__(self, x, state):
+        x, state = self.norm(self.up(x), state)
+        return self.down(jax.nn.sigmoid(x)), state
+
+
+def test_the_manuals_way_to_cut_the_state_of_an_equinox_batch_norm():
+    def run(model, state):
+        return jax.vmap(model, (0, None), (0, None), "batch")(TOKENS[:, 0], state)
+
+    def is_index(node):
+        return isinstance(node, equinox.nn.StateIndex)
+
+    axes = {f"{k}/{leaf}": 0 for k in ("up", "norm") for leaf in ("weight", "bias")}
+    statistics = {f"norm/batch_state_index/{k}": 0 for k in range(2)}
+    units = eg.Units(axes | {"down/weight": 1}, statistics=statistics)
+    model, state = equinox.nn.make_with_state(Normed)(6)
+    params, rest = equinox.partition(model, equinox.is_array)
+    params = pruned(
+        lambda p: run(equinox.combine(p, rest), state)[0], params, 0.5, units
+    )
+    model = equinox.combine(params, rest)
+    _, state = run(model, state)
+
+    indices = equinox.filter(model, is_index, is_leaf=is_index)
+    values = eg.shrink(
+        jax.tree.map(state.get, indices, is_leaf=is_index), units, like=model
+    )
+    small_state = jax.tree.unflatten(jax.tree.structure(state), jax.tree.leaves(values))
+    small = equinox.nn.inference_mode(eg.shrink(model, units))
+    assert small.up.weight.shape == (3, 8)
+    assert_close(
+        run(small, small_state)[0], run(equinox.nn.inference_mode(model), state)[0]
+    )
+
+
 def test_equinox_attention_with_flat_heads():
     def attention(heads):
         return equinox.nn.MultiheadAttention(heads, 8, qk_size=2, vo_size=2, key=KEY)

@@ -139,6 +139,14 @@ def test_a_tree_that_does_not_fit_the_parameters_is_refused(tree, statistics, me
         eg.shrink(tree, eg.Units(AXES, statistics=statistics), like=layer(1, 0, 1))
 
 
+def test_misspelt_statistics_are_refused_beside_the_parameters():
+    params = layer(1, 0, 1) | {"norm": {"scale": np.float32([1, 0, 1])}}
+    units = eg.Units(AXES | {"norm/scale": 0}, statistics={"norm/running_mean": 0})
+    assert numbers(eg.shrink(params, units)) == [1, 3]
+    with pytest.raises(ValueError, match=r"`norm/running_mean`.*`norm/mean`"):
+        eg.shrink({"params": params, "stats": {"norm": {"mean": np.ones(3)}}}, units)
+
+
 def test_shrink_needs_units_and_concrete_arrays():
     with pytest.raises(TypeError, match="must be a `Units`"):
         eg.shrink(MODEL, -1)

@@ -96,7 +96,7 @@ def test_uniform_layers_keep_one_fraction_and_stacks_of_two_depths_stay_even():
         assert list(map(np.min, counts)) == widths(end, units)
         if units is uniform:
             assert counts == [2, 2, 5]
-    assert sum(map(np.sum, counts)) in (18, 20)
+    assert [count.tolist() for count in counts] == [[2] * 4, [4] * 2]
 
 
 def test_a_useful_small_unit_stays_and_a_large_idle_one_goes():
@@ -146,12 +146,22 @@ def test_keep_a_mask_and_loaded_weights():
     tuned = end(first, "keep")
     np.testing.assert_array_equal(tuned[1]["bias"] != 0, first[1]["bias"] != 0)
     assert bowl(tuned) < bowl(first)
+    idle = eg.sparsify(optax.sgd(0.0), (None,), steps=8, groups=(UNITS,))
+    assert widths(last(fit(idle, bowl, first, 1, quick_jit))) == [8, 2]
 
     optimizer = eg.sparsify(SGD, 0.375, steps=2, groups=UNITS)
     advance = quick_jit(functools.partial(step, optimizer, bowl))
     state = advance(*advance(layers(8, 8), optimizer.init(first)))[1]
     assert widths(advance(first, state)[0]) == [8, 2]
     assert sum(widths(advance(layers(8, 8, seed=5), state)[0])) == 10
+
+
+def test_a_state_from_before_the_cut_is_refused():
+    params = layers(8)
+    optimizer = eg.sparsify(SGD, 0.5, steps=1, groups=UNITS)
+    small = eg.shrink(last(fit(optimizer, bowl, params, 1, quick_jit)), UNITS)
+    with pytest.raises(ValueError, match=r"8 units, but `params` has 4.*inner_state"):
+        optimizer.update(small, optimizer.init(params), small)
 
 
 def test_under_multisteps_in_bfloat16_with_one_number_for_each_unit():
