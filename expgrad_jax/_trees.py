@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 PyTree: TypeAlias = Any
 Leaves: TypeAlias = list[jax.Array]
+VALUE = jax.tree_util.GetAttrKey("value")  # It ends the path into a Flax variable.
 
 
 def working_dtype(tree: PyTree) -> jnp.dtype:
@@ -93,7 +94,7 @@ def spread(option: PyTree, params: PyTree, name: str) -> list[Any]:
     values, used = [], set()
     for path, _ in jax.tree.leaves_with_path(params):
         # `nnx.Optimizer` unwraps the parameters' variables, but not an option's.
-        wrapped = (*path, jax.tree_util.GetAttrKey("value"))
+        wrapped = (*path, VALUE)
         prefix = next((p for p in _prefixes(wrapped) if p in given), None)
         if prefix is None and (row := _row(given, path)):
             values.append(_stack(row))

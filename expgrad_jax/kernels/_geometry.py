@@ -79,15 +79,15 @@ class Geometry(Value, abc.ABC):
             "in the geometry."
         )
 
-    def initial_error_norm(self, leaves: Leaves, spectral: bool) -> Any:
+    def initial_error_norm(self, leaves: Leaves, spectral: Any) -> Any:
         """Returns ``sqrt(Σ error_size²)`` before the first round."""
         return 0.0
 
-    def error_size(self, errors: Leaves, spectral: bool) -> jax.Array | Leaves:
+    def error_size(self, errors: Leaves, spectral: Any) -> jax.Array | Leaves:
         """Measures the error of one round's hint, by default in the maximum norm.
 
         Return one number for a shared step size, or a list of arrays to give each entry
-        its own.
+        its own. ``spectral`` is true if any leaf has that option.
         """
         return max_norm(leading_values(errors, spectral))
 
@@ -116,12 +116,12 @@ class Euclidean(Geometry):
     def shrink(self, size: jax.Array, l2: jax.Array) -> jax.Array:
         return size / (1 + l2)
 
-    def initial_error_norm(self, leaves: Leaves, spectral: bool) -> Any:
+    def initial_error_norm(self, leaves: Leaves, spectral: Any) -> Any:
         if spectral:
             return ADAGRAD_FLOOR
         return [jnp.full_like(leaf, ADAGRAD_FLOOR) for leaf in leaves]
 
-    def error_size(self, errors: Leaves, spectral: bool) -> jax.Array | Leaves:
+    def error_size(self, errors: Leaves, spectral: Any) -> jax.Array | Leaves:
         return power_norm(errors, 2) if spectral else errors
 
     def step_scale(self, dimension: int, radius: jax.Array) -> ArrayLike:
@@ -132,10 +132,10 @@ class Euclidean(Geometry):
 class Isotropic(Euclidean):
     """`Euclidean` with one ``α`` for the whole tree, as a user's prox needs."""
 
-    def initial_error_norm(self, leaves: Leaves, spectral: bool) -> Any:
+    def initial_error_norm(self, leaves: Leaves, spectral: Any) -> Any:
         return ADAGRAD_FLOOR
 
-    def error_size(self, errors: Leaves, spectral: bool) -> jax.Array:
+    def error_size(self, errors: Leaves, spectral: Any) -> jax.Array:
         return power_norm(errors, 2)
 
 

@@ -44,7 +44,7 @@ def accelerated_average(
 
     Pass the same constraints as to `composite_prox`. A starting point that violates
     them is left out of the average, so the parameters are feasible after the first
-    update.
+    update if the constraints are convex.
     """
     constraints = Options(0.0, 0.0, radius, lower, upper, spectral, groups, penalty)
 

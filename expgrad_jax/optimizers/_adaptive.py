@@ -162,9 +162,9 @@ def ada_md(
 
     This is mirror descent in the Euclidean geometry, ``m(x) = x``. Each entry or group
     has its own inverse step size ``α = sqrt(1e-6 + Σ e²) / learning_rate``, where ``e``
-    is the gradient minus its hint. With ``spectral=True`` or your own prox, all entries
-    share one ``α``, computed from the ℓ2 norm of ``e``. The arguments are described in
-    `exp_md`.
+    is the gradient minus its hint. If any leaf has ``spectral``, or a penalty with only
+    a Euclidean prox, all leaves share one ``α``, computed from the ℓ2 norm of ``e``.
+    The arguments are described in `exp_md`.
 
     Put it last in an ``optax.chain``, and never after another optimiser.
 

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, largest, working_dtype
 from expgrad_jax.kernels._geometry import Euclidean
+from expgrad_jax.kernels._net import Net, elastic_net
+from expgrad_jax.penalties._group_lasso import GroupLasso
 from expgrad_jax.regularisers._block import Block
 from expgrad_jax.regularisers._joint import Ball, Joint
 from expgrad_jax.regularisers._penalty import Solution
@@ -31,6 +33,12 @@ def shared_steps(r: Regulariser, steps: Leaves) -> Leaves:
 def block_prox(block: Block, z: Leaves, steps: Leaves, guess: Any) -> Solution:
     """`euclidean_prox` for one block."""
     steps = _shared(block, steps)
+    if norms := _own_groups(block, steps):
+        nets = list(map(Net.times, block.nets, steps))
+        rows = zip(nets, steps, strict=True)
+        damped = [step if net.l2 is None else step / (1 + net.l2) for net, step in rows]
+        x = euclidean_prox(norms, elastic_net(Euclidean(), z, nets, None)[0], damped)
+        return Solution(x, x, x, guess)
     if _has_one_step(block, steps):
         return block.prox(Euclidean(), z, largest(steps), None, guess)
     if isinstance(block.term, Ball):  # Its search needs a finite metric.
@@ -41,12 +49,24 @@ def block_prox(block: Block, z: Leaves, steps: Leaves, guess: Any) -> Solution:
 
 def _shared(block: Block, steps: Leaves) -> Leaves:
     """The entries of a group, of a matrix, or of a Euclidean prox share a step size."""
+    if norms := _own_groups(block, steps):
+        return shared_steps(norms, steps)
     if _has_one_step(block, steps):
         least = 1 / largest([1 / step for step in steps])
         return [jnp.full_like(step, least) for step in steps]
     metric = block.layout.across_ties(_metric(block.layout, steps), jnp.maximum)
     rows = zip(block.layout.structures, metric, steps, strict=True)
     return [1 / (s.repeat(w, step) if step.ndim else w) for s, w, step in rows]
+
+
+def _own_groups(block: Block, steps: Leaves) -> Regulariser | None:
+    """Unlike other Euclidean terms, `group_lasso` can take a step size for each group.
+
+    The solver needs that for columns of very different scales.
+    """
+    if isinstance(block.term, GroupLasso) and any(step.ndim for step in steps):
+        return block.term.norms(block.layout.tree.unflatten(steps))
+    return None
 
 
 def _metric(layout: Layout, steps: Leaves) -> Leaves:

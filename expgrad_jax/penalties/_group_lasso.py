@@ -6,12 +6,13 @@ from typing import ClassVar
 import jax
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, like
+from expgrad_jax._trees import PyTree, like, spread
 from expgrad_jax._value import Arguments
 from expgrad_jax.kernels._geometry import Euclidean
 from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers._penalty import Penalty
 from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.units._units import units_in
 
 
 def group_lasso(weight: PyTree, groups: PyTree) -> Penalty:
@@ -31,24 +32,34 @@ def group_lasso(weight: PyTree, groups: PyTree) -> Penalty:
          [0. 0.]]
     """
     _checks.check_weights("weight", weight)
-    return _GroupLasso(weight, Arguments.of(groups))
+    if not jax.tree.leaves(groups):
+        raise ValueError("`groups` of `group_lasso` names no group. Give an axis.")
+    return GroupLasso(weight, Arguments.of(groups))
 
 
 @dataclasses.dataclass(frozen=True)
-class _GroupLasso(Penalty):
+class GroupLasso(Penalty):
     _takes: ClassVar[tuple[str, ...]] = ("l1", "l2")
+    _may_constrain: ClassVar[bool] = False
     weight: PyTree
     groups: Arguments
 
+    @property
+    def _by_leaf(self) -> bool:  # type: ignore[override]
+        return not units_in(self.groups.tree())
+
+    def _for_each_leaf(self, x: PyTree) -> list[Penalty]:
+        groups = map(Arguments.of, spread(self.groups.tree(), x, "groups"))
+        return list(map(GroupLasso, spread(self.weight, x, "weight"), groups))
+
     def value(self, x: PyTree, /) -> jax.Array:
-        return self._norms(x).value(jax.tree.leaves(x))
+        return self.norms(x).value(jax.tree.leaves(x))
 
     def prox(self, x: PyTree, step: jax.Array, /) -> PyTree:
-        return like(
-            x, self._norms(x).prox(Euclidean(), jax.tree.leaves(x), step).primal
-        )
+        return like(x, self.norms(x).prox(Euclidean(), jax.tree.leaves(x), step).primal)
 
-    def _norms(self, x: PyTree) -> Regulariser:
+    def norms(self, x: PyTree) -> Regulariser:
+        """Returns the same function, as the options `l1` and `groups` give it."""
         r = Options(self.weight, groups=self.groups.tree()).bind(x)
         rows = zip(r.layout.structures, r.nets, strict=True)
         return r.with_nets([n._replace(l1=None) if s.entrywise else n for s, n in rows])

@@ -38,6 +38,9 @@ class Joint(Penalty):
     def _adapt(self, geometry: Geometry) -> Geometry:
         return geometry
 
+    def _check(self, block: Block, leaves: Leaves, boxes: list[Box]) -> None:
+        """The net fits any leaves."""
+
     def _contains(self, block: Block, x: Leaves) -> jax.Array:
         return jnp.ones((), bool)
 

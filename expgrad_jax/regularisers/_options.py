@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, numbered, spread, subtree, working_dtype
+from expgrad_jax._trees import VALUE, PyTree, numbered, spread, subtree, working_dtype
 from expgrad_jax.kernels._geometry import Geometry
 from expgrad_jax.regularisers import _fitting
 from expgrad_jax.regularisers._block import Block
@@ -88,16 +88,18 @@ class Options:
         """Yields each penalty, with the positions and the structure of its subtree."""
         numbers = numbered(self.penalty, params, "penalty", Penalty)
         rows = jax.tree.leaves_with_path(self.penalty, is_penalty)
+        paths = [path for path, _ in jax.tree.leaves_with_path(params)]
         for number, (path, penalty) in enumerate(rows):
             own, tree = (
                 [k for k, n in enumerate(numbers) if n == number],
-                jax.tree.structure(params),
+                jax.tree.structure(()),
             )
-            yield (
-                penalty,
-                own,
-                subtree(tree, own[0], len(path)) if own else jax.tree.structure(()),
-            )
+            if own:  # A prox gets the array in an NNX variable, and not the variable.
+                is_variable = [paths[k] for k in own] == [(*path, VALUE)]
+                tree = subtree(
+                    jax.tree.structure(params), own[0], len(path) + is_variable
+                )
+            yield penalty, own, tree
 
     def bind(
         self, params: PyTree, weights: tuple[PyTree, PyTree] | None = None
@@ -117,15 +119,16 @@ class Options:
         concave: Any = None
         for penalty, own, tree in self.parts(params):
             block = whole.part(own, tree)._with(term=penalty)
+            part = tree.unflatten(block.pick(leaves))
             if isinstance(penalty, Concave):
-                part = tree.unflatten(block.pick(leaves))
                 concave = (concave or {}) | _fitting.by_leaf(block, part)
             elif isinstance(penalty, Joint) or (own and not penalty._by_leaf):
                 blocks.append(block)
-            else:
-                blocks += [
-                    block.part([k], jax.tree.structure(0)) for k in range(len(own))
-                ]
+            elif own:
+                for k, term in enumerate(penalty._for_each_leaf(part)):
+                    blocks.append(
+                        block.part([k], jax.tree.structure(0))._with(term=term)
+                    )
         taken = {k for block in blocks for k in block.indices}
         if (left := [k for k in whole.indices if k not in taken]) or not blocks:
             blocks.append(whole.part(left, jax.tree.structure(left)))
@@ -143,9 +146,9 @@ class Options:
         # It returns nothing, since JAX would keep a user's functions alive in a result.
         def check_blocks(x: PyTree) -> None:
             r = self.bind(x, self.weights(jnp.int32(0), x))
-            penalties = {k: p for p, own, _ in self.parts(x) for k in own}
+            penalties = {k: (p, own[0]) for p, own, _ in self.parts(x) for k in own}
             for block in (block for block in r.blocks if block.indices):
-                term: Any = penalties.get(block.indices[0])
+                term: Any = penalties.get(block.indices[0], [None])[0]
                 own = {name: block.pick(values) for name, values in given.items()}
                 if term is None or isinstance(term, Concave):
                     term = Joint() if self.radius is None else Ball(self.radius)
@@ -161,7 +164,7 @@ class Options:
                 leaves = block.pick(jax.tree.leaves(x))
                 term._check(block, leaves, _boxes(own["lower"], own["upper"], leaves))
             for tie in r.layout.ties:
-                if len({id(penalties.get(k)) for k in tie}) > 1:
+                if len({penalties[k][1] if k in penalties else None for k in tie}) > 1:
                     raise ValueError(
                         "`penalty` differs between arrays that `Units` ties. Give it "
                         "to the module that holds them all."

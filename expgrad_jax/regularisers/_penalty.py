@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import Leaves, PyTree, cast, largest
+from expgrad_jax._trees import Leaves, PyTree, cast, largest, working_dtype
 from expgrad_jax._value import Value
 from expgrad_jax.kernels._geometry import Euclidean, Geometry, Isotropic
 from expgrad_jax.kernels._net import elastic_net
@@ -38,12 +38,14 @@ class Penalty(Value):
     """A penalty or a constraint ``h``. To add one, define `value` and `prox`.
 
     Such a subclass works with `proximal`, `minimize`, `fista`, `ada_md` and `ada_ftrl`,
-    and beside ``l2``. It is a pytree, so its weights work with ``jit`` and ``grad``.
+    and beside ``l2``. It is a pytree, so its attributes may be traced.
     """
 
     # A subclass may declare these traits. The defaults are right for every penalty.
     # Whether it is a sum over the leaves, so that `prox` may get each leaf by itself.
     _by_leaf: ClassVar[bool] = False
+    # Whether it may be infinite, as a constraint is. `proximal` is then more careful.
+    _may_constrain: ClassVar[bool] = True
     # The options that it combines with. With "l1", `prox` follows a soft threshold.
     _takes: ClassVar[tuple[str, ...]] = ("l2",)
     _remedy: ClassVar[str] = (
@@ -74,12 +76,17 @@ class Penalty(Value):
             )
         return Isotropic()
 
+    def _for_each_leaf(self, x: PyTree) -> list["Penalty"]:
+        """Returns the part for each leaf, if it is a sum over them."""
+        return [self] * len(jax.tree.leaves(x))
+
     def _bind(self, block: "Block", dtype: jnp.dtype) -> "Block":
         """Returns its block, once that is fitted to it."""
         return block
 
     def _check(self, block: "Block", leaves: Leaves, boxes: list[Box]) -> None:
         """Raises if it does not fit the leaves, or their boxes if there are any."""
+        block.project(Euclidean(), cast(leaves, working_dtype(leaves)))
 
     def _centred(self, grads: Leaves) -> Leaves:
         """May remove from a gradient a part that no feasible move can follow."""

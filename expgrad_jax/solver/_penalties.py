@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax._trees import Leaves, PyTree, cast, inner, total, working_dtype
+from expgrad_jax.penalties._group_lasso import GroupLasso
 from expgrad_jax.regularisers._block import Block
 from expgrad_jax.regularisers._joint import Joint
 from expgrad_jax.regularisers._options import Options, is_penalty
@@ -64,7 +65,7 @@ def traced(options: Options, params: PyTree) -> PyTree:
         _, own, tree = next(parts)
         if not own:
             return None
-        if not _is_euclidean(penalty):
+        if not _is_euclidean(penalty) or isinstance(penalty, GroupLasso):
             return penalty
         programs = [of_block(blocks[k]) for k in own if k in blocks]
         return tree.unflatten(programs) if penalty._by_leaf else programs[0]

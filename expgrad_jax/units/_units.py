@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree
+from expgrad_jax._trees import VALUE, PyTree
 
 Axes = Mapping[str, int | tuple[int, ...]]
 
@@ -200,6 +201,16 @@ def unmatched(path: str, tree: PyTree) -> ValueError:
 
 def _sites(units: Units, tree: PyTree) -> list[Site]:
     parents, leaves = matches(tree, units.axes), jax.tree.leaves(tree)
+    whole = jax.tree.map(
+        lambda _: 0, tree, is_leaf=lambda x: isinstance(x, optax.MaskedNode)
+    )
+    for parent, found in matches(whole, units.axes).items():
+        hidden = found.keys() - parents.get(parent, found)
+        if hidden and len(found) == len(units.axes):
+            raise ValueError(
+                f"A mask or a partition leaves out `{parent}{min(hidden)}`, but not "
+                "the other arrays that `Units` ties to it. Select all of them, or none."
+            )
     for path in units.axes:
         if not any(path in found for found in parents.values()):
             raise unmatched(path, tree)
@@ -262,7 +273,7 @@ def names(tree: PyTree) -> Iterator[tuple[int, str]]:
     for leaf, (path, _) in enumerate(jax.tree.leaves_with_path(tree)):
         name = jax.tree_util.keystr(path, simple=True, separator="/")
         yield leaf, name
-        if path[-1:] == (jax.tree_util.GetAttrKey("value"),):
+        if path[-1:] == (VALUE,):
             yield leaf, name.removesuffix("/value")
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from expgrad_jax._trees import Leaves
 from expgrad_jax.kernels._geometry import Euclidean
 from expgrad_jax.numerics._elementary import with_sign
-from expgrad_jax.numerics._loops import while_loop
+from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.optimizers._euclidean import block_prox
@@ -74,18 +74,39 @@ class Frozen(NamedTuple):
             for flag, x, size, y in zip(*self, new, strict=True)
         ]
 
-    def probed(self, old: Leaves, new: Leaves, scales: Leaves) -> Leaves:
+    def probed(
+        self, r: Regulariser, old: Leaves, new: Leaves, scales: Leaves
+    ) -> Leaves:
         """Returns the subgradient. That of a frozen leaf stays, but does not stay 0.
 
         A leaf with no gradient looks frozen too. If it is not, the inner optimiser will
         answer this tiny input in the next step, and the prox will then shrink the leaf.
         """
+        floors = r.merged(Frozen(*map(b.pick, self))._least_probes(b) for b in r.blocks)
+        scales = [
+            jnp.where(w > 0, w, least) for w, least in zip(scales, floors, strict=True)
+        ]
         probes = [
             with_sign(jnp.zeros_like(x) + rounding(x) * scale, x)
             for x, scale in zip(self.x, scales, strict=True)
         ]
         kept = [jnp.where(s == 0, p, s) for s, p in zip(old, probes, strict=True)]
         return list(map(jnp.where, self.flags, kept, new))
+
+    def _least_probes(self, block: Block) -> list[Any]:
+        """A Euclidean term shows no weight. If its value is not 0, sizes stand in."""
+        if isinstance(block.term, Joint):
+            return [0] * len(self.x)
+
+        def costs() -> jax.Array:
+            return (
+                jnp.asarray(block.term.value(block.layout.tree.unflatten(self.x))) != 0
+            )
+
+        is_needed = cond(
+            jnp.stack(self.flags).any(), costs, lambda: jnp.zeros((), bool)
+        )
+        return [jnp.where(is_needed, size, 0) for size in self.sizes]
 
     def _alternated(self, block: Block, x: Leaves) -> Leaves:
         """A user's prox takes no metric, so put the leaves back and project in turn."""
@@ -104,6 +125,14 @@ class Frozen(NamedTuple):
         start = jnp.zeros((), jnp.int32), jax.lax.stop_gradient(x)
         count, end = while_loop(is_going, advance, start)
         return [jnp.where(count > 0, new, old) for new, old in zip(end, x, strict=True)]
+
+
+def held_in_ties(r: Regulariser, flags: Leaves, old: Leaves, new: Leaves) -> Leaves:
+    """Undoes the move of a frozen leaf whose groups span others, unless in a ball."""
+    terms, new = r.terms, list(new)
+    for k in (k for tie in r.layout.ties for k in tie if terms[k]._by_leaf):
+        new[k] = jnp.where(flags[k], old[k], new[k])
+    return new
 
 
 def rounding(array: jax.Array) -> float:

@@ -14,11 +14,10 @@ from expgrad_jax.numerics._elementary import (
 )
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.optimizers._euclidean import euclidean_prox
-from expgrad_jax.optimizers.proximal._frozen import Frozen, rounding
+from expgrad_jax.optimizers.proximal._frozen import Frozen, held_in_ties, rounding
 from expgrad_jax.optimizers.proximal._weights import Weights
 from expgrad_jax.optimizers.proximal._window import (
     Window,
-    growth,
     least_input,
     per_leaf,
     pooled,
@@ -68,25 +67,26 @@ def step(
     # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
     residuals, least = _means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
     outputs, inputs = _means(r, u), _map(jnp.maximum, residuals, least)
+    is_still = [output == 0 for output in outputs]
     if has_subdifferential(r):
         z = list(map(stored_on_cpu, z))
-        x = euclidean_prox(r, z, steps)
-        window = window.after(x, outputs, inputs, growth(r))
+        x = held_in_ties(r, is_still, x, euclidean_prox(r, z, steps))
+        window = window.after(r, x, outputs, inputs)
         return Point(x, _map(_subgradient, z, x, steps), window), inner
 
     # Here `s` is known only through the prox, which a frozen leaf must be spared.
-    flags = r.layout.across_ties([output == 0 for output in outputs], jnp.logical_and)
+    flags = r.layout.across_ties(is_still, jnp.logical_and)
     frozen = Frozen(flags, x, _means(r, x))
     z = list(map(stored_on_cpu, frozen.put_back(z)))
     new_x, ball = frozen.prox(r, z, steps, window.ball)
     # As the rate falls to 0, `λ·s` must not be lost in the rounding error of `x`.
     outputs = _map(lambda u, x: u + rounding(x) * x, outputs, frozen.sizes)
     outputs, inputs = frozen.left_out(outputs), frozen.left_out(inputs)
-    longer = window.after(x, outputs, inputs, growth(r))
+    longer = window.after(r, x, outputs, inputs)
     new = Point(new_x, _map(_subgradient, z, new_x, steps), longer._replace(ball=ball))
     new = _guarded(r, Point(x, s, window), new, u, z, weights.spacing(), frozen)
-    least = pooled(r, largest, least)
-    return Point(frozen.held(new.x), frozen.probed(s, new.s, least), new.window), inner
+    s = frozen.probed(r, s, new.s, pooled(r, largest, least))
+    return Point(held_in_ties(r, is_still, x, frozen.held(new.x)), s, new.window), inner
 
 
 def _subgradient(z: jax.Array, x: jax.Array, step: jax.Array) -> jax.Array:

@@ -68,43 +68,46 @@ class Window(NamedTuple):
 
     def step_sizes(self, r: Regulariser) -> Leaves:
         """Returns ``λ`` for each stack. It depends only on earlier steps."""
-        outputs, inputs = (
-            pooled(r, total, sums) for sums in zip(*self.sizes, strict=True)
-        )
-        return [
-            _step_size(self.length, *sums) for sums in zip(outputs, inputs, strict=True)
-        ]
+        sums = (pooled(r, total, column) for column in zip(*self.sizes, strict=True))
+        return list(map(_step_size, self._lengths(r), *sums))
 
-    def after(self, x: Leaves, outputs: Leaves, inputs: Leaves, growth: float) -> Self:
+    def after(self, r: Regulariser, x: Leaves, outputs: Leaves, inputs: Leaves) -> Self:
         """Returns the next window, given each leaf's mean ``|u|`` and ``|g + s|``."""
-        steps = MEMORY * self.length
+        decays = [
+            MEMORY * length / (MEMORY * length + 1) for length in self._lengths(r)
+        ]
         entries = [leaf.size / u.size for leaf, u in zip(x, outputs, strict=True)]
-        rows = zip(self.sizes, outputs, inputs, entries, strict=True)
+        rows = zip(decays, self.sizes, outputs, inputs, entries, strict=True)
         return self._replace(
-            length=jnp.minimum(self.length + growth, LONGEST),
-            sizes=[
-                _extended(steps / (steps + 1), old, n * u, n * e)
-                for old, u, e, n in rows
-            ],
+            length=jnp.minimum(self.length + min(map(_growth, r.blocks)), LONGEST),
+            sizes=[_extended(decay, old, n * u, n * e) for decay, old, u, e, n in rows],
         )
 
+    def _lengths(self, r: Regulariser) -> Leaves:
+        """``length`` is that of the block whose window grows most slowly."""
+        slowest = min(map(_growth, r.blocks))
 
-def growth(r: Regulariser) -> float:
+        def of_block(block: Block) -> jax.Array:
+            if (ratio := _growth(block) / slowest) == 1:
+                return self.length
+            return jnp.minimum(1 + ratio * (self.length - 1), LONGEST)
+
+        return r.merged([of_block(block)] * len(block.nets) for block in r.blocks)
+
+
+def _growth(block: Block) -> float:
     """Returns the share of the steps so far that the window spans, up to `LONGEST`.
 
     A long window holds zeros against noise, but it slows ``s``, which must grow to a
     constraint's multiplier. Optimisers with bounded steps, such as Lion, would then end
     before they arrive. On a curved boundary, the point depends on ``s`` the most.
     """
-    return 0.1 if any(map(_is_curved, r.blocks)) else 0.25 if r.searches else 0.5
-
-
-def _is_curved(block: Block) -> bool:
-    if isinstance(block.term, Ball):
-        return block.term._power == 2 or not block.layout.entrywise
-    rows = zip(block.layout.structures, block.nets, strict=True)
-    bounds_matrix = any(isinstance(s, Singular) and net.boxed for s, net in rows)
-    return bounds_matrix or not isinstance(block.term, Joint)
+    term, rows = block.term, zip(block.layout.structures, block.nets, strict=True)
+    if isinstance(term, Ball):
+        return 0.25 if term._power == 1 and block.layout.entrywise else 0.1
+    if isinstance(term, Joint):
+        return 0.1 if any(isinstance(s, Singular) and n.boxed for s, n in rows) else 0.5
+    return 0.1 if term._may_constrain else 0.5
 
 
 def pooled(r: Regulariser, pool: Callable[[Leaves], Any], numbers: Any) -> Leaves:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from expgrad_jax._trees import PyTree
+from expgrad_jax._trees import VALUE, PyTree
 
 VECTOR = re.compile(r"b|bias(es)?|scales?|gamma|beta|offsets?|(layer|rms)?norm|ln|bn")
 # Matrices have the other names of vectors too, such as the `b` of a low-rank adapter.
@@ -63,7 +63,7 @@ def describe(params: PyTree) -> list[Leaf]:
 
 def _names(path: tuple[Any, ...]) -> Names:
     """Returns the names in a path, without the ``value`` that an NNX variable adds."""
-    if path[-1:] == (jax.tree_util.GetAttrKey("value"),):
+    if path[-1:] == (VALUE,):
         path = path[:-1]
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 

@@ -146,6 +146,7 @@ def test_a_convex_prox_is_cvxpys_beside_each_option_that_it_takes(name, option):
     assert_close(found, [y.value for y in x], 3e-4)
     assert STEP * worth == pytest.approx(least - distance.value, abs=1e-3)
     assert is_inside
+    assert term._may_constrain or not constraints
     assert was_inside == (not constraints + others)
     assert_close(prox(term, centred, **options)[0], found)
 
@@ -156,7 +157,7 @@ def test_a_set_gives_its_nearest_point_whatever_the_option_and_the_scale(name):
     for options in ({}, *({k: OPTIONS[k][0][k]} for k in term._takes)):
         found, _, is_inside, was_inside, _ = prox(term, **options)
         assert_close(found, nearest(POINT))
-        assert (is_inside, was_inside) == (True, False)
+        assert (is_inside, was_inside, term._may_constrain) == (True, False, True)
     for scale in (1e-30, 1e30):
         assert_close(prox(term, [scale * y for y in POINT])[0], nearest(POINT))
     from_zero = prox(term, [0 * y for y in POINT])[0]
@@ -178,8 +179,8 @@ def test_a_term_that_declares_itself_a_sum_over_leaves_is_one(name):
     np.testing.assert_array_equal(
         *(prox(TERMS[name], x)[0][0] for x in (POINT, changed))
     )
-    if name in SETS:
-        assert_close(TERMS[name].prox(POINT, STEP), SETS[name][1](POINT))
+    if name in (*SETS, "group_lasso"):
+        assert_close(TERMS[name].prox(POINT, STEP), prox(TERMS[name])[0])
 
 
 def test_a_term_with_no_prox_is_refused_and_not_ignored():

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import expgrad_jax as eg
@@ -16,6 +17,7 @@ from tests.support import (
     assert_close,
     bowl,
     choose,
+    extra,
     fit,
     loop,
     no_compilation,
@@ -263,6 +265,93 @@ def test_a_concave_penalty_on_one_part_and_on_tied_slices_is_stationary():
             assert np.all(np.where(size == 0, pull - slope, abs(pull - slope)) < 0.04)
 
 
+@pytest.mark.parametrize("inner", [ADAM, extra(optax.sgd(0.1))], ids=["adam", "sgd"])
+def test_a_euclidean_term_acts_on_a_leaf_that_starts_with_no_gradient(inner):
+    start = [np.float32([[3, 4], [0.3, 0.4]])] * 2
+    optimizer = eg.proximal(inner, penalty=penalties.group_lasso(1.0, 0))
+    run, _ = fit(
+        optimizer, lambda p: ((p[0] - start[0]) ** 2).sum() / 2, start, STEPS, quick_jit
+    )
+    assert_close(last(run), [np.float32([[2.4, 3.2], [0, 0]]), 0 * start[0]], 1e-3)
+
+
+def test_a_constraint_does_not_move_a_leaf_that_has_no_gradient():
+    box = penalties.from_projection(optax.projections.projection_linf_ball, 9.0)
+    start = [np.float32([0.6, -0.8])] * 3
+    optimizer = eg.proximal(optax.adam(0.01), penalty=[None, box, penalties.sphere()])
+    run, _ = fit(optimizer, lambda p: bowl(p[0]), start, 300, quick_jit)
+    assert_close(run[1:], [np.broadcast_to(start[0], (300, 2))] * 2, 1e-6)
+
+
+def test_the_solver_needs_no_scaling_for_the_sparse_group_lasso():
+    x = np.float32(X[:40, :8] * np.logspace(-3, 3, 8))
+    w = cp.Variable((8, 4))
+    error = cp.sum_squares(x @ w - Y[:40]) / 80
+    least = cp.Problem(cp.Minimize(error + 1e-3 * (l1(w) + rows(w)))).solve(cp.CLARABEL)
+    result = eg.minimize(
+        lambda w: ((x @ w - Y[:40]) ** 2).sum() / 80,
+        ZEROS["a"],
+        l1=1e-3,
+        penalty=penalties.group_lasso(1e-3, 0),
+    )
+    assert result.converged
+    assert result.value == pytest.approx(least, rel=1e-4)
+
+
+def test_a_frozen_slice_stays_and_counts_in_the_norm_of_its_group():
+    inner = optax.partition(
+        {"a": optax.set_to_zero(), "b": optax.sgd(0.1)}, {k: k for k in "ab"}
+    )
+    optimizer = eg.proximal(inner, l1=1.0, groups=eg.Units({"a": 0, "b": 0}))
+    start = {"a": np.float32([3]), "b": np.float32([0])}
+    run, _ = fit(
+        optimizer, lambda p: ((p["b"] - 4.8) ** 2).sum() / 2, start, 500, quick_jit
+    )
+    assert np.all(run["a"] == 3)
+    assert_close(run["b"][-1], 4, 1e-3)  # There the penalty's slope is 4/5.
+
+
+def test_a_curved_set_on_one_leaf_costs_another_leaf_no_zero():
+    rng = np.random.default_rng(1)
+    target = np.float32(np.arange(200) < 10)
+    noise = np.float32(0.5 * rng.normal(size=(1000, 200)))
+    adam = optax.adam(optax.cosine_decay_schedule(0.02, 1000))
+
+    def nonzeros(**options):
+        optimizer = eg.proximal(adam, **options)
+
+        def advance(carry, noise):
+            grads = [carry[0][0] - target + noise, carry[0][1] - jnp.arange(3.0)]
+            updates, state = optimizer.update(grads, carry[1], carry[0])
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        run = quick_jit(lambda p: jax.lax.scan(advance, (p, optimizer.init(p)), noise))
+        return np.count_nonzero(run([0 * target, np.ones(3, "float32")])[0][0][0])
+
+    assert nonzeros(l1=[0.1, 0.0], penalty=[None, penalties.sphere()]) <= 12
+    assert nonzeros(penalty=penalties.group_lasso(0.1, [0, None])) <= 12
+
+
+def test_a_prox_gets_the_array_of_an_nnx_variable():
+    class Clipped(penalties.Penalty):
+        def prox(self, x, step):
+            return jnp.clip(x, -0.1, 0.1)
+
+    params = nnx.state(nnx.Linear(2, 2, rngs=nnx.Rngs(0)))
+    penalty = {"kernel": Clipped(), "bias": None}
+    run, _ = fit(
+        eg.proximal(optax.sgd(0.5), penalty=penalty), bowl, params, 30, quick_jit
+    )
+    bias, kernel = jax.tree.leaves(last(run))
+    assert_close((abs(kernel), bias[0]), (0.1, 1.0))
+
+
+def test_a_mask_must_not_split_the_arrays_of_a_unit():
+    mask = [True, {"a": True, "b": False}]
+    with pytest.raises(ValueError, match="leaves out `1/b`, but not the other"):
+        eg.proximal(ADAM, l1=0.1, groups=UNITS, mask=mask).init([ZEROS] * 2)
+
+
 def test_the_solver_compiles_once_for_tied_groups_and_shrink_cuts_them():
     eg.minimize(loss, ZEROS, l1=0.2, groups=UNITS)
     with no_compilation():
@@ -302,6 +391,11 @@ def test_blocks_keep_the_shardings_of_an_explicit_mesh(name):
             {"groups": UNITS, "penalty": {"a": penalties.l2_ball(1.0), "b": None}},
             "`penalty` differs between arrays",
         ),
+        (
+            {"groups": UNITS, "penalty": dict.fromkeys("ab", penalties.l2_ball(1.0))},
+            "`penalty` differs between arrays",
+        ),
+        ({"penalty": penalties.sphere(axis=2)}, "`axis` of `penalty` is"),
         ({"l1": 0.1, "penalty": {"a": OWN, "b": None}}, "not combine with `l1`"),
         (
             {"radius": 1.0, "penalty": {"a": OWN, "b": None}},
