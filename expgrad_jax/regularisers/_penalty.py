@@ -100,18 +100,18 @@ class Penalty(Value):
         self, block: "Block", geometry: Geometry, z: Leaves, step: Any, guess: Any
     ) -> Solution:
         """Minimises the block's nets plus ``step·h(x) + φ(x) - ⟨z, x⟩``."""
-        dtype = z[0].dtype
-        ridges = [jnp.asarray(0 if n.l2 is None else n.l2, dtype) for n in block.nets]
-        ridge = largest(ridges)
+        dtype, step = z[0].dtype, jnp.asarray(step, z[0].dtype)
         # A projection could turn NaN into a finite point, and so hide bad input.
         failed = jnp.isnan(max_norm(z))
-        for net, l2 in zip(block.nets, ridges, strict=True):  # Traced, these passed.
-            failed |= jnp.any(l2 != ridge)
-            if net.l1 is not None and "l1" not in self._takes:
-                failed |= jnp.any(net.l1 != 0)
-        shrunk, *_ = elastic_net(geometry, z, block.nets, None)
-        point = block.layout.tree.unflatten(shrunk)
-        step = jnp.asarray(step, dtype) / (1 + ridge)
+        if jax.tree.leaves(block.nets):
+            l1 = [net.l1 for net in block.nets if "l1" not in self._takes]
+            l2 = [jnp.asarray(0 if n.l2 is None else n.l2, dtype) for n in block.nets]
+            ridge = largest(l2)
+            # The checks could not refuse a traced `l1`, or a traced `l2` that differs.
+            for excess in jax.tree.leaves([l1, [weight - ridge for weight in l2]]):
+                failed |= jnp.any(excess != 0)
+            z, step = elastic_net(geometry, z, block.nets, None)[0], step / (1 + ridge)
+        point = block.layout.tree.unflatten(z)
         # Many proximal operators divide 0 by 0 if the step is exactly 0.
         result = self.prox(point, jnp.maximum(step, jnp.finfo(dtype).tiny ** 0.75))
         _checks.check_alike("penalty", result, point)
