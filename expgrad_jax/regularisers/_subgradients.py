@@ -34,16 +34,14 @@ def nearest_subgradient(
     values, along_x = layout.split(x)
     slopes, along_s = layout.split(in_cones(layout, nets, s)[0])
     l1 = [jnp.zeros((), x[0].dtype) if net.l1 is None else net.l1 for net in nets]
-    nearest = list(
-        map(
-            jnp.where,
-            layout.scatter([value == 0 for value in values], x),
-            along_s([clip(slope, -w, w) for slope, w in zip(slopes, l1, strict=True)]),
-            along_x(list(map(with_sign, l1, values))),
-        )
-    )
-    # On a bound, the subdifferential has no end in the outward direction.
+    at_zero = along_s([clip(v, -w, w) for v, w in zip(slopes, l1, strict=True)])
+    is_zero = layout.scatter([value == 0 for value in values], x)
+    elsewhere = along_x(list(map(with_sign, l1, values)))
+    nearest = list(map(jnp.where, is_zero, at_zero, elsewhere))
     for k, (net, y, old, margin) in enumerate(zip(nets, x, s, slack, strict=True)):
+        if net.l1 is None:
+            nearest[k] = jnp.zeros_like(y)
+        # On a bound, the subdifferential has no end in the outward direction.
         if net.lower is not None:
             is_held = (y <= net.lower + margin) & (old < nearest[k])
             nearest[k] = jnp.where(is_held, old, nearest[k])
