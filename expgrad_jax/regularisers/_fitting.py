@@ -45,12 +45,8 @@ def weights(
                 "ties the same number."
             )
         if any(x is None for x in known):
-            own = jnp.stack(
-                [
-                    jnp.asarray(fitted[k] if fitted[k] is not None else 0, dtype)
-                    for k in tie
-                ]
-            )
+            each = [0 if fitted[k] is None else fitted[k] for k in tie]
+            own = jnp.stack([jnp.asarray(weight, dtype) for weight in each])
             fitted[tie[0]] = jnp.where((own == own[0]).all(), own[0], jnp.nan)
     return fitted
 

@@ -117,14 +117,12 @@ class Ball(Joint):
         _slices.check(self.axis, block.layout, leaves)
         powers = [abs(np.clip(0, *box)) ** self._power for box in boxes]
         sums = [sum.max(initial=0) for sum in _slices.sums(powers, self.axis)]
-        least, bound = (
-            max(sums, default=0) ** (1 / self._power),
-            _checks.concrete(self.bound),
-        )
+        least = max(sums, default=0) ** (1 / self._power)
+        bound = _checks.concrete(self.bound)
         if bound is not None and least > bound * (1 + 1e-6):
+            whose = " of `penalty`" if self._name else ""
             raise ValueError(
-                f"The box misses the ball{' of `penalty`' * bool(self._name)}: every "
-                "point between `lower` and "
+                f"The box misses the ball{whose}: every point between `lower` and "
                 f"`upper` has an ℓ{self._power} norm of at least {least:g}, which is "
                 f"above {bound:g}. Raise `radius`, or widen the box towards 0."
             )

@@ -89,16 +89,12 @@ class Options:
         numbers = numbered(self.penalty, params, "penalty", Penalty)
         rows = jax.tree.leaves_with_path(self.penalty, is_penalty)
         paths = [path for path, _ in jax.tree.leaves_with_path(params)]
+        structure = jax.tree.structure(params)
         for number, (path, penalty) in enumerate(rows):
-            own, tree = (
-                [k for k, n in enumerate(numbers) if n == number],
-                jax.tree.structure(()),
-            )
-            if own:  # A prox gets the array in an NNX variable, and not the variable.
-                is_variable = [paths[k] for k in own] == [(*path, VALUE)]
-                tree = subtree(
-                    jax.tree.structure(params), own[0], len(path) + is_variable
-                )
+            own = [k for k, n in enumerate(numbers) if n == number]
+            # A prox gets the array in an NNX variable, and not the variable.
+            depth = len(path) + ([paths[k] for k in own] == [(*path, VALUE)])
+            tree = subtree(structure, own[0], depth) if own else jax.tree.structure(())
             yield penalty, own, tree
 
     def bind(

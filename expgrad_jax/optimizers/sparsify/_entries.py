@@ -80,7 +80,7 @@ class EntryStep(NamedTuple):
             for k, z, chosen in zip(indices, dense, choice.kept, strict=True):
                 kept = jnp.where(choice.is_new, chosen, self.alive[k])
                 if rule.revives:
-                    # Reading the mask back from the state lets XLA write both in place.
+                    # With its mask read from the state, the update copies no weights.
                     pruned = jnp.where(kept, 0, z).astype(self.weights[k].param.dtype)
                     stored[k] = stored_on_cpu(pruned)
                     kept = (stored[k] == 0) & (z != 0)

@@ -176,10 +176,8 @@ def sparsify(
         else:
             by_entry, dual, threshold = entries.finish(steps_by_leaf, state.threshold)
             dual = like(state.dual, [dual[k] for k in stored])
-            pruned, state = (
-                pruned | by_entry,
-                state._replace(dual=dual, threshold=threshold),
-            )
+            pruned |= by_entry
+            state = state._replace(dual=dual, threshold=threshold)
         state = state._replace(count=clock.count, inner_state=inner_state)
         return replaced(updates, pruned), state
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from expgrad_jax.numerics._elementary import nan_unless_finite
 from expgrad_jax.numerics._sharding import (
     check_not_mapped,
     placed_like,
@@ -90,7 +91,7 @@ class UnitStep(NamedTuple):
             target = (z + self._spread(k, traces)) * self._spread(
                 k, weight.wide(factor)
             )
-            updates[k] = weight.update_to(target)
+            updates[k] = weight.update_to(nan_unless_finite(target, z))
         return updates
 
     def _spread(self, k: int, array: jax.Array) -> jax.Array:
