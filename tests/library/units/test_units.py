@@ -194,7 +194,10 @@ def test_eight_devices_gather_nothing_and_shrink_keeps_what_shardings_fit(kind):
         for _ in range(6):
             carry = compiled(*carry)
         small = eg.shrink(carry[0], units)
-    assert not re.search("all-gather|all-to-all|collective-permute", compiled.as_text())
+    moves = r"= \w*(.*?) (?:all-gather|all-to-all|collective-permute)"
+    moved = {shape.partition("{")[0] for shape in re.findall(moves, compiled.as_text())}
+    # The XLA of JAX 0.6 gathers the mask, which has a number for each index of a unit.
+    assert moved <= ({"[2,16]"} if jax.__version_info__ < (0, 7) else set())
     for name, leaf in carry[0][0].items():
         assert leaf.sharding.is_equivalent_to(shardings[0][name], leaf.ndim)
     assert small[0]["up"].sharding.shard_shape((2, 4, 6)) == (2, 2, 6)
