@@ -16,6 +16,7 @@ from expgrad_jax.links._step_size import MeanRateState, StepSizeState
 from expgrad_jax.optimizers._chain import ChainState
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers.ada_exp._dense import AdaExpState
+from expgrad_jax.optimizers.proximal._proximal import TrackingState
 from expgrad_jax.optimizers.proximal._window import Window
 from expgrad_jax.optimizers.sparsify._sparsify import SparsifyState
 
@@ -119,15 +120,24 @@ def _with_joined_windows(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, A
 
 
 def _new_fields(fresh: PyTree) -> dict[Path, Any]:
-    """Returns zeros for the checksums, and for leaves that `sparsify` used to skip."""
-    fields = {
-        (*start, "checksum"): node.checksum
-        for start, node in _nodes(fresh, ChainState | FistaState | AdaExpState).items()
-    } | {
-        (*start, "dual", *path): leaf
-        for start, node in _nodes(fresh, SparsifyState).items()
-        for path, leaf in _by_path(node.dual).items()
-    }
+    """Returns zeros for checksums, directions, and leaves that `sparsify` skipped."""
+    fields = (
+        {
+            (*start, "directions"): node.directions
+            for start, node in _nodes(fresh, TrackingState).items()
+        }
+        | {
+            (*start, "checksum"): node.checksum
+            for start, node in _nodes(
+                fresh, ChainState | FistaState | AdaExpState
+            ).items()
+        }
+        | {
+            (*start, "dual", *path): leaf
+            for start, node in _nodes(fresh, SparsifyState).items()
+            for path, leaf in _by_path(node.dual).items()
+        }
+    )
     return {path: np.zeros(x.shape, x.dtype) for path, x in fields.items()}
 
 

@@ -11,7 +11,7 @@ from expgrad_jax._trees import Leaves, largest, total
 from expgrad_jax.kernels._geometry import Geometry
 from expgrad_jax.numerics._elementary import log_count
 from expgrad_jax.numerics._norms import power_norm
-from expgrad_jax.regularisers.structures._layout import leading_values
+from expgrad_jax.regularisers.structures._layout import measuring_layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ class PNorm(Geometry):
         return _half_square_gradient(sizes, self.q)
 
     def error_size(self, errors: Leaves, spectral: bool) -> jax.Array:
-        return power_norm(leading_values(errors, spectral), self.q)
+        return power_norm(measuring_layout(errors, spectral).leading(errors), self.q)
 
     def step_scale(self, dimension: int, radius: jax.Array) -> ArrayLike:
         # The potential is 1/(q - 1)-strongly convex, and at most radius²/2.

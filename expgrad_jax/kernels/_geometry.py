@@ -22,7 +22,7 @@ from expgrad_jax.numerics._elementary import (
     with_sign,
 )
 from expgrad_jax.numerics._norms import max_norm, power_norm
-from expgrad_jax.regularisers.structures._layout import Layout, leading_values
+from expgrad_jax.regularisers.structures._layout import Layout, measuring_layout
 
 ADAGRAD_FLOOR = math.sqrt(1e-6)
 
@@ -89,7 +89,7 @@ class Geometry(Value, abc.ABC):
         Return one number for a shared step size, or a list of arrays to give each entry
         its own. ``spectral`` is true if any leaf has that option.
         """
-        return max_norm(leading_values(errors, spectral))
+        return max_norm(measuring_layout(errors, spectral).peaks(errors))
 
     def step_scale(self, dimension: int, radius: jax.Array) -> ArrayLike:
         """Returns the constant factor in the step size, for a ball of this radius."""

@@ -9,12 +9,11 @@ from jax.typing import ArrayLike
 
 from expgrad_jax._trees import Leaves, largest, total
 from expgrad_jax.kernels._geometry import Geometry
-from expgrad_jax.numerics._elementary import clip, ramp, stored, with_sign
+from expgrad_jax.numerics._elementary import clip, ramp, stored_on_cpu, with_sign
 from expgrad_jax.numerics._norms import peak
-from expgrad_jax.numerics._threshold import Threshold, WarmStart, find_threshold
+from expgrad_jax.numerics._threshold import Problem, Threshold
 
-# The primal and the dual values of a prox, and the warm start of its next search.
-Solved = tuple[Leaves, Leaves, WarmStart | None]
+Solved = tuple[Leaves, Leaves]  # The primal and the dual values of a prox.
 
 
 class Net(NamedTuple):
@@ -53,27 +52,28 @@ class Net(NamedTuple):
 
 
 def elastic_net(
-    geometry: Geometry, z: Leaves, nets: list[Net], guess: Any, radius: Any = None
+    geometry: Geometry, z: Leaves, nets: list[Net], threshold: Threshold | None = None
 ) -> Solved:
-    """Minimises the nets plus ``φ(x) - ⟨z, x⟩``, subject to ``Σ |x| ≤ radius``.
+    """Minimises the nets plus ``λ·Σ |x| + φ(x) - ⟨z, x⟩``, for ``λ = threshold``.
 
     Each value of the result has the sign of the corresponding value of ``z``. Its size
     ``s`` solves ``m(s) + l2·s = max(|z| - l1 - λ, 0)``, and the value is then clipped
-    to the box. ``λ ≥ 0`` is the smallest multiplier that puts the result in the ball.
+    to the box.
     """
-    threshold = None
-    if radius is not None and z:
-        # The search and the result must use the same rounding of `z`. If XLA
-        # recomputed `z` in two fused kernels, they could differ.
-        z = list(map(stored, z))
-        ceiling = largest(list(map(_largest_excess, z, nets)))
-        limits = jnp.zeros_like(ceiling), ceiling
-        threshold, guess, z = find_threshold(
-            _norm_at, z, (geometry, nets), radius, limits, guess
-        )
     sizes = dual_sizes(geometry, z, nets, threshold)
     costly = threshold is not None or any(net.l2 is not None for net in nets)
-    return *into_box(geometry, sizes, z, nets, store=costly), guess
+    return into_box(geometry, sizes, z, nets, store=costly)
+
+
+def ball_problem(
+    geometry: Geometry, z: Leaves, nets: list[Net], radius: jax.Array
+) -> Problem:
+    """Asks for the least ``λ ≥ 0`` that puts `elastic_net` in an ℓ1 ball."""
+    # The search and the result must use the same rounding of `z`. If XLA recomputed
+    # `z` in two fused kernels, they could differ.
+    z = list(map(stored_on_cpu, z))
+    ceiling = largest(list(map(_largest_excess, z, nets)))
+    return Problem(z, (geometry, nets), radius, (jnp.zeros_like(ceiling), ceiling))
 
 
 def dual_sizes(
@@ -117,7 +117,7 @@ def into_box(
         for size, sign, net in zip(sizes, signs, nets, strict=True)
     ]
     if store:
-        dual = list(map(stored, dual))
+        dual = list(map(stored_on_cpu, dual))
     sizes = geometry.to_primal([jnp.abs(leaf) for leaf in dual])
     primal = [
         _onto_box(geometry, with_sign(size, leaf), leaf, net)
@@ -148,9 +148,10 @@ def _largest_excess(z: jax.Array, net: Net) -> jax.Array:
     return _excess(z if by_entry else peak(z), net)
 
 
-def _norm_at(
+def norm_at(
     z: Leaves, options: tuple[Geometry, list[Net]], threshold: Threshold
 ) -> jax.Array:
+    """Returns the ℓ1 norm of `elastic_net`."""
     geometry, nets = options
     sizes = dual_sizes(geometry, z, nets, threshold)
     if any(net.boxed for net in nets):

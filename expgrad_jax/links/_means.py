@@ -30,7 +30,7 @@ class Means(NamedTuple):
     def seen(cls, r: Regulariser, x: PyTree, gradient: PyTree, weights: Any) -> "Means":
         """Returns what one round adds to the means."""
         (l1, l2), leaves = weights, jax.tree.leaves(x)
-        if (slopes := r.slopes(leaves)) is not None:
+        if (slopes := r.with_gram().slopes(leaves)) is not None:
             l1 = _Tangent(l1, like(x, r.layout.scatter(slopes, leaves)))
         return cls(gradient, l1, l2)
 

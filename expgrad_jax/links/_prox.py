@@ -125,7 +125,7 @@ def composite_prox(
         if rule == "md":
             news, r = (
                 _for_mirror_descent(updates, restart),
-                r.linearised(r.slopes(leaves)),
+                r.linearised(r.with_gram().slopes(leaves)),
             )
         else:
             news, rate = _for_the_leader(updates)

@@ -103,7 +103,8 @@ def next_iterate(
     z = [m - step * leaf for m, step, leaf in zip(dual, steps, push, strict=True)]
 
     # A ball's multiplier acts like `l1`, so in these units it changes little.
-    solution = r.prox(geometry, z, weight, metric, ball and ball.times(unit))
+    guess = ball and ball.times(unit)
+    solution = r.with_gram().prox(geometry, z, weight, metric, guess)
     ball = ball and solution.warm_start.times(divide_or_zero(1, unit))
     return solution._replace(warm_start=ball)
 

@@ -32,18 +32,21 @@ def are_replaced(params: PyTree, state: Any) -> jax.Array:
 
 def with_checksum(updates: PyTree, params: PyTree) -> tuple[PyTree, jax.Array]:
     """Returns the updates to apply, and the checksum of the parameters after them."""
-    pairs = list(map(_applied, *map(jax.tree.leaves, (updates, params))))
-    return like(updates, [u for u, _ in pairs]), _combined([h for _, h in pairs])
+    changes = jax.tree.leaves(updates)
+    # XLA may round two copies of an expression differently, so it must make only one.
+    wide = jax.lax.platform_dependent(
+        list(map(_widened, changes)),
+        cpu=lambda leaves: list(map(stored_on_cpu, leaves)),
+        default=jax.lax.optimization_barrier,
+    )
+    hashes = list(map(_landed_hash, wide, jax.tree.leaves(params)))
+    narrow = [x.astype(change.dtype) for x, change in zip(wide, changes, strict=True)]
+    return like(updates, narrow), _combined(hashes)
 
 
 @jax.jit
-def _applied(update: jax.Array, param: jax.Array) -> tuple[jax.Array, jax.Array]:
-    # XLA may round two copies of an expression differently, so it must make only one.
-    wide = jax.lax.platform_dependent(
-        _widened(update), cpu=stored_on_cpu, default=jax.lax.optimization_barrier
-    )
-    landed = rounded(_widened(param) + wide, update.dtype)
-    return wide.astype(update.dtype), _hash(landed)
+def _landed_hash(update: jax.Array, param: jax.Array) -> jax.Array:
+    return _hash(rounded(_widened(param) + update, param.dtype))
 
 
 @jax.jit

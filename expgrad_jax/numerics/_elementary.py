@@ -1,6 +1,7 @@
 """Elementary functions, with the right derivative at zero."""
 
 import math
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ FIBONACCI = np.uint32(2_654_435_769)  # 2³² over the golden ratio. It mixes bi
 LN2_HEAD = 355 / 512  # Few enough bits that its small multiples are exact.
 # For smaller leaves, a faster but longer program is not worth its compile time.
 LARGE_LEAF = 10_000
+Arrays = TypeVar("Arrays")
 
 
 def as_float(x: ArrayLike) -> jax.Array:
@@ -63,6 +65,12 @@ def divide_or_zero(numerator: ArrayLike, denominator: jax.Array) -> jax.Array:
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 
+def root(squares: jax.Array) -> jax.Array:
+    """The square root, with a finite slope at 0."""
+    zero = squares == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
+
+
 def exp_remainder(u: jax.Array) -> jax.Array:
     """``exp(u) - 1 - u``, from its series where the difference would cancel."""
     near = jnp.abs(u) < 1
@@ -98,17 +106,17 @@ def fast_expm1(u: jax.Array) -> jax.Array:
 fast_expm1.defjvps(lambda du, value, _: du * (value + 1))
 
 
-@jax.jit
-def stored(x: jax.Array) -> jax.Array:
-    """Returns ``x``, in a way that makes XLA compute it only once.
+def stored(tree: Arrays) -> Arrays:
+    """Returns the arrays, in a way that makes XLA compute them only once.
 
     XLA normally recomputes a cheap expression in each kernel that uses it. That keeps
     the expression's inputs in memory, and the copies can be rounded differently. On
     CPUs an optimisation barrier alone does not prevent this, but a division does.
     """
-    return jax.lax.optimization_barrier(stored_on_cpu(x))
+    return jax.lax.optimization_barrier(jax.tree.map(stored_on_cpu, tree))
 
 
+@jax.jit
 def stored_on_cpu(x: jax.Array) -> jax.Array:
     """Like `stored`, but accelerators, whose kernels have several outputs, fuse it."""
     return jnp.abs(x) / with_sign(jnp.ones_like(x), x)

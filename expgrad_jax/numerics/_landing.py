@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, PyTree, cast
-from expgrad_jax.numerics._elementary import clip
+from expgrad_jax.numerics._elementary import clip, stored_on_cpu
 
 
 @jax.jit
@@ -46,9 +46,8 @@ def update_towards(
     def pulled_inside(value: jax.Array, start: jax.Array | None) -> jax.Array:
         for low, high in intervals:
             landed = value if start is None else rounded(start + value, dtype)
-            # The barrier keeps XLA from cancelling the origin against itself.
-            if origin is not None:
-                landed = jax.lax.optimization_barrier(landed) - origin
+            if origin is not None:  # XLA must not cancel the origin against itself.
+                landed = stored_on_cpu(landed) - origin
             unit = last_place(value, dtype)
             pull = jnp.where(landed < low, unit, jnp.where(landed > high, -unit, 0))
             value = rounded(value + jax.lax.stop_gradient(pull), dtype)

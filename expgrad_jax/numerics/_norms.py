@@ -38,6 +38,15 @@ _largest_size.defjvps(
 )
 
 
+def unit_sized(leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Returns a leaf with entries of at most 1, and its scale.
+
+    A leaf that is not finite gives zeros and a NaN scale, as LAPACK can hang on it.
+    """
+    scale = jax.lax.stop_gradient(max_norm([leaf]))
+    return jnp.where(jnp.isnan(scale), 0, divide_or_zero(leaf, scale)), scale
+
+
 def power_norm(leaves: Leaves, power: ArrayLike) -> jax.Array:
     """The ``power``-norm of all entries together."""
     unit = jax.lax.stop_gradient(max_norm(leaves))

@@ -25,12 +25,21 @@ def placed_like(array: jax.Array, leaf: jax.Array) -> jax.Array:
 
 
 def with_automatic_axes(
-    function: Callable[..., Any], leaf: jax.Array
+    function: Callable[..., Any], like: Any, replicated: bool = False
 ) -> Callable[..., Any]:
-    """Lets the compiler shard a function, whose results are all like the leaf."""
-    if not _is_split(leaf):
+    """Lets the compiler shard a function of an array, or a pytree, such as ``like``.
+
+    The results are sharded as ``like`` is, unless they are all ``replicated``.
+    """
+    split = list(filter(_is_split, jax.tree.leaves(like)))
+    if not split:
         return function
-    return _experimental("auto_axes")(function, out_sharding=jax.typeof(leaf).sharding)
+    everywhere = jax.typeof(split[0]).sharding.update(spec=PartitionSpec())
+    own = jax.tree.map(
+        lambda x: jax.typeof(x).sharding if _is_split(x) else everywhere, like
+    )
+    placed = everywhere if replicated else own
+    return _experimental("auto_axes")(function, out_sharding=placed)
 
 
 def replicated_result(table: jax.Array) -> dict[str, Any]:

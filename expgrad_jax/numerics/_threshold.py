@@ -45,10 +45,35 @@ class WarmStart(NamedTuple):
 NormAt = Callable[[Leaves, Any, Threshold], jax.Array]
 
 
+class Problem(NamedTuple):
+    """Asks for the least threshold in ``limits`` whose norm is at most ``radius``.
+
+    If ``radius`` has axes, every array begins with them, and they index problems.
+    """
+
+    z: Leaves
+    options: Any
+    radius: jax.Array
+    limits: tuple[jax.Array, jax.Array]
+
+    def norm(self, norm_at: NormAt, threshold: Threshold) -> jax.Array:
+        """Evaluates ``norm_at`` for each of the problems."""
+        for _ in self.radius.shape:
+            norm_at = jax.vmap(norm_at)
+        return norm_at(self.z, self.options, threshold)
+
+
+class Root(NamedTuple):
+    """A solved `Problem`. With this ``z``, XLA need not copy a donated buffer."""
+
+    threshold: Threshold
+    warm_start: WarmStart
+    z: Leaves
+
+
 class _Search(NamedTuple):
     """The state of the search. Positions are relative to ``origin``, the last trial."""
 
-    z: Leaves
     origin: jax.Array
     trial: jax.Array
     low: jax.Array
@@ -56,109 +81,129 @@ class _Search(NamedTuple):
     previous: jax.Array
     previous_norm: jax.Array
     decay: jax.Array
-    steps: jax.Array
     done: jax.Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def find_threshold(
-    norm_at: NormAt,
-    z: Leaves,
-    options: Any,
-    radius: jax.Array,
-    limits: tuple[jax.Array, jax.Array],
-    guess: WarmStart | None,
-) -> tuple[Threshold, WarmStart, Leaves]:
-    """Finds the least threshold in ``limits`` with ``norm_at(z, options, ·) ≤ radius``.
+def find_thresholds(
+    norm_at: NormAt, problems: list[Problem], guess: WarmStart | None
+) -> list[Root]:
+    """Solves all the problems in one loop, since a GPU waits for the host in each.
 
     The norm must not increase with the threshold. The search is a secant method with
     bisection as a safeguard. Each iteration evaluates one sum and no derivative, so
     devices exchange only scalars.
-
-    Returns the threshold, a warm start for the next search, and ``z`` unchanged. Use
-    that ``z`` afterwards, so that XLA can keep it in a donated buffer without a copy.
     """
-    floor, ceiling = limits
-    guess = guess or WarmStart.cold(radius.dtype)
-    eps = jnp.finfo(radius.dtype).eps
-    tolerance = max(16 * eps, 1e-14) * radius
 
-    def advance(s: _Search) -> _Search:
-        # Every decision below must see the same rounding of the norm and the trial.
-        norm = stored(norm_at(s.z, options, Threshold(s.origin, s.trial)))
-        outside = norm > radius
-        low = jnp.where(outside, s.trial, s.low)
-        high = jnp.where(outside, s.high, s.trial)
-        found = ~(jnp.abs(norm - radius) > tolerance) | (high <= floor - s.origin)
-        stuck = ~(high - low > 8 * eps * eps * jnp.abs(s.origin))
-        stuck |= s.steps >= MAX_STEPS
+    def is_going(carry: Any) -> jax.Array:
+        return ~jnp.stack([search.done.all() for search in carry[1]]).all()
 
-        # The norm is nearly exponential in the threshold if many entries are non-zero,
-        # and nearly linear if few are. So a secant is tried for each shape.
-        run = s.trial - s.previous
-        decay = jnp.where(s.steps == 0, s.decay, jnp.log(s.previous_norm / norm) / run)
-        exponential = s.trial + jnp.log(norm / radius) / decay
-        linear = s.trial + run * ((norm - radius) / (s.previous_norm - norm))
-        trusted = (s.steps < FREE_SECANT_STEPS) | (s.steps % 2 == 0)
-        trial = (low + high) / 2
-        for secant in (linear, exponential):
-            trial = jnp.where(trusted & (low < secant) & (secant < high), secant, trial)
-        trial = stored(jnp.maximum(trial, floor - s.origin))
-
-        done = found | stuck
-        trial = jnp.where(done, jnp.where(found, s.trial, high), trial)
-        origin = jnp.where(done, s.origin, s.origin + trial)
-        moved = origin - s.origin
-        slack = eps * jnp.abs(moved)  # Rounding must not push the root out.
-        return _Search(
-            z=jax.lax.optimization_barrier(s.z),  # Else XLA hoists |z| to a new buffer.
-            origin=origin,
-            trial=trial - moved,
-            low=low - moved - slack,
-            high=high - moved + slack,
-            previous=s.trial - moved,
-            previous_norm=norm,
-            decay=jnp.where((decay > 0) & jnp.isfinite(decay), decay, s.decay),
-            steps=s.steps + 1,
-            done=done,
+    def advance(carry: Any) -> Any:
+        steps, searches, points = carry
+        # Every decision must see the same rounding of the norm and of the trial.
+        norms = stored(
+            [
+                problem._replace(z=z).norm(norm_at, Threshold(s.origin, s.trial))
+                for problem, s, z in zip(problems, searches, points, strict=True)
+            ]
         )
+        rows = zip(problems, searches, norms, strict=True)
+        searches, trials = zip(*(_narrowed(*row, steps) for row in rows), strict=True)
+        searches = list(map(_moved, searches, stored(trials), norms))
+        # Without the barrier, XLA hoists |z| to a new buffer.
+        return steps + 1, searches, jax.lax.optimization_barrier(points)
 
-    zero = jnp.zeros_like(radius)
-    origin = jnp.where(radius == 0, ceiling, jnp.clip(guess.threshold, *limits))
-    start = _Search(
-        z=z,
+    searches = [_first(problem, guess) for problem in problems]
+    start = jnp.zeros((), jnp.int32), searches, [problem.z for problem in problems]
+    _, searches, points = while_loop(is_going, advance, start)
+    return [
+        Root(Threshold(end.origin, end.trial), WarmStart(end.origin, end.decay), z)
+        for end, z in zip(searches, points, strict=True)
+    ]
+
+
+def _first(problem: Problem, guess: WarmStart | None) -> _Search:
+    zero, (floor, ceiling) = jnp.zeros_like(problem.radius), problem.limits
+    guess = guess or WarmStart.cold(zero.dtype)
+    origin = jnp.clip(guess.threshold, floor, ceiling)
+    origin = jnp.where(problem.radius == 0, ceiling, origin)
+    return _Search(
         origin=origin,
         trial=zero,
         low=zero - jnp.inf,  # So that the first bisection tries the floor.
-        high=(ceiling - origin) * (1 + eps),
+        high=(ceiling - origin) * (1 + jnp.finfo(zero.dtype).eps),
         previous=zero,
         previous_norm=zero + jnp.nan,
-        decay=guess.decay,
-        steps=jnp.zeros((), jnp.int32),
-        done=jnp.zeros((), bool),
+        decay=zero + guess.decay,
+        done=zero != 0,
     )
-    end = while_loop(lambda s: ~s.done, advance, start)
-    return Threshold(end.origin, end.trial), WarmStart(end.origin, end.decay), end.z
 
 
-@find_threshold.defjvp
+@jax.jit
+def _narrowed(
+    problem: Problem, s: _Search, norm: jax.Array, steps: jax.Array
+) -> tuple[_Search, jax.Array]:
+    """Returns the search with its new bracket, and the next trial or the result."""
+    radius, floor = problem.radius, problem.limits[0] - s.origin
+    eps, outside = jnp.finfo(radius.dtype).eps, norm > radius
+    low = jnp.where(outside, s.trial, s.low)
+    high = jnp.where(outside, s.high, s.trial)
+    is_near = ~(jnp.abs(norm - radius) > max(16 * eps, 1e-14) * radius)
+    found = s.done | is_near | (high <= floor)
+    stuck = ~(high - low > 8 * eps * eps * jnp.abs(s.origin)) | (steps >= MAX_STEPS)
+
+    # The norm is nearly exponential in the threshold if many entries are non-zero,
+    # and nearly linear if few are. So a secant is tried for each shape.
+    run = s.trial - s.previous
+    decay = jnp.where(steps == 0, s.decay, jnp.log(s.previous_norm / norm) / run)
+    exponential = s.trial + jnp.log(norm / radius) / decay
+    linear = s.trial + run * ((norm - radius) / (s.previous_norm - norm))
+    trusted = (steps < FREE_SECANT_STEPS) | (steps % 2 == 0)
+    trial = (low + high) / 2
+    for secant in (linear, exponential):
+        trial = jnp.where(trusted & (low < secant) & (secant < high), secant, trial)
+    trial = jnp.where(stuck, high, jnp.maximum(trial, floor))
+    decay = jnp.where((decay > 0) & jnp.isfinite(decay), decay, s.decay)
+    narrowed = s._replace(low=low, high=high, decay=decay, done=found | stuck)
+    return narrowed, jnp.where(found, s.trial, trial)
+
+
+@jax.jit
+def _moved(s: _Search, trial: jax.Array, norm: jax.Array) -> _Search:
+    origin = jnp.where(s.done, s.origin, s.origin + trial)
+    moved = origin - s.origin
+    slack = jnp.finfo(moved.dtype).eps * abs(moved)  # Rounding must not lose the root.
+    return s._replace(
+        origin=origin,
+        trial=trial - moved,
+        low=s.low - moved - slack,
+        high=s.high - moved + slack,
+        previous=s.trial - moved,
+        previous_norm=norm,
+    )
+
+
+@find_thresholds.defjvp
 def _implicit_derivative(norm_at: NormAt, primals: Any, tangents: Any) -> Any:
     """Differentiates the condition that the norm equals the radius, if it holds."""
-    threshold, guess, z = find_threshold(norm_at, *primals)
-    _, norm_change = jax.jvp(
-        lambda z, options: norm_at(z, options, threshold), primals[:2], tangents[:2]
-    )
-    slope = jax.grad(
-        lambda fine: norm_at(z, primals[1], threshold._replace(fine=fine))
-    )(threshold.fine)
-    binds = threshold.coarse + threshold.fine > primals[3][0]
-    response = jnp.where(binds, divide_or_zero(1, slope), 0)
-    zero, change = jnp.zeros_like(slope), (tangents[2] - norm_change) * response
-    return (threshold, guess, z), (
-        Threshold(zero, change),
-        WarmStart(zero, zero),
-        tangents[0],
-    )
+
+    def tangent(root: Root, problem: Problem, change: Problem) -> Root:
+        coarse, fine = threshold = root.threshold
+        _, norm_change = jax.jvp(
+            lambda p: p.norm(norm_at, threshold), (problem,), (change,)
+        )
+        _, slope = jax.jvp(
+            lambda fine: problem.norm(norm_at, Threshold(coarse, fine)),
+            (fine,),
+            (jnp.ones_like(fine),),
+        )
+        binds = coarse + fine > problem.limits[0]
+        response = jnp.where(binds, divide_or_zero(1, slope), 0)
+        zero, shift = jnp.zeros_like(slope), (change.radius - norm_change) * response
+        return Root(Threshold(zero, shift), WarmStart(zero, zero), change.z)
+
+    roots = find_thresholds(norm_at, *primals)
+    return roots, list(map(tangent, roots, primals[0], tangents[0]))
 
 
 class _Bracket(NamedTuple):

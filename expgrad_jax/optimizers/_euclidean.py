@@ -37,7 +37,7 @@ def block_prox(block: Block, z: Leaves, steps: Leaves, guess: Any) -> Solution:
         nets = list(map(Net.times, block.nets, steps))
         rows = zip(nets, steps, strict=True)
         damped = [step if net.l2 is None else step / (1 + net.l2) for net, step in rows]
-        x = euclidean_prox(norms, elastic_net(Euclidean(), z, nets, None)[0], damped)
+        x = euclidean_prox(norms, elastic_net(Euclidean(), z, nets)[0], damped)
         return Solution(x, x, x, guess)
     if _has_one_step(block, steps):
         return block.prox(Euclidean(), z, largest(steps), None, guess)

@@ -1,15 +1,19 @@
 """Matrices with orthonormal columns or rows, whose singular values are all 1."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax._trees import PyTree
+from expgrad_jax._trees import Leaves, PyTree
+from expgrad_jax.kernels._geometry import Geometry
+from expgrad_jax.numerics._loops import cond
 from expgrad_jax.regularisers._block import Block
-from expgrad_jax.regularisers._penalty import Penalty
-from expgrad_jax.regularisers.structures._singular import Singular
+from expgrad_jax.regularisers._penalty import Penalty, Solution
+from expgrad_jax.regularisers.structures._singular import Factors, Singular
+
+CONDITION = 4.0  # The Gram matrix's error grows with the square of this.
 
 
 def orthogonal() -> Penalty:
@@ -45,15 +49,25 @@ class _Orthogonal(Penalty):
                     f"`orthogonal` needs matrices, but a leaf has shape {leaf.shape}. "
                     "Select the kernels, with `mask` or with a pytree as `penalty`."
                 )
-            values, rebuild = self.matrices.split(leaf)
-            return rebuild(jnp.ones_like(values))
+            if not (self.matrices.may_square and self.matrices.suits_gram(leaf)):
+                return _polar(self.matrices.by_svd(leaf))
+            values, *_ = factors = self.matrices.by_gram(leaf, 1)
+            return cond(
+                (values[..., 0] < CONDITION * values[..., -1]).all(),
+                lambda: _polar(factors),
+                lambda: _polar(self.matrices.by_svd(leaf)),
+            )
 
         return jax.tree.map(nearest, x)
 
-    def _bind(self, block: Block, dtype: jnp.dtype) -> Block:
+    def _solve(
+        self, block: Block, geometry: Geometry, z: Leaves, step: Any, guess: Any
+    ) -> Solution:
         (given,) = block.layout.structures
-        return (
-            block._with(term=_Orthogonal(given))
-            if isinstance(given, Singular)
-            else block
-        )
+        matrices = given if isinstance(given, Singular) else self.matrices
+        term = _Orthogonal(matrices._with(may_square=block.may_square))
+        return Penalty._solve(term, block, geometry, z, step, guess)
+
+
+def _polar(factors: Factors) -> jax.Array:
+    return factors.rebuild(jnp.ones_like(factors.values))

@@ -11,8 +11,8 @@ from expgrad_jax import _checks, _trees
 from expgrad_jax._trees import Leaves
 from expgrad_jax.kernels._geometry import Geometry
 from expgrad_jax.kernels._net import Net, Solved, clipped, into_box, shrunk
-from expgrad_jax.numerics._elementary import stored
-from expgrad_jax.numerics._threshold import Threshold, find_threshold
+from expgrad_jax.numerics._elementary import stored_on_cpu
+from expgrad_jax.numerics._threshold import Problem, Threshold
 from expgrad_jax.regularisers import _slices
 from expgrad_jax.regularisers._block import Block, all_at_most
 from expgrad_jax.regularisers._joint import NET, Ball
@@ -56,8 +56,8 @@ class Simplex(Ball):
     def _check(self, block: Block, leaves: Leaves, boxes: list[Box]) -> None:
         super()._check(block, leaves, [])
         total = _checks.concrete(self.bound)
-        least = _slices.sums([np.maximum(lower, 0) for lower, _ in boxes], self.axis)
-        most = _slices.sums([upper for _, upper in boxes], self.axis)
+        columns = [np.maximum(lower, 0) for lower, _ in boxes], [x for _, x in boxes]
+        least, most = (_slices.bound_sums(x, leaves, self.axis) for x in columns)
         for low, high, (_, upper) in zip(least, most, boxes, strict=True):
             misses = total is not None and (total < low * (1 - 1e-6)) | (
                 total > high * (1 + 1e-6)
@@ -89,25 +89,26 @@ class Simplex(Ball):
             for leaf, own in zip(grads, sums, strict=True)
         ]
 
-    def _on_values(
-        self, geometry: Geometry, z: Leaves, nets: list[Net], guess: Any
-    ) -> Solved:
-        """Like the ℓ1 ball's prox, but with a signed ``z`` and a signed ``λ``."""
+    def _problem(self, geometry: Geometry, z: Leaves, nets: list[Net]) -> Problem:
+        """Like the ℓ1 ball's, but with a signed ``z`` and a signed ``λ``."""
         nets = _tamed(nets, self.bound.dtype)
         excess = [
-            stored(_weighed(leaf - net.l1, net))
+            stored_on_cpu(_weighed(leaf - net.l1, net))
             for leaf, net in zip(z, nets, strict=True)
         ]
-        threshold, guess, excess = find_threshold(
-            _sum_at,
-            excess,
-            (geometry, nets),
-            self.bound,
-            (self._floor(geometry, excess, nets), _trees.largest(excess)),
-            guess,
-        )
-        sizes = _sizes(geometry, excess, nets, threshold)
-        return *into_box(geometry, sizes, sizes, nets, store=True), guess
+        limits = self._floor(geometry, excess, nets), _trees.largest(excess)
+        return Problem(excess, (geometry, nets), self.bound, limits)
+
+    @staticmethod
+    def _norm_at(z: Leaves, options: Any, threshold: Threshold) -> jax.Array:
+        geometry, nets = options
+        sizes = _sizes(geometry, z, nets, threshold)
+        return _trees.total(clipped(geometry, sizes, sizes, nets))
+
+    def _at(self, problem: Problem, threshold: Threshold) -> Solved:
+        geometry, nets = problem.options
+        sizes = _sizes(geometry, problem.z, nets, threshold)
+        return into_box(geometry, sizes, sizes, nets, store=True)
 
     def _floor(self, geometry: Geometry, excess: Leaves, nets: list[Net]) -> jax.Array:
         """Returns a multiplier at which the sum is surely too large."""
@@ -149,11 +150,3 @@ def _sizes(
 ) -> Leaves:
     rows = zip(excess, nets, strict=True)
     return [shrunk(geometry, leaf, net, threshold) for leaf, net in rows]
-
-
-def _sum_at(
-    excess: Leaves, options: tuple[Geometry, list[Net]], threshold: Threshold
-) -> jax.Array:
-    geometry, nets = options
-    sizes = _sizes(geometry, excess, nets, threshold)
-    return _trees.total(clipped(geometry, sizes, sizes, nets))

@@ -18,13 +18,22 @@ from expgrad_jax.regularisers.structures._singular import Singular
 
 @dataclasses.dataclass(frozen=True)
 class Block(Value):
-    """The function ``nets + term``, on the leaves at the positions ``indices``."""
+    """The function ``nets + term``, on the leaves at the positions ``indices``.
 
-    _static: ClassVar[tuple[str, ...]] = ("indices",)
+    With ``may_square``, its prox may decompose matrices through their Gram matrices.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("indices", "may_square")
     indices: tuple[int, ...]
     layout: Layout
     nets: list[Net]
     term: Penalty
+    may_square: bool = False
+
+    @property
+    def constrains(self) -> bool:
+        """Whether some points may be infeasible."""
+        return self.term._may_constrain or any(net.boxed for net in self.nets)
 
     def pick(self, by_leaf: list[Any]) -> list[Any]:
         """Returns the block's own part of a list with an item for every leaf."""
@@ -60,7 +69,11 @@ class Block(Value):
         if metric is not None:
             rows = zip(nets, metric, strict=True)
             nets = [net.times(1 / w)._replace(metric=w) for net, w in rows]
-        return self.term._solve(self._with(nets=nets), geometry, z, step, guess)
+        block = self._with(nets=nets)
+        if self.may_square:
+            floors = [self.term._first_kink(net, guess) for net in nets]
+            block = block._with(layout=self.layout.by_gram(floors))
+        return self.term._solve(block, geometry, z, step, guess)
 
     def project(self, geometry: Geometry, z: Leaves) -> Leaves:
         """Returns the feasible point that is nearest to the dual point ``z``."""

@@ -10,7 +10,8 @@ import numpy as np
 from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves, PyTree
 from expgrad_jax.kernels._geometry import Geometry
-from expgrad_jax.kernels._net import Net, Solved, elastic_net
+from expgrad_jax.kernels._net import Net, Solved, ball_problem, elastic_net, norm_at
+from expgrad_jax.numerics._threshold import Problem, Threshold, find_thresholds
 from expgrad_jax.regularisers import _slices
 from expgrad_jax.regularisers._block import Block, all_at_most
 from expgrad_jax.regularisers._penalty import Box, Penalty, Solution
@@ -20,20 +21,25 @@ NET = ("l1", "l2", "lower", "upper")
 
 
 class Joint(Penalty):
-    """The term that adds nothing to the net. A subclass overrides `_on_values`."""
+    """The term that adds nothing to the net."""
 
     _by_leaf: ClassVar[bool] = True
+    _may_constrain: ClassVar[bool] = False
     _takes: ClassVar[tuple[str, ...]] = (*NET, "groups", "spectral")
-    axis: _slices.Axes = None  # If given, the prox takes each slice by itself.
 
     def value(self, x: PyTree, /) -> float:
         return 0.0
 
     def _on_values(
-        self, geometry: Geometry, z: Leaves, nets: list[Net], guess: Any
-    ) -> Solved:
+        self, block: Block, geometry: Geometry, z: Leaves, guess: Any
+    ) -> tuple[Leaves, Leaves, Any]:
         """The prox, on the entries, group norms or singular values of a dual point."""
-        return elastic_net(geometry, z, [n._replace(metric=None) for n in nets], guess)
+        nets = [net._replace(metric=None) for net in block.nets]
+        return *elastic_net(geometry, z, nets), guess
+
+    def _first_kink(self, net: Net, guess: Any) -> Any:
+        kinks = (jnp.min(x) for x in (net.l1, net.upper) if x is not None)
+        return next(kinks, 0.0)
 
     def _adapt(self, geometry: Geometry) -> Geometry:
         return geometry
@@ -62,12 +68,7 @@ class Joint(Penalty):
         self, block: Block, geometry: Geometry, z: Leaves, guess: Any
     ) -> Solution:
         values, rebuild = block.layout.split(z)
-        if (axis := self.axis) is None:
-            primal, dual, guess = self._on_values(geometry, values, block.nets, guess)
-        else:
-            primal, dual = _slices.each(
-                self._on_values, geometry, block, values, z, axis
-            )
+        primal, dual, guess = self._on_values(block, geometry, values, guess)
         return Solution(rebuild(primal), rebuild(dual), primal, guess)
 
 
@@ -75,10 +76,12 @@ class Joint(Penalty):
 class Ball(Joint):
     """``‖x‖ ≤ bound``, for the whole block or for each slice that ``axis`` sums over.
 
-    The prox searches for a multiplier. This class is the ℓ1 ball of ``radius``.
+    The prox searches for a multiplier. This class is the ℓ1 ball of ``radius``. A
+    subclass overrides `_problem`, `_norm_at` and `_at`.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("axis",)
+    _may_constrain: ClassVar[bool] = True
     _power: ClassVar[int] = 1
     _name: ClassVar[str] = ""  # The function of `penalties` that makes it.
     bound: Any
@@ -88,10 +91,31 @@ class Ball(Joint):
     def _by_leaf(self) -> bool:  # type: ignore[override]
         return self.axis is not None
 
+    _norm_at = staticmethod(norm_at)
+
+    def _problem(self, geometry: Geometry, z: Leaves, nets: list[Net]) -> Problem:
+        """Returns the search for the multiplier of one ball."""
+        return ball_problem(geometry, z, nets, self.bound)
+
+    def _at(self, problem: Problem, threshold: Threshold) -> Solved:
+        """Returns the prox, given the multiplier."""
+        geometry, nets = problem.options
+        return elastic_net(geometry, problem.z, nets, threshold)
+
     def _on_values(
-        self, geometry: Geometry, z: Leaves, nets: list[Net], guess: Any
-    ) -> Solved:
-        return elastic_net(geometry, z, nets, guess, self.bound)
+        self, block: Block, geometry: Geometry, z: Leaves, guess: Any
+    ) -> tuple[Leaves, Leaves, Any]:
+        z = jax.lax.optimization_barrier(z)  # Accelerators must not recompute it.
+        if self.axis is not None:
+            return *_slices.each(self, geometry, block, z), guess
+        problem = self._problem(geometry, z, block.nets)
+        (root,) = find_thresholds(self._norm_at, [problem], guess)
+        return *self._at(problem._replace(z=root.z), root.threshold), root.warm_start
+
+    def _first_kink(self, net: Net, guess: Any) -> Any:
+        # The multiplier of an ℓ1 ball adds to `l1`, and changes little in a step.
+        multiplier = guess.threshold if guess and self._power == 1 else 0.0
+        return super()._first_kink(net._replace(upper=None), guess) + multiplier
 
     def _adapt(self, geometry: Geometry) -> Geometry:
         if not geometry.separable:
@@ -116,7 +140,7 @@ class Ball(Joint):
     def _check(self, block: Block, leaves: Leaves, boxes: list[Box]) -> None:
         _slices.check(self.axis, block.layout, leaves)
         powers = [abs(np.clip(0, *box)) ** self._power for box in boxes]
-        sums = [sum.max(initial=0) for sum in _slices.sums(powers, self.axis)]
+        sums = [s.max(initial=0) for s in _slices.bound_sums(powers, leaves, self.axis)]
         least = max(sums, default=0) ** (1 / self._power)
         bound = _checks.concrete(self.bound)
         if bound is not None and least > bound * (1 + 1e-6):

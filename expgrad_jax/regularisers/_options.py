@@ -65,6 +65,14 @@ class Options:
         """The values in the prefix ``penalty``."""
         return jax.tree.leaves(self.penalty, is_penalty)
 
+    @property
+    def lowers_rank(self) -> bool:
+        """Whether the options may set singular values to 0."""
+        has_l1 = not all(map(_checks.is_off, jax.tree.leaves(self.l1)))
+        is_concave = any(isinstance(penalty, Concave) for penalty in self.penalties)
+        shrinks = has_l1 or is_concave or self.radius is not None
+        return shrinks and any(jax.tree.leaves(self.spectral))
+
     def adapt(self, geometry: Geometry) -> Geometry:
         """Returns the geometry to step in, or raises if a penalty has none."""
         geometry.check()
@@ -113,11 +121,14 @@ class Options:
         whole = Block(tuple(range(len(leaves))), layout, nets, rest)
         blocks: list[Block] = []
         concave: Any = None
+        sliced: dict[Any, tuple[Ball, list[int]]] = {}
         for penalty, own, tree in self.parts(params):
             block = whole.part(own, tree)._with(term=penalty)
             part = tree.unflatten(block.pick(leaves))
             if isinstance(penalty, Concave):
                 concave = (concave or {}) | _fitting.by_leaf(block, part)
+            elif isinstance(penalty, Ball) and penalty.axis is not None:
+                sliced.setdefault(_sliced_key(penalty), (penalty, []))[1].extend(own)
             elif isinstance(penalty, Joint) or (own and not penalty._by_leaf):
                 blocks.append(block)
             elif own:
@@ -125,6 +136,8 @@ class Options:
                     blocks.append(
                         block.part([k], jax.tree.structure(0))._with(term=term)
                     )
+        for ball, own in sliced.values():
+            blocks.append(whole.part(own, jax.tree.structure(own))._with(term=ball))
         taken = {k for block in blocks for k in block.indices}
         if (left := [k for k in whole.indices if k not in taken]) or not blocks:
             blocks.append(whole.part(left, jax.tree.structure(left)))
@@ -157,8 +170,11 @@ class Options:
                     )
                 if not (has_smooth_ridge or isinstance(term, Joint)):
                     _check_even(own["l2"])
-                leaves = block.pick(jax.tree.leaves(x))
-                term._check(block, leaves, _boxes(own["lower"], own["upper"], leaves))
+                bounds = own["lower"], own["upper"]
+                boxes = (
+                    list(map(_visible_box, *bounds)) if jax.tree.leaves(bounds) else []
+                )
+                term._check(block, block.pick(jax.tree.leaves(x)), boxes)
             for tie in r.layout.ties:
                 if len({penalties[k][1] if k in penalties else None for k in tie}) > 1:
                     raise ValueError(
@@ -172,6 +188,12 @@ class Options:
 def is_penalty(node: Any) -> bool:
     """Whether a node of a prefix is one penalty, which is a pytree itself."""
     return isinstance(node, Penalty)
+
+
+def _sliced_key(ball: Ball) -> tuple[Any, ...]:
+    """Equal constraints on slices form one block, whose searches share a loop."""
+    is_number = isinstance(ball.bound, numbers.Real)
+    return type(ball), ball.axis, ball.bound if is_number else (id(ball.bound),)
 
 
 def _check_beside(term: Penalty, given: dict[str, list[Any]]) -> None:
@@ -194,14 +216,6 @@ def _check_even(ridges: list[Any]) -> None:
             "Beside this `penalty`, `l2` must be one number for all of its leaves. Add "
             "the ridge to the loss, or use `proximal` or `minimize`."
         )
-
-
-def _boxes(lower: list[Any], upper: list[Any], leaves: list[Any]) -> list[Box]:
-    """Returns the concrete bounds of each entry, unless there are none at all."""
-    if not jax.tree.leaves((lower, upper)):
-        return []
-    rows = zip(map(_visible_box, lower, upper), map(np.shape, leaves), strict=True)
-    return [(np.broadcast_to(a, n), np.broadcast_to(b, n)) for (a, b), n in rows]
 
 
 def _visible_box(lower: Any, upper: Any) -> Box:

@@ -12,13 +12,13 @@ from expgrad_jax import _checks
 from expgrad_jax._trees import Leaves, PyTree, cast, largest, working_dtype
 from expgrad_jax._value import Value
 from expgrad_jax.kernels._geometry import Euclidean, Geometry, Isotropic
-from expgrad_jax.kernels._net import elastic_net
+from expgrad_jax.kernels._net import Net, elastic_net
 from expgrad_jax.numerics._norms import max_norm
 
 if TYPE_CHECKING:
     from expgrad_jax.regularisers._block import Block
 
-# The lower and upper bounds of a leaf's entries. A traced bound counts as infinite.
+# The lower and upper bounds of a leaf, not yet broadcast. A traced one is infinite.
 Box = tuple[np.ndarray, np.ndarray]
 
 
@@ -96,6 +96,10 @@ class Penalty(Value):
         distance = max_norm(list(map(jnp.subtract, x, block.project(Euclidean(), x))))
         return distance <= 32 * jnp.finfo(distance.dtype).eps * max_norm(x)
 
+    def _first_kink(self, net: Net, guess: Any) -> Any:
+        """Returns a value below which its prox treats all singular values alike."""
+        return 0.0
+
     def _solve(
         self, block: "Block", geometry: Geometry, z: Leaves, step: Any, guess: Any
     ) -> Solution:
@@ -110,7 +114,7 @@ class Penalty(Value):
             # The checks could not refuse a traced `l1`, or a traced `l2` that differs.
             for excess in jax.tree.leaves([l1, [weight - ridge for weight in l2]]):
                 failed |= jnp.any(excess != 0)
-            z, step = elastic_net(geometry, z, block.nets, None)[0], step / (1 + ridge)
+            z, step = elastic_net(geometry, z, block.nets)[0], step / (1 + ridge)
         point = block.layout.tree.unflatten(z)
         # Many proximal operators divide 0 by 0 if the step is exactly 0.
         result = self.prox(point, jnp.maximum(step, jnp.finfo(dtype).tiny ** 0.75))

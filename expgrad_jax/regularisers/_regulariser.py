@@ -65,7 +65,7 @@ class Regulariser(Value):
     @property
     def has_constraints(self) -> bool:
         """Whether some points may be infeasible."""
-        return not self.is_plain or any(net.boxed for net in self.nets)
+        return any(block.constrains for block in self.blocks)
 
     @property
     def has_value(self) -> bool:
@@ -92,11 +92,11 @@ class Regulariser(Value):
             tree, self.merged(b.term._centred(b.pick(leaves)) for b in self.blocks)
         )
 
-    def slopes(self, x: Leaves) -> Leaves | None:
+    def slopes(self, x: Leaves, sizes_of: Any = Layout.sizes) -> Leaves | None:
         """Returns the slope of the concave part at each size, if there is one."""
         if self.concave is None:
             return None
-        sizes = self.layout.sizes(x)
+        sizes = sizes_of(self.layout, x)
         slopes = list(map(jnp.zeros_like, sizes))
         for k, part in self.concave.items():
             slopes[k] = jax.jvp(part.value, (sizes[k],), (jnp.ones_like(sizes[k]),))[1]
@@ -114,6 +114,13 @@ class Regulariser(Value):
     def with_nets(self, nets: list[Net]) -> Self:
         """Replaces the elastic net of each leaf."""
         return self._with(blocks=[b._with(nets=b.pick(nets)) for b in self.blocks])
+
+    def with_gram(self) -> Self:
+        """Lets it decompose matrices through their Gram matrices, which is cheaper."""
+        return self._with(
+            layout=self.layout.by_gram([None] * len(self.layout.structures)),
+            blocks=[block._with(may_square=True) for block in self.blocks],
+        )
 
     def stacks(self, leaves: Leaves, *others: list[Any]) -> Stacks:
         """Chooses leaves to join. The ``others`` of joined leaves agree in type too."""

@@ -12,6 +12,7 @@ from expgrad_jax._trees import Leaves
 from expgrad_jax.kernels._geometry import Geometry
 from expgrad_jax.kernels._net import Net, Solved
 from expgrad_jax.numerics._sharding import with_automatic_axes
+from expgrad_jax.numerics._threshold import Problem, find_thresholds
 from expgrad_jax.regularisers._block import Block
 from expgrad_jax.regularisers.structures._groups import Axis, Tied
 from expgrad_jax.regularisers.structures._layout import Layout
@@ -55,32 +56,41 @@ def sums(leaves: list[Any], axes: Axes, layout: Layout | None = None) -> list[An
     return [x.sum(_summed(x, axes, is_stack), keepdims=True) for x, is_stack in rows]
 
 
-def each(
-    prox: Callable[..., Solved],
-    geometry: Geometry,
-    block: Block,
-    values: Leaves,
-    leaves: Leaves,
-    axes: Axes,
-) -> tuple[Leaves, Leaves]:
-    """Returns the primal and the dual values from the prox of each slice."""
+def bound_sums(bounds: list[np.ndarray], leaves: Leaves, axes: Axes) -> list[Any]:
+    """Like `sums`, for bounds that broadcast to the leaves. It makes no large array."""
+    return sums(list(map(np.broadcast_to, bounds, map(np.shape, leaves))), axes)
 
-    def of_slice(net: Net, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        # A metric that is the same for the whole slice would only slow the search.
-        net = net._replace(metric=None) if np.size(net.metric) == 1 else net
+
+def each(ball: Any, geometry: Geometry, block: Block, values: Leaves) -> Solved:
+    """Returns the primal and the dual values from the prox of each slice."""
+    rows = zip(block.layout.structures, values, strict=True)
+    axes = [_others(z, ball.axis, structure.joined) for structure, z in rows]
+    own = [k for k, z in enumerate(values) if z.size]
+
+    def solve(ball: Any, geometry: Geometry, nets: list[Net], values: Leaves) -> Solved:
+        def pose(net: Net, z: jax.Array) -> Problem:
+            # A metric that is the same for the whole slice would only slow the search.
+            net = net._replace(metric=None) if np.size(net.metric) == 1 else net
+            return ball._problem(geometry, [z], [net])
+
+        problems = [
+            _mapped(pose, axes[k])(*_slices_first((nets[k], values[k]), axes[k]))
+            for k in own
+        ]
         # The state has room for one warm start, so these searches start cold.
-        (primal,), (dual,), _ = prox(geometry, [z], [net], None)
+        roots = find_thresholds(ball._norm_at, problems, None) if own else []
+        primal, dual = list(values), list(values)
+        for k, problem, root in zip(own, problems, roots, strict=True):
+            solved = _mapped(ball._at, axes[k])(
+                problem._replace(z=root.z), root.threshold
+            )
+            front = range(len(axes[k]))
+            primal[k], dual[k] = (jnp.moveaxis(x, front, axes[k]) for (x,) in solved)
         return primal, dual
 
-    def of_leaf(structure: Any, net: Net, z: jax.Array, leaf: jax.Array) -> Any:
-        mapped = of_slice
-        for axis in _others(leaf, axes, structure.joined):
-            mapped = _over_axis(mapped, axis) if z.shape[axis] > 1 else mapped
-        # JAX cannot map the loop of a search over an explicitly sharded axis.
-        return with_automatic_axes(mapped, z)(net, z) if z.size else (z, z)
-
-    pairs = list(map(of_leaf, block.layout.structures, block.nets, values, leaves))
-    return [primal for primal, _ in pairs], [dual for _, dual in pairs]
+    # JAX cannot map the loop of a search over an explicitly sharded axis.
+    sharded = with_automatic_axes(solve, (values, values))
+    return sharded(ball, geometry, block.nets, values)
 
 
 def _summed(leaf: Any, axes: Any, joined: bool) -> tuple[int, ...]:
@@ -101,19 +111,18 @@ def _others(leaf: Any, axes: Axes, joined: bool) -> list[int]:
     return [k for k in range(np.ndim(leaf)) if k not in summed and np.size(leaf)]
 
 
-def _over_axis(function: Callable[..., Any], axis: int) -> Callable[..., Any]:
-    """Like `jax.vmap`, but the axis stays with length 1, and arguments broadcast."""
+def _slices_first(pair: tuple[Net, jax.Array], axes: Any) -> tuple[Net, jax.Array]:
+    """Moves the axes that index the slices to the front, and gives them to the net."""
+    lengths = tuple(pair[1].shape[axis] for axis in axes)
 
-    def mapped(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        axes = [axis if np.ndim(x) and x.shape[axis] > 1 else None for x in leaves]
+    def moved(array: jax.Array) -> jax.Array:
+        array = jnp.moveaxis(array, axes, range(len(axes))) if array.ndim else array
+        return jnp.broadcast_to(array, lengths + array.shape[len(axes) :])
 
-        def on_slice(*parts: jax.Array) -> Any:
-            rows = zip(parts, axes, strict=True)
-            kept = [x if k is None else jnp.expand_dims(x, k) for x, k in rows]
-            results = function(*jax.tree.unflatten(tree, kept))
-            return jax.tree.map(lambda result: result.squeeze(axis), results)
+    return jax.tree.map(moved, pair)
 
-        return jax.vmap(on_slice, tuple(axes), axis)(*leaves)
 
-    return mapped
+def _mapped(function: Callable[..., Any], axes: Any) -> Callable[..., Any]:
+    for _ in axes:
+        function = jax.vmap(function)
+    return function

@@ -120,7 +120,8 @@ class Step(NamedTuple):
 def begin(start: Leaves, r: Regulariser, dtype: Any) -> tuple[list[Sums], Totals]:
     """Returns the state before the first step."""
     sums, is_warm = [], jnp.zeros((), bool)
-    for leaf, terms in zip(start, r.nets, strict=True):
+    # For a constant start, XLA would spend seconds on the reductions while compiling.
+    for leaf, terms in zip(jax.lax.optimization_barrier(start), r.nets, strict=True):
         x, scale, is_warm = _started(leaf, terms, is_warm)
         last_seen = None if terms.l1 is None and terms.l2 is None else jnp.copy(scale)
         sums.append(Sums(x, jnp.zeros_like(x), jnp.zeros_like(x), scale, last_seen))
@@ -133,8 +134,7 @@ def begin(start: Leaves, r: Regulariser, dtype: Any) -> tuple[list[Sums], Totals
 
 @jax.jit  # An eager `init` compiles this once for each shape.
 def _started(leaf: jax.Array, terms: Net, is_warm: jax.Array) -> tuple[Any, ...]:
-    # For a constant start, XLA would spend seconds on the reductions while compiling.
-    x = clip(jax.lax.optimization_barrier(leaf), terms.lower, terms.upper)
+    x = clip(leaf, terms.lower, terms.upper)
     # Zeros that are computed from the leaf are also sharded as its rows are.
     return x, 0 * row_max(x), is_warm | (x != 0).any()
 

@@ -48,12 +48,13 @@ class Frozen(NamedTuple):
 
         def of_block(block: Block, guess: WarmStart) -> Solution:
             own = Frozen(*map(block.pick, self))
-            return own._in_block(block, block.pick(z), block.pick(steps), guess)
+            return own.in_block(block, block.pick(z), block.pick(steps), guess)
 
         solution = r.by_block(of_block, guess)
         return solution.primal, solution.warm_start
 
-    def _in_block(self, block: Block, z: Leaves, steps: Leaves, guess: Any) -> Solution:
+    def in_block(self, block: Block, z: Leaves, steps: Leaves, guess: Any) -> Solution:
+        """`prox`, where all lists hold only the leaves of this block."""
         if block.term._by_leaf or sum(flag.size for flag in self.flags) <= 1:
             return block_prox(block, z, self.left_out(steps), guess)
         if not isinstance(block.term, Joint):
@@ -70,7 +71,7 @@ class Frozen(NamedTuple):
     def held(self, new: Leaves) -> Leaves:
         """Undoes the moves of frozen leaves that are only the prox's rounding."""
         return [
-            jnp.where(flag & (abs(y - x) <= rounding(x) * (abs(x) + size)), x, y)
+            jnp.where(flag & (abs(y - x) <= rounding(x) * (abs(y) + size)), x, y)
             for flag, x, size, y in zip(*self, new, strict=True)
         ]
 
@@ -82,7 +83,7 @@ class Frozen(NamedTuple):
         A leaf with no gradient looks frozen too. If it is not, the inner optimiser will
         answer this tiny input in the next step, and the prox will then shrink the leaf.
         """
-        floors = r.merged(Frozen(*map(b.pick, self))._least_probes(b) for b in r.blocks)
+        floors = self._least_probes(r)
         scales = [
             jnp.where(w > 0, w, least) for w, least in zip(scales, floors, strict=True)
         ]
@@ -93,20 +94,20 @@ class Frozen(NamedTuple):
         kept = [jnp.where(s == 0, p, s) for s, p in zip(old, probes, strict=True)]
         return list(map(jnp.where, self.flags, kept, new))
 
-    def _least_probes(self, block: Block) -> list[Any]:
+    def _least_probes(self, r: Regulariser) -> list[Any]:
         """A Euclidean term shows no weight. If its value is not 0, sizes stand in."""
-        if isinstance(block.term, Joint):
+        if not r.is_custom:
             return [0] * len(self.x)
 
-        def costs() -> jax.Array:
-            return (
-                jnp.asarray(block.term.value(block.layout.tree.unflatten(self.x))) != 0
-            )
+        def costs() -> Leaves:
+            return [jnp.asarray(_own_value(b, b.pick(self.x))) != 0 for b in r.blocks]
 
-        is_needed = cond(
-            jnp.stack(self.flags).any(), costs, lambda: jnp.zeros((), bool)
+        is_frozen = jnp.stack([flag.any() for flag in self.flags]).any()
+        needs = cond(is_frozen, costs, lambda: [jnp.zeros((), bool)] * len(r.blocks))
+        return r.merged(
+            [jnp.where(is_needed, size, 0) for size in block.pick(self.sizes)]
+            for block, is_needed in zip(r.blocks, needs, strict=True)
         )
-        return [jnp.where(is_needed, size, 0) for size in self.sizes]
 
     def _alternated(self, block: Block, x: Leaves) -> Leaves:
         """A user's prox takes no metric, so put the leaves back and project in turn."""
@@ -127,6 +128,12 @@ class Frozen(NamedTuple):
         return [jnp.where(count > 0, new, old) for new, old in zip(end, x, strict=True)]
 
 
+def _own_value(block: Block, x: Leaves) -> Any:
+    if isinstance(block.term, Joint):
+        return 0.0
+    return block.term.value(block.layout.tree.unflatten(x))
+
+
 def held_in_ties(r: Regulariser, flags: Leaves, old: Leaves, new: Leaves) -> Leaves:
     """Undoes the move of a frozen leaf whose groups span others, unless in a ball."""
     terms, new = r.terms, list(new)
@@ -136,5 +143,5 @@ def held_in_ties(r: Regulariser, flags: Leaves, old: Leaves, new: Leaves) -> Lea
 
 
 def rounding(array: jax.Array) -> float:
-    """Returns a bound on the relative error of a search or of an SVD."""
+    """Returns a bound on the relative error of a search, or of one sum."""
     return 64 * float(jnp.finfo(array.dtype).eps)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, largest, select, total
 from expgrad_jax.numerics._elementary import (
-    divide_or_zero,
     nan_unless_finite,
     stored_on_cpu,
 )
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.optimizers._euclidean import euclidean_prox
+from expgrad_jax.optimizers.proximal import _tracking
 from expgrad_jax.optimizers.proximal._frozen import Frozen, held_in_ties, rounding
 from expgrad_jax.optimizers.proximal._weights import Weights
 from expgrad_jax.optimizers.proximal._window import (
@@ -29,14 +29,18 @@ from expgrad_jax.regularisers._subgradients import (
 )
 
 CUT = 16.0  # A step that goes too far divides the window by this.
+# A prox that decomposes a matrix may be off by this share of it. Tracking is, and so is
+# Jacobi's method, which JAX uses on a GPU.
+DECOMPOSITION_ERROR = 1e-3
 
 
 class Point(NamedTuple):
-    """``x``, a subgradient ``s`` of the penalty there, and the window for ``λ``."""
+    """``x``, a subgradient ``s`` there, the window for ``λ``, and the tracked bases."""
 
     x: Leaves
     s: Leaves
     window: Window
+    bases: _tracking.Bases
 
 
 def step(
@@ -46,6 +50,7 @@ def step(
     g: Leaves,
     s: Leaves,
     window: Window,
+    bases: _tracking.Bases,
 ) -> tuple[Point, Any]:
     """Returns the next point, and what else ``inner_step`` returned.
 
@@ -64,33 +69,50 @@ def step(
     u, inner = inner_step(_map(jnp.add, g, s))
     u = [stored_on_cpu(nan_unless_finite(leaf, leaf)) for leaf in u]
     z = _map(lambda x, u, s, λ: x + u + λ * s, x, u, s, steps)
-    # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
-    residuals, least = _means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
+    # Without constraints, `s` is too small to matter beside `least`. With them, the sum
+    # gets `-g - s`, which needs no buffer as the inner optimiser does not read it too.
+    residuals = _means(r, _map(lambda g, s: -g - s, g, s) if r.has_constraints else g)
+    least = least_input(r, g, s)
     outputs, inputs = _means(r, u), _map(jnp.maximum, residuals, least)
     is_still = [output == 0 for output in outputs]
     if has_subdifferential(r):
         z = list(map(stored_on_cpu, z))
         x = held_in_ties(r, is_still, x, euclidean_prox(r, z, steps))
         window = window.after(r, x, outputs, inputs)
-        return Point(x, _map(_subgradient, z, x, steps), window), inner
+        return Point(x, _map(_subgradient, z, x, steps), window, bases), inner
 
     # Here `s` is known only through the prox, which a frozen leaf must be spared.
     flags = r.layout.across_ties(is_still, jnp.logical_and)
     frozen = Frozen(flags, x, _means(r, x))
     z = list(map(stored_on_cpu, frozen.put_back(z)))
-    new_x, ball = frozen.prox(r, z, steps, window.ball)
+    new_x, ball, bases = _tracking.prox(r, frozen, z, steps, window.ball, bases)
+    too_far = _is_too_far(r, x, new_x, u, z, weights.spacing())
+    too_far &= window.length > 1
+    # This changes no number, but XLA now reads the old `s` first, and need not copy it.
+    least = _map(jnp.fmin, least, inputs)
+    new_s = select(too_far, s, _map(_subgradient, z, new_x, steps))
+    s = list(map(stored_on_cpu, frozen.probed(r, s, new_s, pooled(r, largest, least))))
+
+    def projected() -> Leaves:
+        # This is `x + u`, in a form for which XLA need not keep `u` or the old `s`.
+        moved = frozen.put_back(_map(lambda z, s, λ: z - λ * s, z, s, steps))
+        zeros = [jnp.zeros_like(window.length)] * len(x)
+        return frozen.prox(r, moved, zeros, ball)[0] if r.has_constraints else moved
+
+    if r.has_constraints:
+        new_x = cond(too_far, projected, lambda: new_x)
+    else:
+        new_x = select(too_far, projected(), new_x)
     # As the rate falls to 0, `λ·s` must not be lost in the rounding error of `x`.
     outputs = _map(lambda u, x: u + rounding(x) * x, outputs, frozen.sizes)
-    outputs, inputs = frozen.left_out(outputs), frozen.left_out(inputs)
-    longer = window.after(r, x, outputs, inputs)
-    new = Point(new_x, _map(_subgradient, z, new_x, steps), longer._replace(ball=ball))
-    new = _guarded(r, Point(x, s, window), new, u, z, weights.spacing(), frozen)
-    s = frozen.probed(r, s, new.s, pooled(r, largest, least))
-    return Point(held_in_ties(r, is_still, x, frozen.held(new.x)), s, new.window), inner
+    longer = window.after(r, x, frozen.left_out(outputs), frozen.left_out(inputs))
+    length = jnp.where(too_far, jnp.maximum(window.length / CUT, 1), longer.length)
+    x = held_in_ties(r, is_still, x, frozen.held(new_x))
+    return Point(x, s, longer._replace(length=length, ball=ball), bases), inner
 
 
 def _subgradient(z: jax.Array, x: jax.Array, step: jax.Array) -> jax.Array:
-    return (z - x) * divide_or_zero(1, step)
+    return (z - x) * (1 / jnp.where(step == 0, jnp.inf, step))
 
 
 def _means(r: Regulariser, leaves: Leaves) -> Leaves:
@@ -100,16 +122,10 @@ def _means(r: Regulariser, leaves: Leaves) -> Leaves:
     return _map(lambda sum, leaf: sum / max(leaf.size // sum.size, 1), sums, leaves)
 
 
-def _guarded(
-    r: Regulariser,
-    old: Point,
-    new: Point,
-    u: Leaves,
-    z: Leaves,
-    spacing: Leaves,
-    frozen: Frozen,
-) -> Point:
-    """Replaces a step that went too far by a projected one, and shortens the window.
+def _is_too_far(
+    r: Regulariser, x: Leaves, new: Leaves, u: Leaves, z: Leaves, spacing: Leaves
+) -> jax.Array:
+    """Whether to replace the step by a projected one, and to shorten the window.
 
     If ``s`` is a subgradient of a convex ``r``, the prox moves ``x`` by at most
     ``‖u‖``. A longer move means that ``x`` was infeasible, that ``s`` is out of date,
@@ -117,20 +133,10 @@ def _guarded(
     is within ``2·‖u‖``. A window of 1 gives a plain proximal step, which may go as far
     as it likes: on a set that is not convex, it may have to jump.
     """
-    allowed = 2 * _norm(u) + rounding(z[0]) * _norm(z) + _norm(spacing)
-    (x, s, window), moved = old, _norm(_map(jnp.subtract, new.x, old.x))
-    too_far = (moved > allowed) & (window.length > 1)
-
-    def projected() -> Leaves:
-        zeros = [jnp.zeros_like(window.length)] * len(x)
-        return frozen.prox(r, _map(jnp.add, x, u), zeros, window.ball)[0]
-
-    shorter = jnp.maximum(window.length / CUT, 1)
-    return Point(
-        cond(too_far, projected, lambda: new.x),
-        list(map(stored_on_cpu, select(too_far, s, new.s))),
-        new.window._replace(length=jnp.where(too_far, shorter, new.window.length)),
-    )
+    may_decompose = r.layout.is_spectral or r.is_custom
+    error = DECOMPOSITION_ERROR if may_decompose else rounding(z[0])
+    allowed = 2 * _norm(u) + error * _norm(z) + _norm(spacing)
+    return _norm(_map(jnp.subtract, new, x)) > allowed
 
 
 def _norm(leaves: Leaves) -> jax.Array:

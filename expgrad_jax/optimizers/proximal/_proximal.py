@@ -1,5 +1,6 @@
 """Penalties and constraints around any Optax optimiser."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -14,7 +15,7 @@ from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers._wrapping import Selection, inner_optimizer, own_center
-from expgrad_jax.optimizers.proximal import _normal_map
+from expgrad_jax.optimizers.proximal import _normal_map, _tracking
 from expgrad_jax.optimizers.proximal._weights import Weights
 from expgrad_jax.optimizers.proximal._window import Window
 from expgrad_jax.regularisers._joint import Joint
@@ -44,6 +45,16 @@ class ProximalState(NamedTuple):
     inner_state: PyTree
     subgradient: PyTree
     window: Window
+
+
+class TrackingState(NamedTuple):
+    """The `ProximalState` for a low rank, with each matrix's leading directions."""
+
+    count: jax.Array  # type: ignore[assignment]
+    inner_state: PyTree
+    subgradient: PyTree
+    window: Window
+    directions: jax.Array
 
 
 def proximal(
@@ -111,7 +122,7 @@ def proximal(
     optimizer, center = inner_optimizer("optimizer", optimizer), own_center(center)
     composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
 
-    def init(params: PyTree) -> ProximalState:
+    def init(params: PyTree) -> ProximalState | TrackingState:
         part = Selection.by_mask(params, mask)
         part.check(center)
         chosen, inner_state = part.params, optimizer.init(params)
@@ -120,16 +131,21 @@ def proximal(
         if any(isinstance(node, LINE_SEARCHES) for node in nodes):
             _refuse_line_search()
         dtype = working_dtype(chosen)
-        return ProximalState(
+        leaves = jax.tree.leaves(chosen)
+        state = ProximalState(
             jnp.zeros((), jnp.int32),
             inner_state,
             optax.tree.zeros_like(chosen, dtype),
-            Window.first(len(jax.tree.leaves(chosen)), dtype),
+            Window.first(len(leaves), dtype),
         )
+        if not composite.lowers_rank:
+            return state
+        layout = composite.layout(chosen)
+        return TrackingState(*state, _tracking.no_directions(layout, leaves, dtype))
 
     def update(
         updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
-    ) -> tuple[PyTree, ProximalState]:
+    ) -> tuple[PyTree, ProximalState | TrackingState]:
         _checks.check_update(updates, params)
         extra_args |= dict.fromkeys(
             extra_args.keys() & {"value_fn", "grad_fn"}, _refuse_line_search
@@ -154,7 +170,7 @@ def proximal(
             part.params, composite.weights(state.count, part.params)
         )
         weights = Weights(part.pick(params), part.centers(center))
-        ours, s, window, (updates, inner_state) = _step_on_stacks(
+        ours, state, (updates, inner_state) = _step_on_stacks(
             regulariser, inner_step, weights, grads, state
         )
         # A leaf with no penalty gets the inner optimiser's update, with no rounding.
@@ -162,9 +178,7 @@ def proximal(
         updates = part.put(
             updates, [x if acts else own.astype(x.dtype) for acts, x, own in rows]
         )
-        return updates, ProximalState(
-            count, inner_state, like(state.subgradient, s), window
-        )
+        return updates, state._replace(count=count, inner_state=inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -174,11 +188,12 @@ def _step_on_stacks(
     inner_step: Callable[[Leaves], tuple[Leaves, Any]],
     weights: Weights,
     grads: Leaves,
-    state: ProximalState,
-) -> tuple[Leaves, Leaves, Window, Any]:
-    """Returns the updates, the subgradient, the window and the inner step's results."""
-    x = weights.point()
-    convex = regulariser.linearised(regulariser.slopes(x))
+    state: Any,
+) -> tuple[Leaves, Any, Any]:
+    """Returns the updates, the state with its own fields set, and the inner results."""
+    x, directions = weights.point(), getattr(state, "directions", None)
+    sizes = functools.partial(_tracking.sizes, directions=directions)
+    convex = regulariser.linearised(regulariser.slopes(x, sizes))
     # In a prox with a long step size, `l2` would only damp the optimiser's steps.
     ridge, convex = smooth_part(convex, x)
     g = convex.centred(list(map(jnp.add, cast(grads, x[0].dtype), ridge)))
@@ -197,6 +212,7 @@ def _step_on_stacks(
         stacks.join(g),
         stacks.join(s),
         state.window.joined(stacks),
+        _tracking.unpacked(directions, convex.layout, weights.params),
     )
     updates, s = weights.updates(convex, new.x), new.s
     if weights.is_narrow:
@@ -205,7 +221,10 @@ def _step_on_stacks(
         steps = new.window.step_sizes(convex)
         rows = zip(s, new.x, weights.after(updates), steps, strict=True)
         s = [s + divide_or_zero(x - landed, λ) for s, x, landed, λ in rows]
-    return stacks.split(updates), stacks.split(s), new.window.split(stacks), results
+    s, window = like(state.subgradient, stacks.split(s)), new.window.split(stacks)
+    if new.bases:
+        state = state._replace(directions=_tracking.packed(new.bases))
+    return stacks.split(updates), state._replace(subgradient=s, window=window), results
 
 
 def _is_penalised(r: Regulariser) -> list[bool]:

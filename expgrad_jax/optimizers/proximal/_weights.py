@@ -49,7 +49,7 @@ class Weights(NamedTuple):
         """Returns a bound on the rounding error of each parameter."""
         dtype = working_dtype(self.params)
         return [
-            float(jnp.finfo(x.dtype).eps) * abs(x.astype(dtype)) for x in self.params
+            abs(float(jnp.finfo(x.dtype).eps) * x.astype(dtype)) for x in self.params
         ]
 
     def updates(self, regulariser: Regulariser, target: Leaves) -> Leaves:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax._trees import Leaves, select, total
-from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._elementary import divide_or_zero, stored_on_cpu
 from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.regularisers._block import Block
 from expgrad_jax.regularisers._joint import Ball, Joint
@@ -156,7 +156,7 @@ def per_leaf(
 @jax.jit
 def _step_size(length: jax.Array, output: jax.Array, given: jax.Array) -> jax.Array:
     step = length * (output / jnp.where(given > 0, given, 1))
-    return jnp.minimum(step, jnp.finfo(step.dtype).max ** 0.75)
+    return stored_on_cpu(jnp.minimum(step, jnp.finfo(step.dtype).max ** 0.75))
 
 
 @jax.jit

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._elementary import divide_or_zero, root
 from expgrad_jax.numerics._sharding import placed_like, whole
 from expgrad_jax.regularisers.structures._structure import Entries, Rebuild
 from expgrad_jax.units._units import Units, find_sites
@@ -45,8 +45,11 @@ class Groups(Entries, abc.ABC):
     def check_weight(self, name: str, weight: Any, leaf: jax.Array) -> None:
         if any(_checks.concrete(x) is None for x in jax.tree.leaves((self, weight))):
             return
+        # An axis along which neither the weights nor the labels change stays short.
+        shapes = map(np.shape, jax.tree.leaves((self, weight)))
+        shape = np.broadcast_shapes((1,) * np.ndim(leaf), *shapes)
         with jax.ensure_compile_time_eval():
-            spread = np.broadcast_to(np.float32(weight), np.shape(leaf))
+            spread = np.broadcast_to(np.float32(weight), shape)
             differs = np.isnan(self.shared(jnp.asarray(spread))).any()
         if differs:
             raise ValueError(
@@ -54,18 +57,12 @@ class Groups(Entries, abc.ABC):
                 "weight, or change `groups`."
             )
 
-    @jax.jit  # Otherwise an eager `init` compiles the `cond` again for each leaf.
+    @jax.jit  # So that leaves of one shape are traced once.
     def _norms(self, leaf: jax.Array) -> jax.Array:
-        """Returns the groups' norms, and rescales if squares overflow or underflow."""
-
-        def rescaled() -> jax.Array:
-            unit = jax.lax.stop_gradient(self.max(jnp.abs(leaf)))
-            ratios = divide_or_zero(leaf, self.scatter(unit, leaf))
-            return unit * _root(self.sum(ratios * ratios))
-
-        squares, info = self.sum(leaf * leaf), jnp.finfo(leaf.dtype)
-        in_range = jnp.all(squares < info.max) & jnp.any(squares > info.tiny**0.5)
-        return jax.lax.cond(in_range, lambda: _root(squares), rescaled)
+        """Divides each group by its sum first, so that its squares stay in range."""
+        unit = jax.lax.stop_gradient(self.sum(jnp.abs(leaf)))
+        ratios = leaf * self.scatter(divide_or_zero(1, unit), leaf)
+        return unit * root(self.sum(ratios * ratios))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -234,9 +231,3 @@ def _check_groups(groups: Any, shape: tuple[int, ...]) -> None:
             f"`groups` names an axis that a leaf of shape {shape} lacks. Give `groups` "
             "the structure of `params`, with `None` for that leaf."
         )
-
-
-def _root(squares: jax.Array) -> jax.Array:
-    """The square root, with a finite slope at 0."""
-    zero = squares == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))

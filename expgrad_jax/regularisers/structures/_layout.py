@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -93,6 +93,20 @@ class Layout(Value):
             return self.split(leaves)[0]
         return [structure.leading(leaf) for structure, leaf in self._pairs(leaves)]
 
+    def peaks(self, leaves: Leaves) -> Leaves:
+        """Returns arrays with about the same largest size, for use in step sizes."""
+        if self.ties:
+            return self.split(leaves)[0]
+        return [structure.peak(leaf) for structure, leaf in self._pairs(leaves)]
+
+    def by_gram(self, floors: list[Any]) -> Self:
+        """Lets each matrix take the Gram way, with a `Singular.floor` or ``None``."""
+        structures = [
+            s._with(may_square=True, floor=floor) if isinstance(s, Singular) else s
+            for s, floor in zip(self.structures, floors, strict=True)
+        ]
+        return self._with(structures=structures)
+
     def scatter(self, values: Leaves, leaves: Leaves) -> Leaves:
         """Repeats each value for its entries."""
         rows = zip(self.structures, self.across_ties(values), leaves, strict=True)
@@ -137,7 +151,7 @@ def layout_of(
     )
 
 
-def leading_values(leaves: Leaves, spectral: Any) -> Leaves:
-    """Returns the values for a geometry's ``spectral``, which may be a whole layout."""
-    mixed = isinstance(spectral, Layout)
-    return (spectral if mixed else layout_of(leaves, None, spectral)).leading(leaves)
+def measuring_layout(leaves: Leaves, spectral: Any) -> Layout:
+    """Returns the layout for a geometry's ``spectral``, which may already be one."""
+    is_mixed = isinstance(spectral, Layout)
+    return spectral if is_mixed else layout_of(leaves, None, spectral)

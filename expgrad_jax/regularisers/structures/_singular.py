@@ -5,17 +5,31 @@ reshaped to ``(-1, last)``, and a lower one is a diagonal. With ``spectral="stac
 each matrix in the last two axes of a leaf is a block.
 """
 
+import functools
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from expgrad_jax.numerics import _gram
 from expgrad_jax.numerics._elementary import divide_or_zero
-from expgrad_jax.numerics._norms import max_norm
-from expgrad_jax.numerics._sharding import placed_like, whole
+from expgrad_jax.numerics._loops import cond
+from expgrad_jax.numerics._norms import unit_sized
+from expgrad_jax.numerics._sharding import placed_like, whole, with_automatic_axes
 from expgrad_jax.regularisers.structures._structure import Entries, Rebuild
+
+SMALLEST_FOR_GRAM = 1000  # With fewer entries, an SVD is no slower.
+
+
+class Factors(NamedTuple):
+    """What `split` returns, and the singular vectors of the shorter side as rows."""
+
+    values: jax.Array
+    rebuild: Rebuild
+    basis: jax.Array
 
 
 class Diagonal(Entries):
@@ -31,24 +45,90 @@ class Diagonal(Entries):
 
 
 class Singular(Diagonal):
-    """The singular values of a block, largest first."""
+    """The singular values of a block, largest first.
 
+    Attributes:
+        may_square: Whether `split` may use the Gram matrix. Its error is up to 50 eps
+            of the largest value, which suits a stochastic step, but not a solver.
+        floor: If given, the values below it are treated alike, and need not be exact.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("joined", "may_square")
     entrywise: ClassVar[bool] = False
     can_join: ClassVar[bool] = False
+    may_square = False
+    floor: Any = None
 
     def count(self, leaf: jax.Array) -> int:
-        return min(math.prod(leaf.shape[:-1]), leaf.shape[-1])
+        *stack, rows, columns = self.block_shape(leaf)
+        return math.prod(stack) * min(rows, columns)
+
+    def block_shape(self, leaf: jax.Array) -> tuple[int, ...]:
+        """Returns the shape of the leaf as a matrix, or as a stack of them."""
+        return math.prod(leaf.shape[:-1]), leaf.shape[-1]
+
+    def rows(self, leaf: jax.Array) -> jax.Array:
+        """Returns the blocks, transposed if they are tall."""
+        blocks = leaf.reshape(self.block_shape(leaf))
+        return blocks.mT if self._is_tall(leaf) else blocks
+
+    def combined(self, left: jax.Array, right: jax.Array, leaf: jax.Array) -> jax.Array:
+        """Returns the array like ``leaf`` whose `rows` are a product."""
+
+        def multiply(left: jax.Array, right: jax.Array) -> jax.Array:
+            if self._is_tall(leaf):
+                left, right = right.mT, left.mT
+            return _gram.product(left, right).reshape(leaf.shape)
+
+        return with_automatic_axes(multiply, leaf)(left, right)
+
+    def suits_gram(self, leaf: jax.Array) -> bool:
+        """Those who choose float64 want its digits, so they keep the SVD."""
+        size = math.prod(self.block_shape(leaf)[-2:])
+        return leaf.dtype == jnp.float32 and size >= SMALLEST_FOR_GRAM
 
     def split(self, leaf: jax.Array) -> tuple[jax.Array, Rebuild]:
-        block, scale = _unit_sized(self._blocks(whole(leaf)))
-        left, values, right = jnp.linalg.svd(block, full_matrices=False)
+        if self.may_square and self.suits_gram(leaf):
+            return self.by_gram(leaf, 2)[:2]
+        return self.by_svd(leaf)[:2]
+
+    def by_svd(self, leaf: jax.Array) -> Factors:
+        """Decomposes the leaf on every device."""
+        rows, scale = unit_sized(self.rows(whole(leaf)))
+        # LAPACK is up to twice as fast on a tall matrix.
+        right, values, basis = jnp.linalg.svd(rows.mT, full_matrices=False)
 
         def rebuild(new: jax.Array) -> jax.Array:
-            # GPUs and TPUs round matrix products by default.
-            matrix = jnp.matmul(left, new[..., None] * right, precision="highest")
-            return placed_like(matrix.reshape(leaf.shape), leaf)
+            left = (new[..., None] * basis).mT
+            return placed_like(self.combined(left, right.mT, whole(leaf)), leaf)
 
-        return values * scale, rebuild
+        return Factors(values * scale, rebuild, basis)
+
+    def by_gram(self, leaf: jax.Array, passes: int) -> Factors:
+        """Takes one or two passes, but skips a second that `floor` makes needless."""
+
+        def decompose(leaf: jax.Array, floor: Any) -> _gram.Spectrum:
+            rows, scale = unit_sized(self.rows(leaf))
+            spectrum = first = _gram.first_pass(rows)
+            again = functools.partial(_gram.second_pass, self.rows(leaf), scale, *first)
+            if passes == 2 and floor is not None:
+                needed = jnp.maximum(first[0][..., -1:], floor / scale)
+                is_coarse = (needed < _gram.resolution(first[0])).any()
+                spectrum = cond(is_coarse, again, lambda: first)
+            elif passes == 2:
+                spectrum = again()
+            return spectrum[0] * scale, spectrum[1]
+
+        values, basis = self._everywhere(decompose, leaf, self.floor)
+
+        def rescaled(leaf: jax.Array, left: jax.Array) -> jax.Array:
+            return self.combined(left, self.rows(leaf), leaf)
+
+        def rebuild(new: jax.Array) -> jax.Array:
+            left = _gram.rescaling(basis, divide_or_zero(new, values))
+            return with_automatic_axes(rescaled, leaf)(leaf, left)
+
+        return Factors(values, rebuild, basis)
 
     def pool(self, array: jax.Array) -> jax.Array:
         return array.max()
@@ -57,24 +137,40 @@ class Singular(Diagonal):
         return jnp.broadcast_to(weight.max(), leaf.shape)
 
     def leading(self, leaf: jax.Array) -> jax.Array:
-        block, scale = _unit_sized(self._blocks(whole(leaf)))
-        tall = block if block.shape[-2] >= block.shape[-1] else block.mT
-        gram = jnp.matmul(tall.mT, tall, precision="highest")
-        squares = jnp.linalg.svd(gram, full_matrices=False, compute_uv=False)
-        return jnp.sqrt(jnp.maximum(squares, jnp.finfo(gram.dtype).tiny)) * scale
+        def roots(rows: jax.Array) -> jax.Array:
+            gram = _gram.product(rows, rows.mT)
+            squares = jnp.linalg.svd(gram, full_matrices=False, compute_uv=False)
+            return jnp.sqrt(jnp.maximum(squares, jnp.finfo(gram.dtype).tiny))
 
-    def _blocks(self, leaf: jax.Array) -> jax.Array:
-        return leaf.reshape(-1, leaf.shape[-1])
+        return self._measured(roots, leaf)
+
+    def peak(self, leaf: jax.Array) -> jax.Array:
+        side = min(self.block_shape(leaf)[-2:])
+        if self.suits_gram(leaf) and side > 4 * _gram.BLOCK:
+            return self._measured(_gram.largest_value, leaf)
+        return self.leading(leaf)
+
+    def _measured(self, measure: Rebuild, leaf: jax.Array) -> jax.Array:
+        def of_leaf(leaf: jax.Array) -> jax.Array:
+            rows, scale = unit_sized(self.rows(leaf))
+            return measure(rows) * scale
+
+        return self._everywhere(of_leaf, leaf)
+
+    @staticmethod
+    def _everywhere(function: Callable[..., Any], leaf: jax.Array, *rest: Any) -> Any:
+        return with_automatic_axes(function, leaf, replicated=True)(leaf, *rest)
+
+    def _is_tall(self, leaf: jax.Array) -> bool:
+        *_, rows, columns = self.block_shape(leaf)
+        return rows > columns
 
 
 class Stacked(Singular):
     """The singular values of each matrix in the last two axes."""
 
-    def count(self, leaf: jax.Array) -> int:
-        return math.prod(leaf.shape[:-2]) * min(leaf.shape[-2:])
-
-    def _blocks(self, leaf: jax.Array) -> jax.Array:
-        return leaf
+    def block_shape(self, leaf: jax.Array) -> tuple[int, ...]:
+        return leaf.shape
 
 
 def spectral_structure(leaf: jax.Array, spectral: Any) -> Diagonal:
@@ -82,12 +178,3 @@ def spectral_structure(leaf: jax.Array, spectral: Any) -> Diagonal:
     if np.ndim(leaf) < 2 or not np.size(leaf):
         return Diagonal()
     return Stacked() if spectral == "stacked" else Singular()
-
-
-def _unit_sized(leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Returns a leaf with entries of at most 1, and its scale.
-
-    A leaf that is not finite gives zeros and a NaN scale, as LAPACK can hang on it.
-    """
-    scale = jax.lax.stop_gradient(max_norm([leaf]))
-    return jnp.where(jnp.isnan(scale), 0, divide_or_zero(leaf, scale)), scale

@@ -14,11 +14,12 @@ import numpy as np
 from jax.sharding import AxisType
 
 from expgrad_jax._trees import Leaves
-from expgrad_jax.numerics._elementary import stored
+from expgrad_jax.numerics._elementary import stored_on_cpu
 from expgrad_jax.regularisers.structures._layout import Layout
 
 # Larger leaves stay apart, since copying them would cost time and memory in each step.
-LARGEST = 2**18
+LARGEST = 2**15
+NEVER_SHARDED = 32  # To exchange so few entries would cost what a scalar does.
 
 
 class Stacks(NamedTuple):
@@ -73,7 +74,7 @@ class Stacks(NamedTuple):
         # a kernel of its own. So the positions are counted at run time.
         positions = [jax.lax.optimization_barrier(np.float32(0))]
         while len(positions) < max(map(len, self.members), default=0):
-            positions.append(stored(positions[-1] + 1))
+            positions.append(stored_on_cpu(positions[-1] + 1))
         by_leaf = {}
         for indices, stack in zip(self.members, by_stack, strict=True):
             for k, position in zip(indices, positions, strict=False):
@@ -90,7 +91,10 @@ def _layer(stack: Any, position: jax.Array) -> Any:
 
 
 def _may_join(leaf: jax.Array) -> bool:
-    # On a mesh with automatic axes, leaves of one type may be sharded differently.
+    """Leaves that are sharded differently must not, and their types may not show it."""
     mesh = jax.typeof(leaf).sharding.mesh
-    is_automatic = mesh.size > 1 and AxisType.Auto in mesh.axis_types
-    return 0 < leaf.size <= LARGEST and not is_automatic
+    if mesh.empty:  # The `in_shardings` of `jax.jit` may still bring one.
+        is_hidden = jax.device_count() > 1 and leaf.size > NEVER_SHARDED
+    else:
+        is_hidden = mesh.size > 1 and AxisType.Auto in mesh.axis_types
+    return 0 < leaf.size <= LARGEST and not is_hidden

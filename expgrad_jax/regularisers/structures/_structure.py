@@ -43,6 +43,10 @@ class Entries(Value):
         """Returns the values, possibly faster, with only the large ones accurate."""
         return self.split(leaf)[0]
 
+    def peak(self, leaf: jax.Array) -> jax.Array:
+        """Returns an array with about the same largest size, possibly faster still."""
+        return self.leading(leaf)
+
     def scatter(self, values: jax.Array, leaf: jax.Array) -> jax.Array:
         """Repeats each value for its entries, which is how a state stores it."""
         return values
