@@ -29,9 +29,9 @@ from expgrad_jax.regularisers._subgradients import (
 )
 
 CUT = 16.0  # A step that goes too far divides the window by this.
-# A prox that decomposes a matrix may be off by this share of it. Tracking is, and so is
-# Jacobi's method, which JAX uses on a GPU.
-DECOMPOSITION_ERROR = 1e-3
+# A prox that decomposes a matrix may be off by this share of it. JAX uses Jacobi's
+# method on a GPU, whose error has been measured at 3e-4, and a step has several.
+DECOMPOSITION_ERROR = 4e-3
 
 
 class Point(NamedTuple):
@@ -69,11 +69,9 @@ def step(
     u, inner = inner_step(_map(jnp.add, g, s))
     u = [stored_on_cpu(nan_unless_finite(leaf, leaf)) for leaf in u]
     z = _map(lambda x, u, s, λ: x + u + λ * s, x, u, s, steps)
-    # Without constraints, `s` is too small to matter beside `least`. With them, the sum
-    # gets `-g - s`, which needs no buffer as the inner optimiser does not read it too.
-    residuals = _means(r, _map(lambda g, s: -g - s, g, s) if r.has_constraints else g)
-    least = least_input(r, g, s)
-    outputs, inputs = _means(r, u), _map(jnp.maximum, residuals, least)
+    # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
+    residuals, least = _means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
+    outputs, inputs = _means(r, u), window.inputs(r, residuals, least)
     is_still = [output == 0 for output in outputs]
     if has_subdifferential(r):
         z = list(map(stored_on_cpu, z))
@@ -89,7 +87,7 @@ def step(
     too_far = _is_too_far(r, x, new_x, u, z, weights.spacing())
     too_far &= window.length > 1
     # This changes no number, but XLA now reads the old `s` first, and need not copy it.
-    least = _map(jnp.fmin, least, inputs)
+    least = _map(lambda a, b: jnp.where(b < 0, 0, a), least, inputs)
     new_s = select(too_far, s, _map(_subgradient, z, new_x, steps))
     s = list(map(stored_on_cpu, frozen.probed(r, s, new_s, pooled(r, largest, least))))
 

@@ -28,8 +28,8 @@ FEW_ENTRIES = 16
 class Window(NamedTuple):
     """Sets ``λ`` to ``length`` steps of the inner optimiser.
 
-    The inner optimiser's own step size is the ratio of its output to its input. Each
-    entry of the input counts as at least `least_input`.
+    The inner optimiser's own step size is the ratio of its output to its input. See
+    `inputs` for how a small input counts.
 
     Attributes:
         length: The number of steps.
@@ -70,6 +70,16 @@ class Window(NamedTuple):
         """Returns ``λ`` for each stack. It depends only on earlier steps."""
         sums = (pooled(r, total, column) for column in zip(*self.sizes, strict=True))
         return list(map(_step_size, self._lengths(r), *sums))
+
+    def inputs(self, r: Regulariser, residuals: Leaves, least: Leaves) -> Leaves:
+        """Raises each leaf's mean ``|g + s|`` to its `least_input`, within a limit.
+
+        The limit keeps ``λ`` from falling below one step of the inner optimiser as the
+        run converges. Each step would then overshoot in ``s``, by more than the last.
+        """
+        eps = float(jnp.finfo(self.length.dtype).eps)  # `g + s` may round to exactly 0.
+        rows = zip(residuals, least, self._lengths(r), strict=True)
+        return [jnp.clip(floor, e, n * (e + eps * floor)) for e, floor, n in rows]
 
     def after(self, r: Regulariser, x: Leaves, outputs: Leaves, inputs: Leaves) -> Self:
         """Returns the next window, given each leaf's mean ``|u|`` and ``|g + s|``."""

@@ -8,7 +8,7 @@ import pytest
 
 import expgrad_jax as eg
 from expgrad_jax.penalties import from_projection, from_prox, l2_ball, mcp, simplex
-from tests.support import assert_close, choose, extra
+from tests.support import assert_close, choose, extra, fit
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 STEPS = 2000
@@ -190,3 +190,16 @@ def test_a_bound_that_is_subnormal_in_float16_holds(make, bound):
     w = run(optimizer, signs * np.float16([0.01, 0.1] * 2), lambda w, t: signs)
     assert np.all(np.float64(w * signs) >= bound)
     assert np.all(np.float64(w * signs) < bound + 2**-24)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"l1": 1.0}, extra({"radius": 20.0}), extra({"l1": 8.0, "spectral": True})],
+    ids=str,
+)
+@pytest.mark.parametrize("momentum", [None, extra(0.9)])
+def test_gradient_descent_at_a_constant_rate_comes_to_rest(options, momentum):
+    target = np.float32(np.random.default_rng(0).normal(size=(40, 50)))
+    optimizer = eg.proximal(optax.sgd(0.1, momentum), **options)
+    path, _ = fit(optimizer, lambda x: ((x - target) ** 2).sum() / 2, 0 * target, 3000)
+    assert abs(np.diff(path[1000:], axis=0)).max() < 1e-4
