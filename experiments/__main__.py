@@ -38,6 +38,7 @@ GROUPS = {
         "recipes": "Set `proximal` beside the other ways to apply a penalty.",
         "prune": "Train sparse networks, beside magnitude pruning.",
         "shrink": "Cut neurons, heads and channels out, beside Torch-Pruning.",
+        "lora": "Fine-tune with a change of low rank, beside LoRA.",
         "survey": "Measure the default explanations on CIFAR-10.",
         "regions": "Score the regions of a folder of photos.",
         "dice": "Compare the counterfactuals with DiCE's.",

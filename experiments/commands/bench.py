@@ -11,7 +11,7 @@ import jax
 from experiments.common import options
 from experiments.common.files import save_report
 from experiments.common.tables import print_table
-from experiments.speed import cases
+from experiments.speed import cases, spectral
 
 
 @click.command()
@@ -51,7 +51,7 @@ def _measurements(quick: bool) -> Iterator[tuple[str, cases.Measurement]]:
         yield "1e4, in scan", row
     if quick:
         yield "1e4", cases.beside_sorting(10**4)
-        yield "100 x 10", cases.beside_svd((100, 10), rounds=5)
+        yield "100 x 10", next(spectral.beside_svd((100, 10), rounds=5))
         return
     for power, rounds in ((6, 300), (7, 40)):
         for row in cases.beside_adam([(10**power,)], rounds):
@@ -67,5 +67,9 @@ def _measurements(quick: bool) -> Iterator[tuple[str, cases.Measurement]]:
     for name, shapes in ("transformer", cases.TRANSFORMER), ("convnet", cases.CONVNET):
         for row in cases.on_a_model(shapes, rounds=30):
             yield f"{name}, {len(shapes)} leaves", row
-    yield "1000 x 100", cases.beside_svd((1000, 100), rounds=100)
+    for shape, rounds in ((1000, 100), 100), ((512, 512), 20), ((768, 3072), 7):
+        for measure in (spectral.beside_svd, spectral.beside_adam):
+            for row in measure(shape, rounds):
+                yield "{} x {}".format(*shape), row
+    yield "3 layers of MiniLM", spectral.beside_lora(rounds=20)
     yield "8 images", cases.beside_model_gradient(images=8, steps=100, rounds=5)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from experiments.common import devices, options, plots
+from experiments.common import bert, devices, options, plots
 from experiments.common.files import Checkpoint, save_report
 from experiments.common.tables import print_table
 from experiments.shrinking import minilm, resnet
@@ -39,7 +39,7 @@ Run = tuple[str, float, int]
 )
 @click.option(
     "--model",
-    default=minilm.NAME,
+    default=bert.NAME,
     help="The sentence encoder on Hugging Face, or a folder with its files.",
 )
 @click.option(

@@ -10,8 +10,8 @@ from torch import nn
 from torch.nn import functional
 
 from experiments.cifar.resnet import CHANNEL_MEAN, CHANNEL_STD
+from experiments.common.bert import NORM_EPSILON, PROJECTIONS
 from experiments.shrinking.job import Job, Network
-from experiments.shrinking.minilm import NORM_EPSILON, PROJECTIONS
 
 NAMES = {
     "kernel": "weight",

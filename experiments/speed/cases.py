@@ -51,12 +51,14 @@ class Measurement(NamedTuple):
     theirs: float
 
 
-def _inputs(shapes: Shapes) -> tuple[Any, list[Any]]:
+def random_inputs(shapes: Shapes) -> tuple[Any, list[Any]]:
+    """Returns parameters, and the gradients of several steps."""
     gradients = [random_tree(shapes, seed + 1, 1.0) for seed in range(GRADIENTS)]
     return random_tree(shapes, 0, 0.01), gradients
 
 
-def _race(case: str, peer: str, ours: Any, theirs: Any, **how: int) -> Measurement:
+def race(case: str, peer: str, ours: Any, theirs: Any, **how: int) -> Measurement:
+    """Times two calls in turns."""
     seconds = median_seconds({"ours": ours, "theirs": theirs}, **how)
     return Measurement(case, peer, seconds["ours"], seconds["theirs"])
 
@@ -65,12 +67,12 @@ def beside_adam(
     shapes: Shapes, rounds: int, repeats: int = 1, cases: dict[str, Any] = OPTIMIZERS
 ) -> Iterator[Measurement]:
     """Measures the time, compilation and memory of each step."""
-    params, gradients = _inputs(shapes)
+    params, gradients = random_inputs(shapes)
     adam = Stepper(optax.adam(1e-3), params, gradients, repeats=repeats)
     for case, optimizer in cases.items():
         ours = Stepper(optimizer, params, gradients, repeats=repeats)
-        race = _race(case, "Adam's time", ours, adam, rounds=rounds)
-        yield race._replace(ours=race.ours / repeats, theirs=race.theirs / repeats)
+        timed = race(case, "Adam's time", ours, adam, rounds=rounds)
+        yield timed._replace(ours=timed.ours / repeats, theirs=timed.theirs / repeats)
         yield Measurement(
             case, "Adam's compilation", ours.compile_seconds, adam.compile_seconds
         )
@@ -79,7 +81,7 @@ def beside_adam(
 
 def on_a_model(shapes: Shapes, rounds: int) -> Iterator[Measurement]:
     """Measures start-up, which is ``init`` and compiling, and then the step."""
-    params, gradients = _inputs(shapes)
+    params, gradients = random_inputs(shapes)
     adam, groups = optax.adam(1e-3), [-1 if len(s) > 1 else None for s in shapes]
     options: dict[str, dict[str, Any]] = {
         "l1": {"l1": 1e-4},
@@ -111,12 +113,12 @@ def on_a_model(shapes: Shapes, rounds: int) -> Iterator[Measurement]:
     for case, optimizer in cases.items():
         ours, seconds = started(optimizer)
         yield Measurement(case, "Adam's start-up", seconds, peer_seconds)
-        yield _race(case, "Adam's time", ours, peer, rounds=rounds)
+        yield race(case, "Adam's time", ours, peer, rounds=rounds)
 
 
 def sparsify_beside_adam(size: int, rounds: int) -> Iterator[Measurement]:
     """Measures the mean step, since only some steps search for the threshold."""
-    params, gradients = _inputs([(1000, size // 1000)])
+    params, gradients = random_inputs([(1000, size // 1000)])
     inner, cycle = optax.adam(1e-3), 64
     adam = Stepper(inner, params, gradients)
     for case, optimizer in {
@@ -127,14 +129,14 @@ def sparsify_beside_adam(size: int, rounds: int) -> Iterator[Measurement]:
     }.items():
         ours = Stepper(optimizer, params, gradients)
         cycles = (functools.partial(s.run, cycle) for s in (ours, adam))
-        race = _race(case, "Adam's time", *cycles, rounds=rounds, warm_up=1)
-        yield race._replace(ours=race.ours / cycle, theirs=race.theirs / cycle)
+        timed = race(case, "Adam's time", *cycles, rounds=rounds, warm_up=1)
+        yield timed._replace(ours=timed.ours / cycle, theirs=timed.theirs / cycle)
         yield Measurement(case, "Adam's state", ours.state_bytes, adam.state_bytes)
 
 
 def units_beside_adam(width: int, rounds: int) -> Iterator[Measurement]:
     """Measures the mean step on three hidden layers, while their neurons fade."""
-    params, gradients = _inputs(
+    params, gradients = random_inputs(
         [(width, 4 * width), (4 * width,), (4 * width, width)] * 3
     )
     params, *gradients = ([x[:3], x[3:6], x[6:]] for x in (params, *gradients))
@@ -148,35 +150,26 @@ def units_beside_adam(width: int, rounds: int) -> Iterator[Measurement]:
         ours = Stepper(optimizer, params, gradients)
         ours.run(steps // 40)
         cycles = (functools.partial(s.run, cycle) for s in (ours, adam))
-        race = _race(
+        timed = race(
             f"sparsify, Units, {steps} steps",
             "Adam's time",
             *cycles,
             rounds=rounds,
             warm_up=1,
         )
-        yield race._replace(ours=race.ours / cycle, theirs=race.theirs / cycle)
+        yield timed._replace(ours=timed.ours / cycle, theirs=timed.theirs / cycle)
 
 
 def beside_sorting(size: int) -> Measurement:
     """Measures the ball beside Optax's projection, which sorts."""
-    params, gradients = _inputs([(size,)])
+    params, gradients = random_inputs([(size,)])
     project = functools.partial(optax.projections.projection_l1_ball, scale=RADIUS)
     peer = Stepper(optax.adagrad(0.1), params, gradients, project=project)
     ours = Stepper(OPTIMIZERS["exp_md, ℓ1 ball"], params, gradients)
     for _ in range(10):
         ours()
     name = "adagrad and projection_l1_ball"
-    return _race("exp_md, ℓ1 ball", name, ours, peer, rounds=3, warm_up=1)
-
-
-def beside_svd(shape: tuple[int, int], rounds: int) -> Measurement:
-    """Measures a step in the nuclear ball beside one thin decomposition."""
-    params, gradients = _inputs([shape])
-    ours = Stepper(eg.exp_md(radius=RADIUS, spectral=True), params, gradients)
-    svd = jax.jit(functools.partial(jnp.linalg.svd, full_matrices=False))
-    peer = functools.partial(svd, gradients[0][0])
-    return _race("exp_md, nuclear ball", "one thin SVD", ours, peer, rounds=rounds)
+    return race("exp_md, ℓ1 ball", name, ours, peer, rounds=3, warm_up=1)
 
 
 def beside_model_gradient(images: int, steps: int, rounds: int) -> Measurement:

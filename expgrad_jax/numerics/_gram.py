@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax.numerics._elementary import divide_or_zero
+from expgrad_jax.numerics._elementary import divide_or_zero, root
 
 BLOCK = 16
 Spectrum = tuple[jax.Array, jax.Array]  # The singular values, and the basis.
@@ -27,7 +27,7 @@ def first_pass(rows: jax.Array) -> Spectrum:
 
 
 def resolution(values: jax.Array) -> jax.Array:
-    """Above this, `first_pass` errs by at most ``eps^¾`` of the largest value."""
+    """Above this, `first_pass` errs by about ``eps^¾`` of the largest value."""
     return float(jnp.finfo(values.dtype).eps) ** 0.25 * values[..., :1]
 
 
@@ -79,8 +79,21 @@ def largest_value(rows: jax.Array) -> jax.Array:
     block = generic_rows((*rows.shape[:-2], BLOCK, rows.shape[-2]), rows.dtype)
     for _ in range(8):
         block = product(block, power)
-    frame = jnp.linalg.qr(block.mT)[0]
-    return _roots(product(product(frame.mT, gram), frame))[0][..., 0]
+    frame = orthonormal(block)
+    return _roots(product(product(frame, gram), frame.mT))[0][..., 0]
+
+
+def orthonormal(rows: jax.Array) -> jax.Array:
+    """Returns orthonormal rows with the same span. Those beyond its rank stay short.
+
+    A QR decomposition would wake LAPACK's threads, which then spin and slow XLA down.
+    """
+    least = math.sqrt(rows.shape[-2] * jnp.finfo(rows.dtype).eps)
+    rows = divide_or_zero(rows, root((rows * rows).sum(-1, keepdims=True)))
+    for _ in range(2):
+        values, turn = first_pass(rows)
+        rows = product(turn / jnp.maximum(values, least)[..., None], rows)
+    return rows
 
 
 def generic_rows(shape: tuple[int, ...], dtype: jnp.dtype) -> jax.Array:

@@ -9,11 +9,11 @@ from expgrad_jax.links._average import AverageState
 from expgrad_jax.links._prox import PinnedProxState, ProxState
 from expgrad_jax.optimizers._fista import FistaState
 from expgrad_jax.optimizers.ada_exp._dense import AdaExpState
-from expgrad_jax.optimizers.proximal._proximal import ProximalState
+from expgrad_jax.optimizers.proximal._proximal import ProximalState, TrackingState
 from expgrad_jax.optimizers.sparsify._sparsify import SparsifyState, UnitsState
 
 _OUR_STATES = (
-    *(AdaExpState, AverageState, FistaState),
+    *(AdaExpState, AverageState, FistaState, TrackingState),
     *(PinnedProxState, ProximalState, ProxState, SparsifyState, UnitsState),
 )
 

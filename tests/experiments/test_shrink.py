@@ -8,7 +8,8 @@ import tokenizers
 
 from experiments.cifar.dataset import Images
 from experiments.commands import shrink
-from experiments.shrinking import minilm, ours, resnet
+from experiments.common import bert
+from experiments.shrinking import ours, resnet
 from tests.support import exhaustive
 
 WORDS = ["[PAD]", "[UNK]", *"abcdefgh"]
@@ -24,7 +25,7 @@ def encoder(tmp_path):
         if "Norm" in name
         else shapes.get(name, (8, 8))
         for k in range(4)
-        for name in minilm.PARTS.values()
+        for name in bert.PARTS.values()
     } | {"embeddings.LayerNorm": (8,)}
     for name in ("word", "position", "token_type"):
         parts[f"embeddings.{name}_embeddings"] = (24, 8)
@@ -39,7 +40,8 @@ def encoder(tmp_path):
     tokenizer = tokenizers.Tokenizer(tokenizers.models.WordLevel(vocabulary, "[UNK]"))
     tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
     tokenizer.save(str(tmp_path / "tokenizer.json"))
-    lines = ["1\t" + " ".join(rng.choice(WORDS[2:], 6)) for _ in range(200)]
+    lines = [" ".join(rng.choice(WORDS[2:], 6)) for _ in range(200)]
+    lines = [f"{'a' in line}\t{line}" for line in lines]
     (tmp_path / "sentences.tsv").write_text("\n".join(["label\ttext", *lines]))
     return ["--network", "minilm", "--model", tmp_path, "--sentences", "sentences.tsv"]
 
@@ -61,6 +63,15 @@ def test_an_encoder_is_shrunk_reported_and_resumed(run, encoder, tmp_path, monke
     ] * 2
     assert all(1e-6 < x["quality"] < 0.5 for x in small)
     assert (tmp_path / "results/shrink-minilm.png").exists()
+
+
+@exhaustive
+def test_lora_and_proximal_are_compared(run, encoder, tmp_path):
+    assert run("lora", "sentences.tsv", "--model", tmp_path, "--steps", 40)[0] == 0
+    results = json.loads((tmp_path / "results/lora.json").read_text())["results"]
+    full, ours = (results[name][0] for name in ("all weights", "proximal"))
+    assert ours["mean rank"] < full["mean rank"]
+    assert all(run["loss"] < 0.8 for runs in results.values() for run in runs)
 
 
 def test_too_few_sentences_are_refused(run, encoder, tmp_path):

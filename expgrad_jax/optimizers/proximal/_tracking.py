@@ -54,10 +54,12 @@ def packed(bases: Bases) -> jax.Array:
 
 def sizes(layout: Layout, x: Leaves, directions: jax.Array | None) -> Leaves:
     """Returns the sizes of the last step's result, which its bases usually span."""
-    found = layout.by_gram([None] * len(x)).sizes(x)
-    for k, basis in unpacked(directions, layout, x).items():
-        found[k] = _values_within(layout.structures[k], x[k], basis)
-    return found
+    bases = unpacked(directions, layout, x)
+    own = [
+        _values_within(layout.structures[k], leaf, bases[k]) if k in bases else leaf
+        for k, leaf in enumerate(x)
+    ]
+    return _of_values(layout, bases).by_gram([None] * len(x)).sizes(own)
 
 
 def prox(
@@ -95,6 +97,12 @@ def _shapes(layout: Layout, leaves: Leaves) -> dict[int, tuple[int, ...]]:
     return shapes
 
 
+def _of_values(layout: Layout, bases: Bases) -> Layout:
+    """Returns the layout in which singular values stand for each tracked matrix."""
+    rows = enumerate(layout.structures)
+    return layout._with(structures=[Diagonal() if k in bases else s for k, s in rows])
+
+
 def _can_track(block: Block, index: int) -> bool:
     """Whether the prox sets the small singular values of this leaf to 0."""
     term, net = block.term, block.nets[block.indices.index(index)]
@@ -117,8 +125,7 @@ def _tracked_prox(
     frozen: Frozen, block: Block, z: Leaves, steps: Leaves, guess: Any, bases: Bases
 ) -> tuple[Leaves, Any, Bases]:
     matrices: list[Any] = block.layout.structures
-    diagonals = [Diagonal() if k in bases else s for k, s in enumerate(matrices)]
-    on_values = block._with(layout=block.layout._with(structures=diagonals))
+    on_values = block._with(layout=_of_values(block.layout, bases))
 
     def solved(parts: dict[int, Factors]) -> tuple[Leaves, Callable[[], Any]]:
         """Returns the prox with values in the place of matrices, and the last stage."""
@@ -159,10 +166,10 @@ def _followed(structure: Singular, leaf: jax.Array, basis: jax.Array) -> Factors
         rows = structure.rows(leaf)
         right, _ = unit_sized(_gram.product(_stirred(basis), rows))
         left, _ = unit_sized(_gram.product(right, rows.mT))
-        frame = jnp.linalg.qr(left.mT)[0]
-        thin = _gram.product(frame.mT, rows)
+        frame = _gram.orthonormal(left)
+        thin = _gram.product(frame, rows)
         values, turn = _spectrum(thin)
-        return [values, _gram.product(frame, turn.mT), _gram.product(turn, thin)]
+        return [values, _gram.product(frame.mT, turn.mT), _gram.product(turn, thin)]
 
     everywhere = with_automatic_axes(compressed, leaf, replicated=True)
     values, columns, right = everywhere(leaf, basis)

@@ -48,8 +48,8 @@ class Singular(Diagonal):
     """The singular values of a block, largest first.
 
     Attributes:
-        may_square: Whether `split` may use the Gram matrix. Its error is up to 50 eps
-            of the largest value, which suits a stochastic step, but not a solver.
+        may_square: Whether `split` may use the Gram matrix. It can err by 300 eps of
+            the largest value, which suits a stochastic step, but not a solver.
         floor: If given, the values below it are treated alike, and need not be exact.
     """
 
