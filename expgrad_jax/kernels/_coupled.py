@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from expgrad_jax._trees import Leaves, largest, total
 from expgrad_jax.kernels._geometry import Geometry
-from expgrad_jax.numerics._elementary import log_count
+from expgrad_jax.numerics._elementary import log_count, raised
 from expgrad_jax.numerics._norms import power_norm
 from expgrad_jax.regularisers.structures._layout import measuring_layout
 
@@ -42,14 +42,7 @@ class PNorm(Geometry):
 def _half_square_gradient(sizes: Leaves, power: jax.Array) -> Leaves:
     norm = power_norm(sizes, power)
     unit = jnp.where(norm == 0, 1, norm)
-    return [norm * _power(size / unit, power - 1) for size in sizes]
-
-
-def _power(base: jax.Array, exponent: jax.Array) -> jax.Array:
-    """``base**exponent``, with a finite slope at 0 also for an exponent below 1."""
-    zero = base == 0
-    linear = jnp.where(exponent == 1, base, 0)
-    return jnp.where(zero, linear, jnp.where(zero, 1, base) ** exponent)
+    return [norm * raised(size / unit, power - 1) for size in sizes]
 
 
 @dataclasses.dataclass(frozen=True)

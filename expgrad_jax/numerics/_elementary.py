@@ -71,6 +71,20 @@ def root(squares: jax.Array) -> jax.Array:
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
 
 
+def raised(base: jax.Array, exponent: ArrayLike) -> jax.Array:
+    """``base**exponent`` for ``base ≥ 0``, with a finite slope at 0.
+
+    On a CPU, XLA vectorises ``exp`` and ``log``, but not a general power.
+    """
+    if isinstance(exponent, int):
+        return base**exponent
+    zero = base == 0
+    linear = jnp.where(exponent == 1, base, 0)
+    return jnp.where(
+        zero, linear, jnp.exp(exponent * jnp.log(jnp.where(zero, 1, base)))
+    )
+
+
 def exp_remainder(u: jax.Array) -> jax.Array:
     """``exp(u) - 1 - u``, from its series where the difference would cancel."""
     near = jnp.abs(u) < 1

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from expgrad_jax._trees import Leaves, largest, total, working_dtype
 from expgrad_jax.numerics._bits import reduce_pair
-from expgrad_jax.numerics._elementary import LARGE_LEAF, divide_or_zero
+from expgrad_jax.numerics._elementary import LARGE_LEAF, divide_or_zero, raised
 
 
 def peak(leaf: jax.Array) -> jax.Array:
@@ -50,5 +50,5 @@ def unit_sized(leaf: jax.Array) -> tuple[jax.Array, jax.Array]:
 def power_norm(leaves: Leaves, power: ArrayLike) -> jax.Array:
     """The ``power``-norm of all entries together."""
     unit = jax.lax.stop_gradient(max_norm(leaves))
-    powers = total([divide_or_zero(jnp.abs(leaf), unit) ** power for leaf in leaves])
+    powers = total([raised(divide_or_zero(abs(leaf), unit), power) for leaf in leaves])
     return unit * jnp.where(unit == 0, 1, powers) ** (1 / power)

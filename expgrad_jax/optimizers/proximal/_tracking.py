@@ -184,6 +184,8 @@ def _followed(structure: Singular, leaf: jax.Array, basis: jax.Array) -> Factors
 def _stirred(basis: jax.Array) -> jax.Array:
     """Adds noise to the spare rows, so that no direction is at right angles to all."""
     noise = STIRRING * _gram.generic_rows(basis.shape, basis.dtype)
+    # Along the leading directions, the iteration would amplify it beyond all else.
+    noise -= _gram.product(_gram.product(noise, basis.mT), basis)
     return basis + noise.at[..., : _most_kept(basis), :].set(0)
 
 
