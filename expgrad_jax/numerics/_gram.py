@@ -91,9 +91,10 @@ def orthonormal(rows: jax.Array) -> jax.Array:
     least = math.sqrt(rows.shape[-2] * jnp.finfo(rows.dtype).eps)
     rows = divide_or_zero(rows, root((rows * rows).sum(-1, keepdims=True)))
     for _ in range(2):
-        values, turn = first_pass(rows)
+        values, turn = first_pass(jax.lax.stop_gradient(rows))
         rows = product(turn / jnp.maximum(values, least)[..., None], rows)
-    return rows
+    # Those values tie, so they have no derivative. A Newton-Schulz step supplies it.
+    return 1.5 * rows - product(product(rows, rows.mT), rows) / 2
 
 
 def generic_rows(shape: tuple[int, ...], dtype: jnp.dtype) -> jax.Array:

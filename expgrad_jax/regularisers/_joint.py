@@ -115,6 +115,7 @@ class Ball(Joint):
     def _first_kink(self, net: Net, guess: Any) -> Any:
         # The multiplier of an ℓ1 ball adds to `l1`, and changes little in a step.
         multiplier = guess.threshold if guess and self._power == 1 else 0.0
+        multiplier /= 1 if net.metric is None else jnp.max(net.metric)
         return super()._first_kink(net._replace(upper=None), guess) + multiplier
 
     def _adapt(self, geometry: Geometry) -> Geometry:

@@ -71,7 +71,8 @@ def step(
     z = _map(lambda x, u, s, λ: x + u + λ * s, x, u, s, steps)
     # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
     residuals, least = _means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
-    outputs, inputs = _means(r, u), window.inputs(r, residuals, least)
+    outputs = _means(r, u)
+    inputs = window.inputs(r, residuals, least, outputs)
     is_still = [output == 0 for output in outputs]
     if has_subdifferential(r):
         z = list(map(stored_on_cpu, z))

@@ -146,10 +146,12 @@ def _tracked_prox(
     parts = {k: _followed(matrices[k], z[k], basis) for k, basis in bases.items()}
     new, by_tracking = solved(parts)
     suffices = [_suffices(bases[k], parts[k], new[k]) for k in bases]
-    kinks = {
-        k: block.term._first_kink(block.nets[k].times(steps[k]), guess) for k in bases
-    }
-    is_coarse = [(kinks[k] < _gram.resolution(parts[k].values)).any() for k in bases]
+
+    def needs_two_passes(k: int) -> jax.Array:
+        kink = block.term._first_kink(block.nets[k].times(steps[k]), guess)
+        return frozen.flags[k] | (kink < _gram.resolution(parts[k].values)).any()
+
+    is_coarse = list(map(needs_two_passes, bases))
     passes = 1 + jnp.stack(is_coarse).any().astype("int32")
     ways: list[Any] = [
         by_tracking,

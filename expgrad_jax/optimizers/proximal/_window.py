@@ -71,15 +71,23 @@ class Window(NamedTuple):
         sums = (pooled(r, total, column) for column in zip(*self.sizes, strict=True))
         return list(map(_step_size, self._lengths(r), *sums))
 
-    def inputs(self, r: Regulariser, residuals: Leaves, least: Leaves) -> Leaves:
+    def inputs(
+        self, r: Regulariser, residuals: Leaves, least: Leaves, outputs: Leaves
+    ) -> Leaves:
         """Raises each leaf's mean ``|g + s|`` to its `least_input`, within a limit.
 
         The limit keeps ``λ`` from falling below one step of the inner optimiser as the
         run converges. Each step would then overshoot in ``s``, by more than the last.
+        It never raises ``λ``, since Adam's own step is huge where a gradient is tiny.
         """
         eps = float(jnp.finfo(self.length.dtype).eps)  # `g + s` may round to exactly 0.
-        rows = zip(residuals, least, self._lengths(r), strict=True)
-        return [jnp.clip(floor, e, n * (e + eps * floor)) for e, floor, n in rows]
+
+        def raised(e: Any, floor: Any, u: Any, length: Any, step: Any) -> jax.Array:
+            holding = jnp.where(step > 0, divide_or_zero(u, step), jnp.inf)
+            return jnp.clip(floor, e, length * jnp.maximum(e + eps * floor, holding))
+
+        columns = residuals, least, outputs, self._lengths(r), self.step_sizes(r)
+        return list(map(raised, *columns))
 
     def after(self, r: Regulariser, x: Leaves, outputs: Leaves, inputs: Leaves) -> Self:
         """Returns the next window, given each leaf's mean ``|u|`` and ``|g + s|``."""

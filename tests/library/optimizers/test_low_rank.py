@@ -14,7 +14,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import expgrad_jax as eg
 from expgrad_jax.optimizers.proximal._proximal import ProximalState
 from expgrad_jax.regularisers.structures._singular import Singular
-from tests.support import assert_close, choose, exhaustive, extra, quick_jit
+from tests.support import assert_close, choose, exhaustive, extra, fit, loop, quick_jit
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 STEPS, L1, SHAPE = 800, 2.0, (48, 80)
@@ -177,6 +177,34 @@ def test_a_state_with_no_directions_goes_on_as_the_exact_prox_does():
         (x, old), (y, new) = advance(x, old), advance(y, new)
     assert new.directions.any()
     assert_close(y, x, 1e-4)
+
+
+@exhaustive
+def test_a_frozen_matrix_takes_only_its_own_norm_from_a_ball():
+    parts = {"still": optax.set_to_zero(), "free": optax.sgd(0.2)}
+    inner = optax.partition(parts, {name: name for name in parts})
+    optimizer = eg.proximal(inner, radius=24.0, spectral=True)
+    start = {"still": LOW, "free": 0 * LOW}
+    path, _ = fit(
+        optimizer, lambda x: ((x["free"] - TURNED) ** 2).sum() / 2, start, 300
+    )
+    assert np.linalg.norm(path["free"][-1], "nuc") == pytest.approx(24 - 18, abs=2e-3)
+
+
+@exhaustive
+def test_tracked_steps_have_a_derivative(x64):
+    target = matrix(np.r_[8, 6, np.linspace(1, 0.1, 46)]).astype(float)
+
+    @jax.jit
+    def size(l1):
+        optimizer = eg.proximal(optax.sgd(0.3), l1=l1, spectral=True)
+        path, _ = loop(
+            optimizer, lambda x: ((x - target) ** 2).sum() / 2, target / 2, 8
+        )
+        return (path[-1] ** 2).sum()
+
+    difference = (size(L1 + 1e-6) - size(L1 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.grad(size)(L1), difference, rtol=0.05)
 
 
 @pytest.mark.parametrize("bad", [extra(np.nan), np.inf])

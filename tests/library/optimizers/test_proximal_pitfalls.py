@@ -203,3 +203,10 @@ def test_gradient_descent_at_a_constant_rate_comes_to_rest(options, momentum):
     optimizer = eg.proximal(optax.sgd(0.1, momentum), **options)
     path, _ = fit(optimizer, lambda x: ((x - target) ** 2).sum() / 2, 0 * target, 3000)
     assert abs(np.diff(path[1000:], axis=0)).max() < 1e-4
+
+
+@pytest.mark.parametrize("size", [0.0, extra(1e-6), extra(1e-4)])
+def test_a_tiny_first_gradient_gives_no_long_step(size):
+    optimizer = eg.proximal(optax.adamw(1e-3, weight_decay=0.1), l1=0.01, spectral=True)
+    path, _ = fit(optimizer, lambda x: size * (x * MATRIX).sum(), TARGET, 20)
+    assert abs(np.diff(path, axis=0)).max() < 0.01
