@@ -23,7 +23,6 @@ GROUPS = {
     },
     "Try the library": {
         "sparse": "Choose the columns of a table that predict a label.",
-        "stream": "Learn from a file of any length, in one pass.",
         "region": "Show which part of a photo carries its label.",
         "counterfactual": "Say what would alter the class of a table's rows.",
     },

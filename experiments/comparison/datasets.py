@@ -75,7 +75,7 @@ def own(path: Path, label: str | None, **settings: Any) -> Stream:
         cells = block.column(job.label_in(source, None))
     if model.target.classes is None:
         raise InputError(f"The label of {path} is a number, but it must be a class.")
-    labels, label_faults = model.target.read(cells, room=len(cells))
+    labels, label_faults = model.target.read(cells, ~block.faults.astype(bool))
     examples = model.schema.examples(block, BITS)
     for faults in (block.faults, label_faults, examples.faults):
         for row in np.flatnonzero(faults.astype(bool))[:1]:

@@ -37,8 +37,8 @@ def load_table(path: Path | None, keep_sparse: bool = False) -> Table:
     if path is None:
         return _checked("breast cancer", *load_breast_cancer(return_X_y=True))
     with reading(path, "a .mat, .npz or svmlight file"):
-        with path.open("rb") as file:
-            content = b"".join(decompressed(file))
+        with path.open("rb", 0) as file:
+            content = b"".join(decompressed(path, file))
         if not content.strip():
             raise InputError(f"{path} is empty.")
         check_format(path, content)

@@ -205,7 +205,7 @@ class Regressor(RegressorMixin, LinearModel):
 
 
 def load(path: str | os.PathLike[str]) -> Classifier | Regressor:
-    """Reads a model that ``save``, ``expgrad learn`` or ``experiments stream`` wrote.
+    """Reads a model that ``save`` or ``expgrad learn`` wrote.
 
     Args:
         path: The model's file. It holds no pickle, so loading it runs no code.

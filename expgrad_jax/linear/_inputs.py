@@ -12,6 +12,8 @@ from expgrad_jax.learner.reader._cells import tidy
 from expgrad_jax.learner.reader._layout import check_names
 from expgrad_jax.learner.reader._types import plain_table
 
+MOST_COLUMNS = 100_000
+
 
 def as_matrix(X: Any) -> Any:
     """Returns a named table as an Arrow table, and else a 2-d array or a CSR matrix."""
@@ -33,7 +35,7 @@ def as_matrix(X: Any) -> Any:
     if not X.num_rows or not X.num_columns:
         raise ValueError(f"X needs a row and a column, but its shape is {X.shape}.")
     names = [tidy(name) for name in X.column_names]
-    check_names("X", names)
+    check_names("X", names, MOST_COLUMNS)
     return X.rename_columns(names)
 
 
@@ -141,7 +143,7 @@ def as_table(
         return pa.table({"features": lists})
     if isinstance(matrix, pa.Table):
         return matrix.rename_columns(names)
-    check_names("X", names)
+    check_names("X", names, MOST_COLUMNS)
     matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
     return pa.table([_column(column) for column in matrix.T], names)
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,7 @@ from expgrad_jax.learner.command._report import REMEDIES
 from expgrad_jax.learner.model._learner import new_model
 from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.model._settings import Settings
-from expgrad_jax.learner.model._target import MOST_CLASSES, Target
+from expgrad_jax.learner.model._target import Target
 from expgrad_jax.learner.reader._blocks import Block
 from expgrad_jax.learner.reader._cells import MISSING, Names, distinct
 from expgrad_jax.learner.reader._errors import BadLineError, InputError
@@ -27,7 +27,7 @@ class Job:
 
     Attributes:
         start: The model of ``--from``.
-        most_classes: A line is bad if its label would be a class beyond these.
+        is_out_given: Whether the user has named ``out``, and so allows replacing it.
     """
 
     files: Sequence[Path]
@@ -45,13 +45,16 @@ class Job:
     skip_bad_lines: bool = False
     shuffle: bool = True
     plot: bool = True
-    most_classes: ClassVar[int] = MOST_CLASSES + 1
+    encoding: str | None = None
+    is_out_given: bool = True
 
     def options(self) -> dict[str, Any]:
         """Returns the options on which the learnt model depends."""
         names = ("label", "weight", "positive", "loss", "passes", "header", "decimal")
         own = {name: getattr(self, name) for name in (*names, "day_first", "shuffle")}
-        return dataclasses.asdict(self.settings) | own
+        options = dataclasses.asdict(self.settings) | own
+        del options["standardise"]  # It has no flag, and a stored run keeps its own.
+        return options
 
     def can_reread(self) -> bool:
         """Whether no file is a pipe."""
@@ -60,10 +63,6 @@ class Job:
     def unfinished(self) -> Path:
         """Returns the path beside ``out`` for a run that has not ended."""
         return self.out.with_name(f"{self.out.stem}.unfinished{self.out.suffix}")
-
-    def checkpoint(self, resumed: Path | None = None) -> Path:
-        """Returns where this run is kept, so that ``out`` stays as it is."""
-        return self.unfinished()
 
     def picture(self) -> Path:
         """Returns the path of the plot."""
@@ -83,7 +82,9 @@ class Job:
         wanted += [name for pair in own.cross for name in pair]
         if model:
             wanted += [model.target.weight or "", *model.schema.columns]
-        return Source(path, [label] if label else [], self.header, wanted)
+        return Source(
+            path, [label] if label else [], self.header, wanted, encoding=self.encoding
+        )
 
     def unknown_columns(self, source: Source, model: Model) -> list[str]:
         """Refuses a file that lacks a column, and returns those that are new."""
@@ -136,14 +137,12 @@ class Job:
             raise BadLineError(source.path, first.lines[row], first.faults[row])
         rows = is_sound & is_labelled
         sample = first[np.flatnonzero(rows if rows.any() else is_sound)]
-        target = self.target(label, sample.column(label), survey)
+        target = Target.of_cells(
+            label, sample.column(label), survey, self.loss, self.positive
+        )
         target.weight, is_sparse = weight, source.format == "svmlight"
         model, notices = new_model(
             sample, self.settings, survey, target, is_sparse, {label, weight or label}
         )
         model.schema.has_header = self.header or is_sparse
         return model, [notice.worded(REMEDIES) for notice in notices] + survey.notes
-
-    def target(self, name: str, cells: pa.Array, survey: Survey) -> Target:
-        """Decides from the first labels what is predicted."""
-        return Target.of_cells(name, cells, survey, self.loss, self.positive)

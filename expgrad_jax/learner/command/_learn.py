@@ -3,13 +3,13 @@
 import dataclasses
 import threading
 import time
-from collections.abc import Callable
 
 import click
 
 from expgrad_jax.learner.command import _console, _report
 from expgrad_jax.learner.command._checksum import Checksum
 from expgrad_jax.learner.command._feed import Feed, Part
+from expgrad_jax.learner.command._mixing import OrderError
 from expgrad_jax.learner.command._outputs import Outputs
 from expgrad_jax.learner.command._resuming import Place, resume
 from expgrad_jax.learner.model._learner import Learner
@@ -17,6 +17,11 @@ from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.reader._errors import BadLineError, DamageError, InputError
 
 SAVE_SECONDS = 10
+MIXING = "The rows are in some order, so they are shuffled through a temporary file."
+SORTED_PIPE = (
+    "A pipe can be shuffled only a part at a time. Save it to a file and learn that, "
+    "or pass --no-shuffle to accept this model."
+)
 
 
 class Run:
@@ -25,32 +30,26 @@ class Run:
     Args:
         outputs: What to learn, with the files to write.
         start: The model to go on from, if any.
-        say: Shows the account of what is read.
 
     Attributes:
         learnt: The examples that this run has learnt.
     """
 
-    def __init__(
-        self, outputs: Outputs, start: Model | None, say: Callable[[str], None]
-    ) -> None:
+    def __init__(self, outputs: Outputs, start: Model | None) -> None:
         job, self.outputs = outputs.job, outputs
         passes = job.passes if isinstance(job.passes, int) else 1
         if passes > 1 and not job.can_reread():
             raise InputError(
                 "--passes needs files, since a pipe can be read only once."
             )
-        self.job, self.messages = job, _console.Messages()
-        origin = start and [start.seen, start.scores.loss]
-        options = job.options() | {"from": origin}
-        self.place = Place(options, passes=passes, shuffle=job.shuffle)
-        self.checkpoint, self.learnt = job.checkpoint(), 0
-        if resumed := resume(job, options, say):
-            start, self.place, path = resumed
-            self.checkpoint = job.checkpoint(path)
-        elif start:
+        self.job, self.messages, self.learnt = job, _console.Messages(), 0
+        options = job.options() | {"from": start and [start.seen, start.scores.loss]}
+        if start:
             start.scores, start.sample = type(start.scores)(start.scores.logistic), None
-        self.feed = Feed(job, start, self.place.shuffle, self.messages, say)
+        fresh = Place(options, passes=passes, shuffle=job.shuffle)
+        self.beginning = start, dataclasses.replace(fresh, files=[], is_mixed=True)
+        start, self.place = resume(job, options, self.messages.say) or (start, fresh)
+        self.feed = Feed(job, start, self.place, self.messages)
         self.due = time.monotonic() + SAVE_SECONDS
 
     @property
@@ -60,6 +59,16 @@ class Run:
 
     def finish(self) -> Model:
         """Learns the rest of the files, and returns the model."""
+        try:
+            return self._finish()
+        except OrderError:
+            (start, place), replaces = self.beginning, self.place.replaces
+        self.messages.say(MIXING)
+        self.place, self.learnt = dataclasses.replace(place, replaces=replaces), 0
+        self.feed = Feed(self.job, start, self.place, self.messages)
+        return self._finish()
+
+    def _finish(self) -> Model:
         job, place, count = self.job, self.place, len(self.job.files)
         place.status = "running"
         try:
@@ -71,7 +80,7 @@ class Run:
                 while place.turn // count + 1 < place.passes and not stop.is_set():
                     place.turn, place.rows = (place.turn // count + 1) * count, 0
                     self._learn_pass(stop)
-        except BadLineError as error:
+        except (BadLineError, DamageError) as error:
             place.status = "failed"
             remedy = (
                 "replace the file by a whole copy"
@@ -88,6 +97,12 @@ class Run:
             raise click.Abort
         self.messages.sum_up()
         model, notices = self._checked().finish()
+        forgetful = [notice for notice in notices if notice.kind == "forgetful"]
+        if self.feed.may_mix and (forgetful or self.feed.is_ordered):
+            if job.can_reread():
+                raise OrderError
+            place.status = "failed"
+            raise InputError(f"{forgetful[0].worded({})} {self._keep()}{SORTED_PIPE}")
         for notice in notices:
             self.messages.say(f"Warning: {notice.worded(_report.REMEDIES)}")
         place.status = "finished"
@@ -97,12 +112,21 @@ class Run:
     def _learn_pass(self, stop: threading.Event) -> None:
         job, place = self.job, self.place
         turn, rows = (0, 0) if place.done else (place.turn, place.rows)
+        if place.is_mixed:
+            turn, rows = place.turn, place.done
         is_auto = job.passes == "auto" and job.can_reread() and not job.start
-        may_repeat = not (turn or rows) and (is_auto or place.passes > 1)
+        may_repeat = not (turn or rows or place.is_mixed) and (
+            is_auto or place.passes > 1
+        )
         with self.feed.groups(turn, rows, may_repeat, stop) as groups:
             for parts, is_all in groups:
                 assert self.feed.learner
                 self._learn_group(self.feed.learner, parts, may_repeat and is_all, stop)
+        if place.is_mixed and not stop.is_set():
+            # A finished pass stands at the end of its last file, as any other does.
+            place.turn += len(job.files) - 1 - place.turn % len(job.files)
+            place.rows, place.done = place.files[-1][0], 0
+            place.is_mixed = place.turn // len(job.files) + 1 < place.passes
 
     def _learn_group(
         self, learner: Learner, parts: list[Part], is_all: bool, stop: threading.Event
@@ -110,13 +134,14 @@ class Run:
         """Only rows that are held for several passes can be left half learnt."""
         place, count, seen = self.place, len(self.job.files), learner.model.seen
         prepared = [part.prepared for part in parts]
-        if not place.done:
+        skipped = 0 if place.is_mixed else place.done
+        if not skipped:
             self._note_read(parts)
             if is_all:
                 place.passes = learner.plan(self.job.passes, prepared)
         is_held = is_all and place.passes > 1
         only = None if is_held else place.turn // count
-        for done in learner.learn(prepared, place.passes, only, place.done):
+        for done in learner.learn(prepared, place.passes, only, skipped):
             self._show(learner.model, parts[-1].position)
             if is_held:
                 place.done = done
@@ -124,13 +149,18 @@ class Run:
                     break
                 self._keep_if_due()
         else:
-            place.done = 0
+            place.done *= place.is_mixed
             place.turn += is_held * (place.passes - 1) * count
             self._keep_if_due()
         self.learnt += learner.model.seen - seen
 
     def _note_read(self, parts: list[Part]) -> None:
         place = self.place
+        if place.is_mixed:
+            place.files, place.line = self.feed.records, self.feed.line
+            place.done += sum(part.record[0] for part in parts)
+            place.skipped += sum(p.skipped for p in parts if p.turn < len(place.files))
+            return
         for part in parts:
             place.turn, place.rows, place.line = part.turn, part.record[0], part.line
             if part.turn < len(self.job.files):
@@ -153,10 +183,10 @@ class Run:
         if self.model is None or not self.model.scores.count:
             return ""
         self.model.run = dataclasses.asdict(self.place)
-        self.outputs.keep(self.model, self.checkpoint)
+        self.outputs.keep(self.model)
         return (
             f"The {self.model.scores.count:,} examples so far are learnt, and kept in "
-            f"{self.checkpoint}. "
+            f"{self.job.unfinished()}. "
         )
 
     def _checked(self) -> Learner:
@@ -172,6 +202,6 @@ class Run:
         if classes and self.job.positive and not sum(model.scores.moments[1:]):
             problem = f"--positive {classes[1]!r} is none of the labels in {names}."
         if problem and not self.job.start:
-            self.outputs.discard(self.checkpoint)
+            self.outputs.unfinished.remove()
             raise InputError(problem)
         return learner

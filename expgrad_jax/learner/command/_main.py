@@ -6,7 +6,6 @@ import io
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +19,12 @@ from expgrad_jax.learner.command._demo import demo
 from expgrad_jax.learner.command._job import Job
 from expgrad_jax.learner.command._learn import Run
 from expgrad_jax.learner.command._predict import Scorer, kept_columns
+from expgrad_jax.learner.command._resuming import holds_other_rows
 from expgrad_jax.learner.model import _storage
 from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.model._settings import Settings
 from expgrad_jax.learner.reader._errors import InputError
-from expgrad_jax.learner.reader._output import replacing, write_all
+from expgrad_jax.learner.reader._output import write_all
 from expgrad_jax.learner.reader._source import check_exists
 
 PATH = click.Path(path_type=Path, allow_dash=True)
@@ -69,7 +69,7 @@ def learn(context: click.Context, **options: Any) -> None:
         raise InputError("--from needs a file to learn from.")
     with tempfile.TemporaryDirectory() as folder:
         if not options["files"]:
-            example = write_example(Path(folder, "breast-cancer.csv"))
+            example = _write_example(Path(folder, "breast-cancer.csv"))
             options |= DEMO | given | {"files": [example]}
             _say(
                 "No file was given, so this learns scikit-learn's breast-cancer data, "
@@ -81,10 +81,11 @@ def learn(context: click.Context, **options: Any) -> None:
             _check_unchanged(start, settings, given)
         if options["header"] is None:
             options["header"] = start.schema.has_header if start else True
+        options["is_out_given"] = "out" in given
         job = Job(settings=start.settings if start else settings, **options)
         if start:
             start.schema = start.schema.overridden(job.decimal, job.day_first)
-        learn_and_report(job, start, _say)
+        _learn_and_report(job, start)
     plot = f" and the plot {job.picture()}" if job.plot else ""
     _say(f"Wrote the model {job.out}{plot}.")
 
@@ -134,28 +135,26 @@ def predict(
         _say(sentence)
 
 
-def learn_and_report(
-    job: Job, start: Model | None, say: Callable[[str], None]
-) -> tuple[Model, dict[str, Any]]:
-    """Runs a job, and prints and returns its results."""
+def _learn_and_report(job: Job, start: Model | None) -> None:
     for path in job.files:
         check_exists(path)
     with _outputs.claimed(job) as outputs:
-        began, run = time.perf_counter(), Run(outputs, start, say)
+        began, run = time.perf_counter(), Run(outputs, start)
         model = run.finish()
         seconds = time.perf_counter() - began
-        outputs.finish(model)
-    return model, _report.summarise(model, run.learnt, run.place.skipped, seconds)
+        spares_old = not job.is_out_given and holds_other_rows(job, run.place)
+        if moved := outputs.finish(model, spares_old):
+            _say(f"{job.out} was a model of other rows, which is now {moved.name}.")
+    _report.summarise(model, run.learnt, run.place.skipped, seconds)
 
 
-def write_example(path: Path) -> Path:
+def _write_example(path: Path) -> Path:
     """Writes scikit-learn's breast-cancer data as CSV, in a fixed random order."""
     from sklearn.datasets import load_breast_cancer  # Only the example needs it.
 
     data = load_breast_cancer(as_frame=True)
     table = data.data.assign(label=data.target_names[data.target])
-    with replacing(path) as partial:
-        table.sample(frac=1, random_state=0).to_csv(partial, index=False)
+    table.sample(frac=1, random_state=0).to_csv(path, index=False)
     return path
 
 

@@ -35,6 +35,14 @@ def _penalty(context: Any, option: Any, text: str) -> float | str:
     return text if text == "auto" else click.FloatRange(0, 1e30)(text, option, context)
 
 
+def _encoding(context: Any, option: Any, name: str | None) -> str | None:
+    try:
+        "".encode(name or "ascii")
+    except LookupError as error:
+        raise click.BadParameter(f"{error}. Try utf-8, cp1252 or cp1251.") from error
+    return name
+
+
 def _pairs(context: Any, option: Any, texts: tuple[str, ...]) -> list[list[str]]:
     pairs = [text.split(",") for text in texts]
     if any(len(pair) != 2 for pair in pairs):
@@ -47,6 +55,12 @@ reading = _together(
         "--header/--no-header",
         default=None,
         help="Without one, the columns are named 1, 2 and so on.",
+    ),
+    click.option(
+        "--encoding",
+        metavar="NAME",
+        callback=_encoding,
+        help="That of text files, such as cp1250. By default it is guessed.",
     ),
     click.option(
         "--decimal",
@@ -65,7 +79,8 @@ learning = _together(
         "--out",
         type=click.Path(dir_okay=False, path_type=Path),
         default="model.npz",
-        help="The model's file. It is replaced only when the run succeeds.",
+        help="The model's file. It is replaced only when the run succeeds. Without "
+        "this option, a model of other rows is first renamed.",
     ),
     click.option(
         "--from",
@@ -118,7 +133,7 @@ learning = _together(
     click.option(
         "--shuffle/--no-shuffle",
         default=True,
-        help="Whether rows are learnt in a random order, up to 262,144 at a time.",
+        help="Whether rows are learnt in a random order.",
     ),
     click.option(
         "--bits",

@@ -24,26 +24,24 @@ class Outputs(NamedTuple):
     unfinished: Output
     plot: Output | None
 
-    def keep(self, model: Model, checkpoint: Path) -> None:
+    def keep(self, model: Model) -> None:
         """Saves an unfinished run."""
-        with self._at(checkpoint).replacing() as partial:
+        with self.unfinished.replacing() as partial:
             _storage.write(model, partial, is_finished=False)
 
-    def discard(self, checkpoint: Path) -> None:
-        """Deletes an unfinished run."""
-        self._at(checkpoint).remove()
+    def finish(self, model: Model, spares_old: bool) -> Path | None:
+        """Replaces the model last, so that any failure leaves the old one.
 
-    def finish(self, model: Model) -> None:
-        """Replaces the model last, so that any failure leaves the old one."""
+        With ``spares_old``, it returns the path to which that model has moved.
+        """
         with self.model.replacing() as partial:
             _storage.write(model, partial)
             if self.plot:
                 with self.plot.replacing() as picture:
                     _report.plot(model.scores, self.job.files[0].name, picture)
+            moved = self.model.set_aside() if spares_old else None
         self.unfinished.remove()
-
-    def _at(self, path: Path) -> Output:
-        return self.model if path == self.model.path else self.unfinished
+        return moved
 
 
 @contextlib.contextmanager

@@ -47,7 +47,9 @@ class Scorer:
         header: bool | None = None,
         decimal: str | None = None,
         day_first: bool | None = None,
+        encoding: str | None = None,
     ) -> None:
+        self.encoding = encoding
         self.model, self.label = model, label or model.target.name
         self.has_header = model.schema.has_header if header is None else header
         model.schema = model.schema.overridden(decimal, day_first)
@@ -60,7 +62,14 @@ class Scorer:
         """Opens a file, which need not have the label."""
         schema = self.model.schema
         wanted = [self.label, *keep]
-        source = Source(path, [*schema.columns], self.has_header, wanted, is_live=True)
+        source = Source(
+            path,
+            [*schema.columns],
+            self.has_header,
+            wanted,
+            is_live=True,
+            encoding=self.encoding,
+        )
         if source.format == "delimited" and not self.has_header:
             width = len(source.names.header)
             unlabelled = [name for name in schema.header if name != self.label]

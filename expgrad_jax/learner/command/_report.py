@@ -1,12 +1,11 @@
 """Tells the user what was read and what was learnt, in words and in a plot."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
+from tabulate import tabulate
 
-from expgrad_jax.learner.command._table import print_table
 from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.model._scores import Scores
 from expgrad_jax.learner.model._target import class_counts
@@ -26,7 +25,7 @@ TITLES = {
 REMEDIES = {
     "identifier": "--categories would keep it.",
     "crowded": "Raise --bits.",
-    "forgetful": "Unless you want that, shuffle all rows first, as with `shuf`.",
+    "forgetful": "Unless you want that, learn from files, without --no-shuffle.",
 }
 
 
@@ -61,10 +60,8 @@ def loss_sentence(scores: Scores) -> str:
     )
 
 
-def summarise(
-    model: Model, learnt: int, skipped: int, seconds: float
-) -> dict[str, Any]:
-    """Prints the loss and the strongest features, and returns them."""
+def summarise(model: Model, learnt: int, skipped: int, seconds: float) -> None:
+    """Prints the loss and the strongest features."""
     scores, weights = model.scores, model.coefficients()[1:]
     click.echo(
         f"Learnt {learnt:,} examples in {seconds:.1f} s, or {learnt / seconds:,.0f} a "
@@ -81,24 +78,10 @@ def summarise(
         f"weight times its feature's standard deviation.{meaning}"
     )
     if strongest:
-        cells = [
-            [
-                f"{x:+.3g}" if key in ("weight", "effect") else x
-                for key, x in row.items()
-            ]
-            for row in strongest
-        ]
-        print_table(list(strongest[0]), cells)
-    _, loss, constant = scores.curve[-1]
-    return {
-        "examples": scores.count,
-        "loss": loss,
-        "constant": constant,
-        "nonzeros": nonzeros,
-        "strongest": strongest,
-        "examples_per_second": learnt / seconds,
-        "curve": scores.curve,
-    }
+        names = range(len(strongest[0]) - 2)  # A name such as 007 is no number.
+        click.echo(
+            tabulate(strongest, "keys", "pipe", "+.3g", disable_numparse=[*names])
+        )
 
 
 def plot(scores: Scores, title: str, path: Path) -> None:

@@ -1,7 +1,7 @@
 """Remembers how far a run has come, so that the same command can go on from there."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,7 @@ from expgrad_jax.learner.command._checksum import Checksum
 from expgrad_jax.learner.command._job import Job
 from expgrad_jax.learner.model import _old_models, _storage
 from expgrad_jax.learner.model._model import Model
-from expgrad_jax.learner.reader._blocks import Block
-from expgrad_jax.learner.reader._errors import BadLineError, InputError
+from expgrad_jax.learner.reader._errors import InputError
 
 
 @dataclasses.dataclass
@@ -28,6 +27,9 @@ class Place:
         passes: The number of passes, once "auto" has been decided.
         shuffle: Whether the run shuffles.
         done: While all rows are held for several passes, the examples learnt so far.
+            While they are mixed, the rows of this pass that have been read.
+        is_mixed: Whether the rows come through a `Mixer`.
+        replaces: Whether the run went on from the model in ``--out``.
     """
 
     options: dict[str, Any]
@@ -40,13 +42,15 @@ class Place:
     passes: int = 1
     shuffle: bool = False
     done: int = 0
+    is_mixed: bool = False
+    replaces: bool = False
 
 
 def resume(
     job: Job, options: dict[str, Any], say: Callable[[str], None]
-) -> tuple[Model, Place, Path] | None:
-    """Returns a saved run and its file, if this run can go on from it."""
-    paths = [path for path in (job.checkpoint(), job.out) if path.is_file()]
+) -> tuple[Model, Place] | None:
+    """Returns a saved run, if this run can go on from it."""
+    paths = [path for path in (job.unfinished(), job.out) if path.is_file()]
     paths = [path for path in paths if path.stat().st_size]
     for path in paths:
         try:
@@ -62,7 +66,8 @@ def resume(
         if not changed and _has_read_the_start(job, model, place):
             last = f"example {place.done:,}" if place.done else f"line {place.line:,}"
             say(f"Going on after {last}, from {path}.")
-            return model, place, path
+            place.replaces |= path == job.out
+            return model, place
         what = f"another --{changed[0].replace('_', '-')}" if changed else "other rows"
         if place.status == "running" and not is_start:
             raise InputError(
@@ -72,6 +77,17 @@ def resume(
         if path == paths[-1] and not is_start and job.can_reread():
             say(f"Starting anew, since {path} is of {what}.")
     return None
+
+
+def holds_other_rows(job: Job, place: Place) -> bool:
+    """Whether the model in ``out`` is of another table than a finished run."""
+    if place.replaces or not job.out.is_file() or not job.out.stat().st_size:
+        return False
+    if job.start and job.out.samefile(job.start):
+        return False
+    old = _storage.load(job.out).run
+    label = old.get("options", {}).get("label")
+    return (old.get("files"), label) != (place.files, place.options["label"])
 
 
 def _place_of(model: Model, job: Job, options: dict[str, Any]) -> Place:
@@ -93,7 +109,7 @@ def _place_of(model: Model, job: Job, options: dict[str, Any]) -> Place:
     if not job.can_reread():
         return place
     with job.open(job.files[0], None) as source:
-        rows = _old_models.rows_learnt(old, _until_damage(source.blocks()))
+        rows = _old_models.rows_learnt(old, source.blocks())
     if rows:
         checksum, _ = _first_rows(job, job.files[0], model, rows)
         place.rows, place.files = rows, [checksum.record()]
@@ -120,16 +136,9 @@ def _first_rows(job: Job, path: Path, model: Model, rows: int) -> tuple[Checksum
     """Returns the checksum of a file's first rows, and whether more rows follow."""
     checksum = Checksum()
     with job.open(path, model if job.start else None) as source:
-        for block in _until_damage(source.blocks()):
+        for block in source.blocks():
             wanted = rows - checksum.rows
             checksum.add(block[:wanted])
             if len(block) > wanted:
                 return checksum, True
     return checksum, False
-
-
-def _until_damage(blocks: Iterable[Block]) -> Iterable[Block]:
-    try:
-        yield from blocks
-    except BadLineError:  # The pass raises it again, once it has learnt the rest.
-        return

@@ -13,7 +13,7 @@ from expgrad_jax.learner.model._notices import Notice, verdict
 from expgrad_jax.learner.model._sample import stacked
 from expgrad_jax.learner.model._schema import Examples, Schema
 from expgrad_jax.learner.model._settings import Settings
-from expgrad_jax.learner.model._target import MOST_CLASSES, Target
+from expgrad_jax.learner.model._target import Target
 from expgrad_jax.learner.reader._blocks import Block, joined
 from expgrad_jax.learner.reader._kinds import Survey
 
@@ -89,18 +89,15 @@ class Learner:
     Args:
         model: The model to go on from.
         shuffle: Whether each pass takes the rows in a random order.
-        most_classes: A label is bad if it would bring the classes beyond this number.
 
     Attributes:
         model: The copy. Between the pieces of `learn` it is whole, and can be saved.
     """
 
-    def __init__(
-        self, model: Model, shuffle: bool, most_classes: int = MOST_CLASSES + 1
-    ) -> None:
+    def __init__(self, model: Model, shuffle: bool) -> None:
         self.model, self.shuffle = model.copy(), shuffle
         self._schema, self._target = model.schema, model.target
-        self._most_classes, self._seen = most_classes, model.seen
+        self._seen = model.seen
 
     def prepare(
         self,
@@ -113,13 +110,15 @@ class Learner:
         settings, target = self.model.settings, self._target.copy()
         schema = self._schema.settled(block, settings, survey).numbered(block)
         examples = schema.examples(block, settings.bits)
+        is_weight = np.isfinite(weights) & (weights >= 0)
         if isinstance(labels, np.ndarray):
             numbers, faults = target.read_values(labels)
         else:
-            numbers, faults = target.read(labels, self._most_classes)
-        is_labelled = ~np.isnan(numbers)
-        is_bad = is_labelled & ~(np.isfinite(weights) & (weights >= 0))
-        faults[is_bad] = "its weight must be a number, 0 or above."
+            numbers, faults = target.read(
+                labels, is_weight & ~examples.faults.astype(bool)
+            )
+        is_labelled = ~np.isnan(numbers) | faults.astype(bool)
+        faults[is_labelled & ~is_weight] = "its weight must be a number, 0 or above."
         # The cells of a row with no label do not matter.
         matters = is_labelled | block.faults.astype(bool)
         matters &= examples.faults.astype(bool)

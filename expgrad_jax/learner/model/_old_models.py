@@ -1,4 +1,4 @@
-"""Reads the models of format version 1, which ``experiments stream`` used to save."""
+"""Reads the models of format version 1."""
 
 import json
 import zlib

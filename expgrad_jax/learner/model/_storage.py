@@ -23,7 +23,7 @@ from expgrad_jax.learner.reader._kinds import Kind
 from expgrad_jax.learner.reader._output import replacing
 
 FORMAT_VERSION = 3  # Version 1 is read by `_old_models`.
-KIND = "a model that `stream` saved, or that `expgrad learn` did"
+KIND = "a model of `expgrad`"
 STATE = "state."
 # What a file holds of each part. A field that an earlier file lacks takes its default.
 FIELDS = {

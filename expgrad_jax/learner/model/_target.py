@@ -137,11 +137,11 @@ class Target:
             )
         self.classes += new
 
-    def read(self, cells: pa.Array, room: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, cells: pa.Array, sound: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """Returns each row's number or class index, and its fault or ``None``.
 
-        A row with no label, or with a fault, has NaN. New classes are added until
-        there are ``room`` classes.
+        A row with no label, or with a fault, has NaN. The rows that the mask ``sound``
+        selects may add classes.
         """
         if self.classes is None:
             return self._read_numbers(cells)
@@ -150,13 +150,13 @@ class Target:
         values = [label_value(text, self.mark) for text in spellings]
         keys = [class_key(value) for value in values]
         places = self._places()
-        if not self.is_one_against_rest and len(self.classes) < room:
+        if sound is not None and not self.is_one_against_rest:
             new: dict[Any, Any] = {}
-            for k in np.argsort(-np.bincount(codes), kind="stable"):
+            counts = np.bincount(codes[sound])
+            for k in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
                 if keys[k] is not None and keys[k] not in places:
                     new.setdefault(keys[k], values[k])  # The most common spelling.
-            admitted = list(filter(self._admits, new.values()))
-            self.add(admitted[: room - len(self.classes)])
+            self.add(list(filter(self._admits, new.values())))
             places = self._places()
         other = 0 if self.is_one_against_rest else math.nan
         exact = {value: k for k, value in enumerate(self.classes) if type(value) is str}
@@ -223,7 +223,7 @@ class Target:
         return (
             f"its label is {text[:40]!r}, but the classes are {listed}. For numbers "
             "use --loss squared, for one class against the rest --positive, and for "
-            "any classes `expgrad learn --loss logistic`."
+            "any classes --loss logistic."
         )
 
     def _read_numbers(self, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from expgrad_jax.learner.reader._errors import BadLineError
 from expgrad_jax.learner.reader._types import TEXT
 
 FEWEST_ROWS, MOST_ROWS = 2**8, 2**14
@@ -66,23 +65,18 @@ def joined(blocks: Sequence[Block]) -> Block:
 def evenly(blocks: Iterable[Block]) -> Iterator[Block]:
     """Regroups rows into blocks whose length does not depend on the file's format."""
     held: list[Block] = []
-    sizes, length, damage = np.zeros(0, int), 0, None
-    try:
-        for block in blocks:
-            held.append(block)
-            sizes = np.append(sizes, _row_bytes(block.table))
-            if not length and len(sizes) >= FEWEST_ROWS:
-                length = _block_length(joined(held).table[:FEWEST_ROWS])
-            while count := _full_block(sizes, length or FEWEST_ROWS):
-                whole = joined(held)
-                yield whole[:count]
-                held, sizes = [whole[count:]], sizes[count:]
-    except BadLineError as error:
-        damage = error
+    sizes, length = np.zeros(0, int), 0
+    for block in blocks:
+        held.append(block)
+        sizes = np.append(sizes, _row_bytes(block.table))
+        if not length and len(sizes) >= FEWEST_ROWS:
+            length = _block_length(joined(held).table[:FEWEST_ROWS])
+        while count := _full_block(sizes, length or FEWEST_ROWS):
+            whole = joined(held)
+            yield whole[:count]
+            held, sizes = [whole[count:]], sizes[count:]
     if len(sizes):
         yield joined(held)
-    if damage:
-        raise damage
 
 
 def _full_block(sizes: np.ndarray, length: int) -> int:

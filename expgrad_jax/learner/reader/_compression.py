@@ -1,70 +1,72 @@
 """Yields the bytes of a file, which may be compressed, or a pipe that pauses."""
 
-import bz2
-import gzip
-import lzma
+import io
 import os
-import re
 import select
 import time
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
+from xopen import xopen
+
+from expgrad_jax.learner.reader._errors import DamageError
 
 PIECE_BYTES = 2**20
 PAUSE_SECONDS = 0.05
-DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError)
+SIGNATURE_BYTES = 6
 
 
-def decompressed(file: Any, is_live: bool = False) -> Iterator[bytes]:
-    """Yields a buffered file's bytes. Its first bytes tell how it is compressed.
+class _Nameless(io.RawIOBase):
+    """An unbuffered file with no name, so that `xopen` goes by its content."""
 
-    With ``is_live``, an empty piece marks a pause of a pipe.
-    """
-    start = file.peek(10)
-    if start.startswith(b"\x1f\x8b"):
-        return _pieces(gzip.open(file))
-    if re.match(rb"BZh\d(1AY&SY|\x17rE8P\x90)", start):
-        return _joined_streams(file, bz2.BZ2Decompressor)
-    if start.startswith(b"\xfd7zXZ"):
-        return _joined_streams(file, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ))
-    if re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", start):
-        return _pieces(pa.CompressedInputStream(file, "zstd"))
-    can_pause = is_live and not file.seekable() and os.name == "posix"
-    return _with_pauses(file) if can_pause else _pieces(file)
+    def __init__(self, file: Any) -> None:
+        self.file, self._owed = file, SIGNATURE_BYTES
 
+    def readable(self) -> bool:
+        return True
 
-def _pieces(file: Any) -> Iterator[bytes]:
-    while piece := file.read1(PIECE_BYTES):
-        yield piece
+    def readinto(self, buffer: Any) -> int:
+        # A pipe may deliver less than the signature at first.
+        total = count = self.file.readinto(buffer)
+        while count and total < self._owed:
+            total += (count := self.file.readinto(memoryview(buffer)[total:]))
+        self._owed = 0
+        return total
 
 
-def _joined_streams(file: Any, new_decompressor: Callable[[], Any]) -> Iterator[bytes]:
-    """`bz2.open` and `lzma.open` end in silence at a stream that they cannot start."""
-    decompressor = None
-    for data in _pieces(file):
-        while True:
-            if decompressor is None:
-                if not (data := data.lstrip(b"\0")):  # Padding between streams.
-                    break
-                decompressor = new_decompressor()
-            if piece := decompressor.decompress(data, PIECE_BYTES):
-                yield piece
-            data = b""
-            if decompressor.eof:
-                data, decompressor = decompressor.unused_data, None
-            elif decompressor.needs_input:
-                break
-    if decompressor is not None:
-        raise EOFError("it ends in the middle of a compressed stream")
+class _Packed(io.BufferedReader):
+    """Notes if its reader stops before the end, as `bz2` and `lzma` do at damage."""
+
+    is_left_early = False
+
+    def read(self, size: int | None = -1) -> bytes:
+        data = super().read(size)
+        self.is_left_early = bool(data)
+        return data
 
 
-def _with_pauses(pipe: Any) -> Iterator[bytes]:
+def decompressed(path: Path, file: Any, is_live: bool = False) -> Iterator[bytes]:
+    """Yields an unbuffered file's bytes, and with ``is_live`` no bytes at a pause."""
+    packed = _Packed(_Nameless(file), PIECE_BYTES)
+    try:
+        stream: Any = xopen(packed, "rb", threads=0)
+        if is_live and stream is packed and os.name == "posix":
+            yield from _with_pauses(packed, file)
+        else:
+            yield from iter(lambda: stream.read(PIECE_BYTES), b"")
+        if packed.is_left_early:
+            raise EOFError("there is more after its last whole stream")
+    except MemoryError:
+        raise
+    except Exception as error:  # Decompressors share no exception type.
+        raise DamageError(f"{path} is cut short or damaged ({error}).") from error
+
+
+def _with_pauses(stream: io.BufferedReader, pipe: Any) -> Iterator[bytes]:
     """No byte waits longer than `PAUSE_SECONDS` for the next mark."""
     due = None
-    for piece in _pieces(pipe):
+    while piece := stream.read1(PIECE_BYTES):
         yield piece
         due = due or time.monotonic() + PAUSE_SECONDS
         left = due - time.monotonic()

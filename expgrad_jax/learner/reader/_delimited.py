@@ -17,7 +17,6 @@ import pyarrow.csv
 
 from expgrad_jax.learner.reader._blocks import Block, joined
 from expgrad_jax.learner.reader._cells import matches, string_buffers, tidy
-from expgrad_jax.learner.reader._errors import BadLineError
 from expgrad_jax.learner.reader._layout import Layout, split_cells
 from expgrad_jax.learner.reader._text import LONGEST_LINE, split_at, split_lines
 
@@ -60,13 +59,9 @@ class Splitter:
     def blocks(self, chunks: Iterator[bytes]) -> Iterator[Block]:
         """Yields the rows, with a column for each name in the header."""
         chunks = _gathered(chunks, COLUMN_BYTES * len(self.header))
-        first, left, chunk, damage = 1, b"", next(chunks, None), None
+        first, left, chunk = 1, b"", next(chunks, None)
         while chunk is not None:
-            try:
-                following = next(chunks, None)
-            except BadLineError as error:
-                following, damage = None, error
-            chunk = left + chunk
+            chunk, following = left + chunk, next(chunks, None)
             lines = split_lines(chunk)
             # The header and the titles above it need not follow any rule.
             skipped = min(max(self.header_line - first + 1, 0), len(lines))
@@ -84,8 +79,6 @@ class Splitter:
             yield Block(table, block.lines, block.faults)
             left = string_buffers(lines[used:])[0].tobytes()
             first, chunk = first + used, following
-        if damage:
-            raise damage
 
     def _split(
         self, chunk: bytes, lines: pa.Array, first: int, is_last: bool
@@ -328,17 +321,13 @@ class Splitter:
 def _gathered(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:
     """Joins chunks until they have ``size`` bytes, or a pipe pauses."""
     held: list[bytes] = []
-    try:
-        for chunk in chunks:
-            if held and (not chunk or sum(map(len, held)) >= size):
-                yield b"".join(held)
-                held = []
-            if chunk and (held or len(chunk) < size):
-                held.append(chunk)
-            else:
-                yield chunk
-    except BadLineError:
-        yield b"".join(held)
-        raise
+    for chunk in chunks:
+        if held and (not chunk or sum(map(len, held)) >= size):
+            yield b"".join(held)
+            held = []
+        if chunk and (held or len(chunk) < size):
+            held.append(chunk)
+        else:
+            yield chunk
     if held:
         yield b"".join(held)

@@ -16,8 +16,8 @@ class BadLineError(InputError):
         super().__init__(f"Line {line} of {path}: {cause}")
 
 
-class DamageError(BadLineError):
-    """A compressed file that cannot be read from some line on."""
+class DamageError(InputError):
+    """A compressed file that cannot be read to its end."""
 
 
 @contextlib.contextmanager

@@ -156,7 +156,7 @@ def _kind_by_type(name: str, column: pa.Array, given: str | None) -> str | None:
     if pa.types.is_nested(column.type):
         raise InputError(
             f"Column {name!r} holds lists or records, but a cell must be one number, "
-            "date or string. Leave the column out, or split it into several."
+            "date or string. Leave it out with --drop, or split it into several."
         )
     if column.null_count == len(column):
         return "empty"

@@ -13,7 +13,7 @@ from expgrad_jax.learner.reader._cells import name_key, tidy
 from expgrad_jax.learner.reader._errors import InputError
 from expgrad_jax.learner.reader._numbers import read_number
 
-MOST_COLUMNS = 100_000
+MOST_COLUMNS = 30_000  # Each takes about 30 kB, however few the rows are.
 PREAMBLE = 50  # The header is among this many first rows.
 SEPARATORS = ",;\t| "
 NO_SEPARATOR = "\x1f"  # A table of one column gets a separator that no text holds.
@@ -148,18 +148,18 @@ def no_header_error(path: Path, text: str, label: str | None) -> InputError:
     return InputError(f"{path} has no column named {label!r}. {advice}")
 
 
-def check_names(path: Path | str, names: Collection[str]) -> None:
+def check_names(path: Path | str, names: Collection[str], most: int = 0) -> None:
     """Refuses a table with too many columns, or with two columns of one name."""
-    _check_width(path, len(names))
+    _check_width(path, len(names), most or MOST_COLUMNS)
     for name, count in collections.Counter(filter(None, names)).most_common(1):
         if count > 1:
             raise InputError(f"{path} has two columns named {name!r}; rename one.")
 
 
-def _check_width(path: Path | str, width: int) -> None:
-    if width > MOST_COLUMNS:
+def _check_width(path: Path | str, width: int, most: int) -> None:
+    if width > most:
         raise InputError(
-            f"{path} has more than {MOST_COLUMNS:,} columns, which is the limit. Wider "
+            f"{path} has more than {most:,} columns, which is the limit. Wider "
             "data can be read as an svmlight file or a SciPy sparse matrix."
         )
 
@@ -221,7 +221,7 @@ def _first_rows(path: Path, text: str, separator: str) -> list[tuple[int, list[s
         nonlocal is_cut
         for number, line in enumerate(_lines(text)):
             if not number and separator != " ":
-                _check_width(path, line.count(separator) + 1)
+                _check_width(path, line.count(separator) + 1, MOST_COLUMNS)
             yield line.strip() + "\n" if separator == " " else line
         is_cut = True  # A row that needs more lines than these ends within its quotes.
 

@@ -2,20 +2,17 @@
 
 import contextlib
 import errno
+import itertools
 import os
 import shutil
 import sys
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Self
 
-from expgrad_jax.learner.reader._errors import InputError
+import filelock
 
-if sys.platform == "win32":
-    import msvcrt
-else:
-    import fcntl
+from expgrad_jax.learner.reader._errors import InputError
 
 PATIENCE_SECONDS = 2  # Another program's brief hold on a file ends in this time.
 
@@ -81,9 +78,24 @@ class Output:
                 self._check()  # Hours may have passed since the first check.
                 if self._target.exists():
                     _copy_permissions(self._target, self._partial)
-                self._partial.replace(self._target)
-            finally:
+            except BaseException:
                 self._partial.unlink(missing_ok=True)
+                raise
+        try:
+            os.replace(self._partial, self._target)
+        except OSError as error:  # Windows refuses while any program has the file open.
+            kept = self._partial
+            with contextlib.suppress(OSError):
+                kept = kept.rename(_unused_beside(self._target))
+            raise OSError(
+                f"{self.path} cannot be replaced: {error.strerror}. The new file is "
+                f"{kept}; rename it."
+            ) from error
+
+    def set_aside(self) -> Path:
+        """Gives the file a name that is not in use, and returns that name."""
+        with self._reporting():
+            return self._target.rename(_unused_beside(self._target))
 
     def remove(self) -> None:
         """Deletes the file, if there is one."""
@@ -110,24 +122,18 @@ class Output:
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
-        """The system releases the lock when its process dies."""
-        due = time.monotonic() + PATIENCE_SECONDS
-        while True:
-            with self._lock.open("ab") as file:
-                if _try_lock(file) and _is_at(file, self._lock):
-                    try:
-                        yield
-                    finally:
-                        if sys.platform == "win32":  # It deletes no open file.
-                            file.close()
-                        with contextlib.suppress(OSError):
-                            self._lock.unlink()
-                    return
-            if time.monotonic() > due:
-                raise InputError(
-                    f"{self.path} is being written by another run. {self._remedy}"
-                )
-            time.sleep(0.01)
+        try:
+            lock = filelock.FileLock(self._lock).acquire(PATIENCE_SECONDS)
+        except filelock.Timeout as error:
+            raise InputError(
+                f"{self.path} is being written by another run. {self._remedy}"
+            ) from error
+        with lock:
+            try:
+                yield
+            finally:
+                with contextlib.suppress(OSError):  # Windows deletes no open file.
+                    self._lock.unlink()
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -157,32 +163,23 @@ def write_all(stream: BinaryIO, data: bytes) -> None:
     stream.flush()
 
 
-def _try_lock(file: BinaryIO) -> bool:
-    try:
-        if sys.platform == "win32":
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except OSError:  # Some network file systems have no locks.
-        pass
-    return True
-
-
-def _is_at(file: BinaryIO, path: Path) -> bool:
-    """Whether the last holder of a lock has not deleted its file in the meantime."""
-    try:
-        return os.path.samestat(os.fstat(file.fileno()), path.stat())
-    except FileNotFoundError:
-        return False
+def _unused_beside(path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}.{k}") for k in itertools.count(1))
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def _copy_permissions(old: Path, new: Path) -> None:
+    """Lets nobody read the new file who could not read the old one."""
+    status = old.stat()
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # The folder may have given it a list.
+            os.removexattr(new, "system.posix_acl_access")
     if sys.platform != "win32":
-        status = old.stat()
         for owner in (status.st_uid, -1):  # Only root may give a file away.
             with contextlib.suppress(OSError):
                 os.chown(new, owner, status.st_gid)
     with contextlib.suppress(PermissionError):  # Some file systems have no modes.
-        shutil.copymode(old, new)
+        shutil.copystat(old, new)  # It copies access control lists too.
+        os.utime(new)
+        if new.stat().st_gid != status.st_gid:
+            new.chmod(status.st_mode & 0o707)

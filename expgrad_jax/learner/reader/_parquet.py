@@ -1,16 +1,16 @@
 """Reads a Parquet file, or a folder of them, in blocks of bounded size."""
 
 import contextlib
-import re
+import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from expgrad_jax.learner.reader import _blocks
 from expgrad_jax.learner.reader._blocks import Block
 from expgrad_jax.learner.reader._cells import name_key, tidy
 from expgrad_jax.learner.reader._errors import InputError
@@ -18,9 +18,16 @@ from expgrad_jax.learner.reader._layout import check_names
 from expgrad_jax.learner.reader._numbers import INFINITE
 from expgrad_jax.learner.reader._types import plain_table
 
-BATCH_BYTES = 2**26  # A batch takes this much if each cell is as long as the longest.
-PAGE_ROWS = 1024  # Writers put this many cells in a page, however long they are.
-LARGEST_PAGE = 2**28
+BATCH_BYTES, BATCH_ROWS = 2**24, 2**12
+NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+
+
+class Part(NamedTuple):
+    """A file, which may be open already, with the cells that its folders name."""
+
+    path: Path
+    file: Any
+    keys: dict[str, str]
 
 
 class Parquet:
@@ -41,66 +48,49 @@ class Parquet:
     def __init__(
         self, path: Path, file: Any, wanted: Collection[str], notes: list[str]
     ) -> None:
-        self.path, self.file, self.notes, self.done = path, file, notes, 0
+        self.notes, self.done = notes, 0
         each = [name for item in wanted for name in (item, *item.split(","))]
         self.wanted, self.noted = set(map(name_key, each)), set[str]()
-        self.parts = _partitions(path) if file is None else {path: {}}
-        if file is not None:
-            for folder in path.parent.parts:
-                if match := re.fullmatch(r"(\w+)=.*", folder):
-                    self._note(
-                        f"The folders of the files name a column, {match[1]}. To read "
-                        "that column, give the folder above them instead of the files."
-                    )
+        if file is None:
+            self.parts = _files_in(path)
+        else:
+            self.parts = [Part(path, file, {})]
+            for name in _keys(path.parent):
+                self._note(
+                    f"The folders of the files name a column, {name}. To read that "
+                    "column, give the folder above them instead of the files."
+                )
         schemas = []
-        for part, keys in self.parts.items():
-            with self._opened(part) as reader:
-                check_names(part, [*map(tidy, reader.schema_arrow.names)])
-                empty = reader.schema_arrow.empty_table().select(self._columns(reader))
-                schemas.append(self._table(empty, keys).schema)
-        try:
+        for part in self.parts:
+            with _opened(part) as reader:
+                stored = reader.schema_arrow
+                check_names(part.path, [*map(tidy, stored.names)])
+                empty = pa.Table.from_batches([], stored).select(self._columns(stored))
+                schemas.append(self._table(empty, part.keys).schema)
+        with _agreeing(path):
             self.schema = pa.unify_schemas(schemas, promote_options="permissive")
-        except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
-            raise InputError(
-                f"The files in {path} disagree about a column ({error}). Give the "
-                "files themselves, as several arguments."
-            ) from error
+        for place, field in enumerate(self.schema):
+            # One file's dates may be out of the range of another's nanoseconds.
+            if pa.types.is_timestamp(field.type) and len(set(map(str, schemas))) > 1:
+                kind = pa.timestamp("us", field.type.tz)
+                self.schema = self.schema.set(place, field.with_type(kind))
         self.names = [tidy(name) for name in self.schema.names]
 
     def blocks(self) -> Iterator[Block]:
         """Yields the rows. A column that one file of a folder lacks is empty there."""
         first = 1
-        for part, keys in self.parts.items():
-            with self._opened(part) as reader:
-                for table in self._batches(part, reader):
-                    table = self._table(table, keys)
-                    if table.schema != self.schema:
+        for part in self.parts:
+            with _opened(part) as reader:
+                for stored in self._batches(reader):
+                    table = self._table(stored, part.keys)
+                    with _agreeing(part.path):
                         table = _conformed(table, self.schema)
                     yield Block.sound(table.rename_columns(self.names), first)
                     first += len(table)
-            if self.file is None:
-                self.done += part.stat().st_size
+            self.done += 0 if part.file else part.path.stat().st_size
 
-    @contextlib.contextmanager
-    def _opened(self, part: Path, **options: Any) -> Iterator[pq.ParquetFile]:
-        try:
-            with pq.ParquetFile(
-                self.file or part,
-                buffer_size=2**16,
-                pre_buffer=False,
-                page_checksum_verification=True,
-                coerce_int96_timestamp_unit="us",  # Nanoseconds end in the year 2262.
-                **options,
-            ) as reader:
-                yield reader
-        except (InputError, MemoryError):
-            raise
-        except (pa.ArrowException, OSError, ValueError, KeyError) as error:
-            raise damaged(part, error) from error
-
-    def _columns(self, reader: pq.ParquetFile) -> list[str]:
+    def _columns(self, schema: pa.Schema) -> list[str]:
         """Leaves out the index of a data frame, as `pandas.read_parquet` does."""
-        schema = reader.schema_arrow
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         kept = []
         for name in schema.names:
@@ -115,32 +105,19 @@ class Parquet:
                 kept.append(name)
         return kept
 
-    def _batches(self, part: Path, reader: pq.ParquetFile) -> Iterator[pa.Table]:
-        columns, metadata, count = self._columns(reader), reader.metadata, 0
-        for groups, longest in self._runs(part, metadata):
-            rows = max(1, min(BATCH_BYTES // longest, _blocks.MOST_ROWS))
-            for batch in reader.iter_batches(rows, groups, columns):
-                batch.validate(full=True)
-                count += len(batch)
-                yield pa.Table.from_batches([batch])
-        if count != metadata.num_rows:
-            raise damaged(part, f"it has {count:,} rows of {metadata.num_rows:,}")
-
-    def _runs(self, part: Path, metadata: Any) -> Iterator[tuple[list[int], int]]:
-        """Yields row groups to read together, with the bytes of their longest row."""
-        texts = [c.path for c in metadata.schema if c.physical_type == "BYTE_ARRAY"]
-        groups, count, longest = [], 0, 1
-        with self._opened(part, metadata=metadata, read_dictionary=texts) as coded:
-            for group in range(metadata.num_row_groups):
-                if rows := metadata.row_group(group).num_rows:
-                    groups.append(group)
-                    count += rows
-                    longest = max(longest, _longest_row(part, coded, group, texts))
-                if count >= _blocks.MOST_ROWS:
-                    yield groups, longest
-                    groups, count, longest = [], 0, 1
-        if groups:
-            yield groups, longest
+    def _batches(self, reader: pq.ParquetFile) -> Iterator[pa.Table]:
+        total, count = reader.metadata.num_rows, 0
+        groups = map(reader.metadata.row_group, range(reader.num_row_groups))
+        size = max(sum(group.total_byte_size for group in groups), 1)
+        rows = min(BATCH_BYTES * max(total, 0) // size + 1, BATCH_ROWS)
+        for batch in reader.iter_batches(
+            rows, None, self._columns(reader.schema_arrow)
+        ):
+            batch.validate(full=True)
+            count += len(batch)
+            yield pa.Table.from_batches([batch])
+        if count != total:
+            raise ValueError(f"it has {count:,} rows of {total:,}")
 
     def _table(self, stored: pa.Table, keys: dict[str, Any]) -> pa.Table:
         """Gives the columns the meaning that they have in a data frame."""
@@ -161,7 +138,7 @@ class Parquet:
                     cells = pc.if_else(is_infinite, None, cells)
             columns[name] = cells
         for name, value in keys.items():
-            cell = pa.scalar(None if value is None else str(value), pa.string())
+            cell = pa.scalar(None if value == NO_KEY else value, pa.string())
             columns.setdefault(name, pa.repeat(cell, len(table)).dictionary_encode())
         return pa.table(columns)
 
@@ -171,40 +148,45 @@ class Parquet:
             self.notes.append(note)
 
 
-def damaged(path: Path, cause: object) -> InputError:
-    """Returns the error for a Parquet file that cannot be read."""
-    return InputError(
-        f"{path} is a Parquet file; save it as plain CSV or copy it again, because "
-        f"this copy is cut short or damaged ({cause})."
-    )
-
-
-def _longest_row(
-    part: Path, coded: pq.ParquetFile, group: int, texts: list[str]
-) -> int:
-    """Estimates it in bytes. ``coded`` reads the columns ``texts`` as dictionaries."""
-    # Arrow ends the process if it is asked for a column's own, damaged metadata.
-    rows = coded.metadata.row_group(group)
-    size, page = rows.total_byte_size, min(PAGE_ROWS, rows.num_rows)
-    total = max(size // rows.num_rows, 16 * rows.num_columns)
-    if (total - 16 * rows.num_columns) * page > LARGEST_PAGE:
-        raise InputError(
-            f"In {part}, {page:,} rows take more than {LARGEST_PAGE >> 20} MB, which "
-            "is the limit. Save the table with a smaller row_group_size, or as CSV."
+@contextlib.contextmanager
+def _opened(part: Part) -> Iterator[pq.ParquetFile]:
+    """The scanner of `pyarrow.dataset` would read gigabytes ahead of the learner."""
+    try:
+        with pq.ParquetFile(
+            part.file or part.path,
+            buffer_size=2**16,
+            pre_buffer=False,
+            page_checksum_verification=True,
+            coerce_int96_timestamp_unit="us",  # Nanoseconds end in the year 2262.
+        ) as reader:
+            yield reader
+    except (InputError, MemoryError):
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        is_valid = isinstance(error, NotImplementedError)
+        cause = (
+            "has a feature that PyArrow lacks"
+            if is_valid
+            else "is cut short or damaged"
         )
-    if not texts:
-        return total
-    # A dictionary stores a long cell once, however many rows hold it.
-    first = next(coded.iter_batches(1, [group], texts, use_threads=False))
-    for cells in first.columns:
-        cells = cells.storage if isinstance(cells, pa.ExtensionArray) else cells
-        if pa.types.is_dictionary(cells.type):
-            total += pc.max(pc.binary_length(cells.dictionary)).as_py() or 0
-    return total
+        raise InputError(
+            f"{part.path} is a Parquet file; save it as plain CSV or copy it again, "
+            f"because this copy {cause} ({error})."
+        ) from error
 
 
-def _partitions(folder: Path) -> dict[Path, dict[str, Any]]:
-    """Returns each file of a folder, with the cells that its subfolders name."""
+@contextlib.contextmanager
+def _agreeing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+        raise InputError(
+            f"The files of {path} disagree about a column ({error}). Give the files "
+            "themselves, as several arguments."
+        ) from error
+
+
+def _files_in(folder: Path) -> list[Part]:
     import pyarrow.dataset as ds  # Single files do not pay for this import.
 
     if (folder / "_delta_log").exists():
@@ -212,25 +194,29 @@ def _partitions(folder: Path) -> dict[Path, dict[str, Any]]:
             f"{folder} is a Delta table, whose files also hold deleted rows. Export "
             "it as Parquet."
         )
-    try:
-        dataset = ds.dataset(folder, format="parquet", partitioning="hive")
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(
-            f"{folder} is a folder, which must hold only Parquet files ({error}). For "
-            "other files, give their own paths."
-        ) from error
-    if not dataset.files:
+    # Arrow's own partitioning fails if the files hold those columns too, as in Polars.
+    names = sorted(ds.dataset(folder, pa.schema([]), "parquet").files)
+    if not names:
         raise InputError(f"{folder} is a folder with no Parquet file in it.")
-    return {
-        Path(part.path): ds.get_partition_keys(part.partition_expression)
-        for part in sorted(dataset.get_fragments(), key=lambda part: part.path)
-    }
+    inner = (Path(os.path.relpath(name, folder)) for name in names)
+    return [Part(folder / p, None, _keys(p.parent)) for p in inner]
+
+
+def _keys(folder: Path) -> dict[str, str]:
+    pairs = (name.split("=", 1) for name in folder.parts if "=" in name[1:])
+    return {unquote(name): unquote(value) for name, value in pairs}
 
 
 def _conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    own = set(table.column_names)
+    """Allows rounding, but no overflow."""
+    if table.schema == schema:
+        return table
+    own, rounding = (
+        set(table.column_names),
+        {"allow_time_truncate": True, "allow_float_truncate": True},
+    )
     columns = [
-        table[field.name].cast(field.type, safe=False)
+        pc.cast(table[field.name], options=pc.CastOptions(field.type, **rounding))
         if field.name in own
         else pa.nulls(len(table), field.type)
         for field in schema

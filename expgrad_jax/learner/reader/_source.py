@@ -11,7 +11,7 @@ from typing import Any, Self
 from expgrad_jax.learner.reader import _layout, _svmlight, _text
 from expgrad_jax.learner.reader._blocks import Block, evenly
 from expgrad_jax.learner.reader._cells import Names
-from expgrad_jax.learner.reader._compression import DAMAGE, decompressed
+from expgrad_jax.learner.reader._compression import decompressed
 from expgrad_jax.learner.reader._delimited import Splitter
 from expgrad_jax.learner.reader._errors import InputError
 
@@ -48,6 +48,7 @@ class Source:
         has_header: If false, the columns are named 1, 2 and so on.
         wanted: Further names of columns that the user has asked for.
         is_live: Whether rows are passed on as they arrive from a pipe.
+        encoding: That of a text file. By default it is guessed.
 
     Attributes:
         format: "delimited", "parquet" or "svmlight".
@@ -65,6 +66,7 @@ class Source:
         has_header: bool = True,
         wanted: Collection[str] = (),
         is_live: bool = False,
+        encoding: str | None = None,
     ) -> None:
         check_exists(path)
         self.path = Path("standard input") if path == STANDARD_INPUT else path
@@ -75,22 +77,21 @@ class Source:
             landmarks or _layout.USUAL_LABELS,
             next(iter(landmarks), None),
         )
-        if path == STANDARD_INPUT:
-            self.file = open(sys.stdin.fileno(), "rb", closefd=False)  # noqa: SIM115
-        elif not path.is_dir():
-            self.file = path.open("rb")
         try:
-            if self.file is None or (
-                self.file.seekable() and _text.PARQUET.match(self.file.peek(5))
-            ):
+            if path.is_dir():
                 self._open_parquet([*landmarks, *wanted])
                 return
-            head, pieces = _text.peek(decompressed(self.file, self.is_live))
+            is_own = path != STANDARD_INPUT
+            name = path if is_own else sys.stdin.fileno()
+            self.file = open(name, "rb", 0, closefd=is_own)  # noqa: SIM115
+            pieces = decompressed(self.path, self.file, self.is_live)
+            head = next(pieces, b"")
+            pieces = itertools.chain(filter(None, [head]), pieces)
             if _text.PARQUET.match(head):
-                self._spool(pieces)
+                self._rewind(pieces)
                 self._open_parquet([*landmarks, *wanted])
             else:
-                chunks = _text.chunks(self.path, head, pieces)
+                chunks = _text.chunks(self.path, pieces, encoding, self.notes)
                 self._open_text(chunks, landmarks, label, has_header)
         except BaseException:
             self.close()
@@ -104,9 +105,8 @@ class Source:
 
     def close(self) -> None:
         """Closes the file."""
-        # The buffer's own `close` would wait for a thread that a pipe keeps waiting.
         if self.file is not None:
-            self.file.raw.close()
+            self.file.close()
 
     def blocks(self, keeps_all: bool = False) -> Iterator[Block]:
         """Yields the rows. With ``keeps_all``, a row of empty cells is one of them."""
@@ -124,12 +124,7 @@ class Source:
         """Returns the bytes that have been read from disk, or 0 for a pipe."""
         if self.file is None:
             return self.parquet.done
-        try:
-            return self.file.raw.tell()
-        except ValueError:  # A decompressor has reached the end, and closed the file.
-            return size_of(self.path)
-        except OSError:
-            return 0
+        return self.file.tell() if self.file.seekable() else 0
 
     def rename(self, names: list[str]) -> None:
         """Names the columns of a file that has no header."""
@@ -163,24 +158,19 @@ class Source:
         self.format, self.layout, self.separator = "delimited", layout, layout.separator
         self.names = Names(filter(None, layout.header))
 
-    def _spool(self, pieces: Iterator[bytes]) -> None:
+    def _rewind(self, pieces: Iterator[bytes]) -> None:
         """Parquet has its index at the end, so a pipe or an archive is copied first."""
-        packed, self.file = self.file, tempfile.TemporaryFile()  # noqa: SIM115
-        try:
+        if self.file.seekable():
+            place, _ = self.file.tell(), self.file.seek(0)
+            if _text.PARQUET.match(self.file.read(5)):
+                return
+            self.file.seek(place)
+        with self.file:
+            self.file = tempfile.TemporaryFile()  # noqa: SIM115
             self.file.writelines(pieces)
-            self.file.flush()
-        except DAMAGE as error:
-            raise InputError(
-                f"{self.path} is cut short or damaged, or the disk has no room for a "
-                f"temporary copy of it ({error})."
-            ) from error
-        finally:
-            packed.close()
 
     def _open_parquet(self, wanted: Collection[str]) -> None:
-        from expgrad_jax.learner.reader._parquet import (
-            Parquet,  # Text files start sooner.
-        )
+        from expgrad_jax.learner.reader import _parquet  # Text files start sooner.
 
-        self.parquet = Parquet(self.path, self.file, wanted, self.notes)
+        self.parquet = _parquet.Parquet(self.path, self.file, wanted, self.notes)
         self.format, self.names = "parquet", Names(self.parquet.names)

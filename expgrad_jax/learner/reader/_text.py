@@ -1,31 +1,31 @@
 """Turns the bytes of a file into chunks of UTF-8 lines, whatever their encoding."""
 
 import codecs
-import contextlib
 import io
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import chardet
 import numpy as np
 import pyarrow as pa
 
-from expgrad_jax.learner.reader._compression import DAMAGE
-from expgrad_jax.learner.reader._errors import DamageError, InputError
+from expgrad_jax.learner.reader._errors import InputError
 
-HEAD_BYTES = 2**20  # This much of a file decides its encoding.
 CHUNK_BYTES = 2**22
 LONGEST_LINE = 2**26
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+ENCODINGS = [
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp874", "cp932", "gb18030", "cp949", "big5hkscs"),
+    *(f"cp{number}" for number in range(1250, 1257)),
+]
+# Below this, chardet takes a column of pound signs for Cyrillic.
+LEAST_CONFIDENCE = 0.05
+REMEDY = "save it as UTF-8, or give `expgrad` the option --encoding"
 # Each signature includes a byte that no header of a CSV file has in its place.
 PARQUET = re.compile(rb"PAR1[\0-\x08\x0e-\x1f]")
-ARCHIVE = re.compile(rb"PK\x03\x04|\x1f\x8b|MATLAB \d\.\d MAT-file")
 BINARY_TABLES = {
     "an Excel workbook": rb"\xd0\xcf\x11\xe0|PK\x03.*(xl/work|\[Content_Types\]\.xml)",
     "an OpenDocument workbook": rb"PK\x03.*opendocument\.spreadsheet",
@@ -35,75 +35,65 @@ BINARY_TABLES = {
 }
 
 
-def _as_windows_text(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-# A file can be plain ASCII for a long time before its first Windows accent.
-codecs.register_error("expgrad_jax.cp1252", _as_windows_text)
-
-
-def peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """Returns the first bytes, and an iterator that still yields all the pieces."""
-    taken: list[bytes] = []
-    size = 0
-
-    def rest(error: Exception | None) -> Iterator[bytes]:
-        yield from taken
-        if error:
-            raise error
-        yield from pieces
-
-    try:
-        for piece in pieces:
-            taken.append(piece)
-            size += len(piece)
-            if size >= HEAD_BYTES or not piece:
-                break
-    except DAMAGE as error:
-        return b"".join(taken), rest(error)
-    return b"".join(taken), rest(None)
-
-
-def chunks(path: Path, head: bytes, pieces: Iterator[bytes]) -> Iterator[bytes]:
+def chunks(
+    path: Path, pieces: Iterator[bytes], encoding: str | None, notes: list[str]
+) -> Iterator[bytes]:
     """Yields whole lines in UTF-8. An empty chunk follows them if a pipe pauses."""
-    encoding = _encoding(path, head)
-    errors = "expgrad_jax.cp1252" if encoding == "utf-8-sig" else "replace"
     # It keeps a carriage return back until it is known whether a line feed follows.
-    decoder = io.IncrementalNewlineDecoder(
-        codecs.getincrementaldecoder(encoding)(errors), translate=False
-    )
-    held, whole, count, damage = bytearray(), 0, 0, None
-    while True:
-        try:
-            piece = next(pieces, None)
-        except DAMAGE as error:
-            held, damage = held[:whole], error
-            break
-        text = decoder.decode(piece or b"", piece is None).encode(errors="replace")
-        feed = text.rfind(b"\n")
-        if end := max(feed, text.rfind(b"\r", feed + 1)) + 1:
+    newlines = io.IncrementalNewlineDecoder(None, translate=False)
+    held, whole, count = bytearray(), 0, 0
+    for text in itertools.chain(_decoded(path, pieces, encoding, notes), [None]):
+        data = newlines.decode(text or "", text is None).encode(errors="replace")
+        feed = data.rfind(b"\n")
+        if end := max(feed, data.rfind(b"\r", feed + 1)) + 1:
             whole = len(held) + end
-        held += text
+        held += data
         if len(held) - whole > LONGEST_LINE:
             raise InputError(
                 f"Line {count + _count_lines(held) + 1} of {path} is longer than "
                 f"{LONGEST_LINE >> 20} MB, which is the limit. Does the file have "
                 "one row on each line?"
             )
-        if piece is None:
-            break
-        if whole >= CHUNK_BYTES or (whole and not piece):
+        if text is not None and (whole >= CHUNK_BYTES or (whole and not text)):
             chunk, held, whole = bytes(held[:whole]), held[whole:], 0
             count += _count_lines(chunk)
             yield chunk
-        if not piece:
+        if text == "":
             yield b""
     if held := held.rstrip(b"\0\x1a"):  # Some programs pad the end of a file.
         yield bytes(held) + b"\n" * (not held.endswith((b"\n", b"\r")))
-    if damage:
-        cause = f"the file is cut short or damaged ({damage})."
-        raise DamageError(path, count + _count_lines(held) + 1, cause) from damage
+
+
+def _decoded(
+    path: Path, pieces: Iterator[bytes], given: str | None, notes: list[str]
+) -> Iterator[str]:
+    """A file can be plain ASCII for a long time, so the first other piece decides."""
+    name, decoder = None, codecs.getincrementaldecoder("ascii")()
+    try:
+        for piece in pieces:
+            if name is None or (name == "ascii" and not piece.isascii()):
+                name = given or _encoding(path, piece, notes)
+                decoder = codecs.getincrementaldecoder(name)()
+                piece = piece.removeprefix(codecs.BOM_UTF8)
+            if (text := decoder.decode(piece)) or not piece:
+                yield text
+        decoder.decode(b"", final=True)
+    except UnicodeError as error:
+        raise InputError(f"{path} is not all in {name} ({error}); {REMEDY}.") from error
+
+
+def _encoding(path: Path, piece: bytes, notes: list[str]) -> str:
+    check_format(path, piece)
+    found = chardet.detect(piece, max_bytes=len(piece), include_encodings=ENCODINGS)
+    name = found["encoding"] if found["confidence"] >= LEAST_CONFIDENCE else "cp1252"
+    if name is None:
+        raise InputError(
+            f"{path} is not text. Unpack an archive, and save a workbook as CSV. If it "
+            f"is text after all, {REMEDY}."
+        )
+    if not name.lower().startswith(("utf", "ascii")):
+        notes.append(f"Read {path} as {name}. If its letters are wrong, {REMEDY}.")
+    return name
 
 
 def split_lines(chunk: bytes) -> pa.Array:
@@ -139,36 +129,3 @@ def _line_ends(chunk: bytes | bytearray) -> np.ndarray:
         returns = np.flatnonzero(data == ord("\r"))
         is_end[returns] = ~is_end.take(returns + 1, mode="clip")
     return is_end
-
-
-def _encoding(path: Path, head: bytes) -> str:
-    check_format(path, head)
-    if ARCHIVE.match(head):
-        raise InputError(f"{path} is a workbook or an archive; save it as plain CSV.")
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    start = head.rstrip(b"\0")[:400]
-    for offset, order in ((1, "le"), (0, "be")):
-        if start[offset::2].count(0) > len(start) / 3:
-            return f"utf-16-{order}"
-    if head and (not start or len(re.findall(rb"[\0-\x08]", start)) > 4):
-        raise InputError(f"{path} is not text; save it as CSV.")
-    with contextlib.suppress(UnicodeDecodeError):
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-        return "utf-8-sig"
-    text = head.decode("utf-8", "replace")[:-1]
-    invalid = text.count("\ufffd")
-    valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
-    return "utf-8-sig" if valid >= invalid else _code_page(head)
-
-
-def _code_page(head: bytes) -> str:
-    """A few accents fit many code pages. Then the most common one is the best guess."""
-    unusual = b"\n".join(line for line in head.splitlines() if not line.isascii())
-    if not re.search(rb"[\x80-\xff]{4}", unusual[: 2**16]):
-        return "cp1252"
-    import charset_normalizer  # Few files need it, and it is slow to import.
-
-    best = charset_normalizer.from_bytes(unusual[: 2**16]).best()
-    return best.encoding if best else "cp1252"

@@ -15,11 +15,22 @@ def plain_table(table: pa.Table) -> pa.Table:
     A column of lists or records cannot be learnt, so only its place is kept.
     """
     for place, field in enumerate(table.schema):
-        if not _is_plain(field):
+        if _is_nested(field.type):
+            table = table.set_column(place, field.name, pa.nulls(len(table), NESTED))
+        elif not _is_plain(field):
             chunks = table.column(place).chunks or [pa.nulls(0, field.type)]
             column = pa.chunked_array([_plain(chunk, field) for chunk in chunks])
             table = table.set_column(place, field.name, column)
     return table
+
+
+def _is_nested(kind: pa.DataType) -> bool:
+    kind = getattr(kind, "storage_type", kind)  # That of an extension.
+    return (
+        _is_nested(kind.value_type)
+        if pa.types.is_dictionary(kind)
+        else pa.types.is_nested(kind)
+    )
 
 
 def _is_plain(field: pa.Field) -> bool:
@@ -42,11 +53,7 @@ def _plain(cells: pa.Array, field: pa.Field) -> pa.Array:
     if pa.types.is_dictionary(kind):
         # The categories of several blocks may be too many for a narrow index.
         values = _plain(cells.dictionary, pa.field("", kind.value_type))
-        if values.type == NESTED:
-            return pa.nulls(len(cells), NESTED)
         return pa.DictionaryArray.from_arrays(cells.indices.cast(pa.int32()), values)
-    if pa.types.is_nested(kind):
-        return pa.nulls(len(cells), NESTED)
     if kind == pa.float16():
         return cells.cast(pa.float32())
     if kind == pa.string_view():

@@ -8,11 +8,16 @@ import sys
 import zipfile
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
+from scipy.special import expit
 from sklearn import metrics
+from sklearn.datasets import dump_svmlight_file
 
+import expgrad_jax as eg
 from expgrad_jax import linear
 from expgrad_jax.learner.command import _feed
 from expgrad_jax.learner.model import _steps, _target
@@ -312,6 +317,56 @@ def test_a_model_of_release_3_predicts_as_it_did_and_learns_on(expgrad, name, op
     assert expgrad("learn", name, "--from", f"{stem}.npz", "--no-plot", *options) == 0
     assert not expgrad.predict(text).iloc[:, -1].equals(result)
     assert loss() < before
+
+
+@exhaustive
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("classes.csv", ["--l1", 0.001]), ("pairs.svm", ["--positive", 1])],
+)
+def test_a_run_of_release_3_goes_on_where_it_stopped(expgrad, name, options):
+    with zipfile.ZipFile(DATA / "stream-models-v3.zip") as archive:
+        archive.extractall()
+    out = "--out", f"stream-{Path(name).stem}.npz", "--no-plot"
+    in_order = "--no-shuffle", "--passes", 1, "--batch-size", 1
+    assert expgrad("learn", name, "--bits", 10, *out, *in_order, *options) == 0
+    assert "Learnt 80 examples" in expgrad.out
+    assert "over 240 examples" in expgrad.out
+
+
+@exhaustive
+@pytest.mark.parametrize("size", [7, 1])
+def test_the_loss_on_svmlight_is_that_of_the_dense_optimiser(expgrad, size):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(60, 40)) * (rng.random((60, 40)) < 0.2)
+    labels = 1.0 * (rng.random(60) < expit(3 * rows[:, :10].sum(1)))
+    optimizer, params = eg.ada_exp(), {"table": jnp.zeros(40), "bias": jnp.zeros(())}
+    state, scores = optimizer.init(params), []
+    for first in range(0, 60, size):
+        x, y = rows[first : first + size], labels[first : first + size]
+        scores.append(x @ np.float64(params["table"]) + float(params["bias"]))
+        slope = (expit(scores[-1]) - y) / len(y)
+        grads = {"table": jnp.float32(slope @ x), "bias": jnp.float32(slope.sum())}
+        updates, state = optimizer.update(grads, state, params)
+        params = optax.apply_updates(params, updates)
+    dump_svmlight_file(rows, 2 * labels - 1, "t.svm", comment="made up")
+    in_order = "--no-shuffle", "--passes", 1, "--batch-size", size
+    loss = expgrad.learn(Path("t.svm").read_text(), *in_order)
+    assert loss == pytest.approx(
+        metrics.log_loss(labels, expit(np.concatenate(scores))), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("bad", ["12,3", "lots,3,some words,no", '1,3,"a"b,no'])
+def test_a_bad_line_is_named_and_what_was_learnt_is_kept(expgrad, bad):
+    lines = shoppers().to_csv(index=False).splitlines()
+    saved("\n".join([*lines[:400], bad, *lines[400:]]), "t.csv")
+    arguments = "learn", "t.csv", *SMALL, "--no-shuffle", "--passes", 1
+    assert expgrad(*arguments) == 1
+    assert "Line 401 of t.csv" in expgrad.err
+    assert "399 examples so far" in expgrad.err
+    assert expgrad(*arguments, "--skip-bad-lines") == 0
+    assert "over 600 examples" in expgrad.out
 
 
 @exhaustive

@@ -18,7 +18,7 @@ from expgrad_jax.learner.model import _storage
 from expgrad_jax.learner.reader import _blocks, _output
 from expgrad_jax.learner.reader._errors import InputError
 from tests.commands import SMALL, one_column, saved
-from tests.support import ROOT, exhaustive
+from tests.support import ROOT, exhaustive, extra
 
 posix = pytest.mark.skipif(os.name != "posix", reason="It needs pipes and limits.")
 X = np.random.default_rng(0).normal(size=300).round(3)
@@ -97,6 +97,46 @@ def test_its_own_plot_is_replaced_and_a_failed_one_keeps_the_model(
     assert expgrad("learn", "t.csv", *ONCE, "--plot") == 1
     assert "Error: model.png cannot be written: No space" in expgrad.err
     assert contents() == before
+
+
+def test_with_no_out_a_model_of_other_rows_is_kept(expgrad):
+    expgrad.learn(TABLE[:100], *ONCE)
+    expgrad.learn(TABLE[:200], *ONCE)  # The file has grown.
+    expgrad.learn(TABLE[:200], *ONCE, "--bits", 15)
+    assert sorted(os.listdir()) == ["model.npz", "t.csv"]
+    for name, rows in ("model.1.npz", TABLE[200:]), ("model.2.npz", TABLE):
+        old = Path("model.npz").read_bytes()
+        expgrad.learn(rows, *ONCE)
+        assert f"is now {name}" in expgrad.err
+        assert Path(name).read_bytes() == old
+    expgrad.learn(TABLE[200:], *ONCE, "--out", "model.npz")
+    assert len(list(Path().glob("*.npz"))) == 3
+
+
+@pytest.mark.parametrize("labels", [("No", "Yes"), (0, 1)])
+@pytest.mark.parametrize("count", [200, extra(3000)])
+def test_a_skipped_line_changes_nothing(expgrad, labels, count):
+    ages = np.random.default_rng(0).integers(18, 80, count)
+    table = one_column(ages, ages > 49).assign(stars=ages % 5)
+    table["label"] = table.label.map(dict(enumerate(labels)))
+    expgrad.learn(table)
+    expected = expgrad.predict(table, "--probabilities")
+    header, *rows = table.to_csv(index=False).splitlines()
+    extras = ["Would you come back?,How old are you?,Rate us", "key b,key a,key c"]
+    lines = [header, *extras, *rows[:50], "7,cut", *rows[50:]]
+    expgrad.learn("\n".join(lines), "--skip-bad-lines")
+    assert expgrad.predict(table, "--probabilities").equals(expected)
+
+
+def test_an_encoding_can_be_given(expgrad):
+    text = "label,Łódź\n" + "0,-1\n1,1\n" * 20
+    Path("t.csv").write_bytes(text.encode("cp852"))
+    assert expgrad("learn", "t.csv", *ONCE, "--encoding", "cp852") == 0
+    assert "Numbers: Łódź" in expgrad.err
+    assert expgrad("predict", "model.npz", "t.csv", "--encoding", "cp852") == 0
+    for name, cause in ("utf-8", "not all in utf-8"), ("morse", "unknown encoding"):
+        assert expgrad("predict", "model.npz", "t.csv", "--encoding", name) != 0
+        assert cause in expgrad.err
 
 
 def test_a_damaged_model_is_refused_or_unharmed(expgrad):
@@ -187,7 +227,11 @@ def test_numbers_after_a_placeholder_get_a_warning(expgrad, monkeypatch):
     monkeypatch.setattr(_blocks, "MOST_ROWS", 256)
     monkeypatch.setattr(_feed, "BUFFER_ROWS", 256)
     for later, is_warned in [(X, True), ([f"c{x}" for x in X], False)]:
-        expgrad.learn(one_column(["pending"] * 300 + [*later], [0, 1] * 300), *ONCE)
+        expgrad.learn(
+            one_column(["pending"] * 300 + [*later], [0, 1] * 300),
+            *ONCE,
+            "--no-shuffle",
+        )
         assert ("'x' began with words" in expgrad.err) == is_warned
 
 

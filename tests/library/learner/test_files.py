@@ -118,10 +118,28 @@ def test_a_column_with_no_name_is_noted_if_it_holds_something(read):
 
 
 def test_a_windows_accent_far_into_a_file_is_read(read, monkeypatch):
-    monkeypatch.setattr(_text, "HEAD_BYTES", 64)
     monkeypatch.setattr(_compression, "PIECE_BYTES", 64)
     block, _ = read(("label,x\n" + "0,Ulm\n" * 99 + "1,Köln\n").encode("cp1252"))
     assert block.column("x")[-1].as_py() == "Köln"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "cells"),
+    [
+        ("cp1252", ["£12", "£7"]),
+        ("cp1252", ["12 €", "7 €"]),
+        ("cp1252", ["Tromsø", "Århus", "it’s"]),
+        ("cp1251", ["Москва", "Казань"]),
+        ("cp932", ["東京の会社", "これは良いです"]),
+        ("gbk", ["北京", "上海"]),
+        *((name, ["Köln", "Ulm"]) for name in ("utf-8-sig", "utf-16-be", "utf-32")),
+    ],
+)
+def test_text_is_read_in_the_encoding_that_it_was_saved_in(read, encoding, cells):
+    text = '"label",x\n' + "".join(f"1,{cell}\n" for cell in cells * 50)
+    block, notes = read(text.encode(encoding))
+    assert block.column("x").to_pylist() == cells * 50
+    assert ("--encoding" in "".join(notes)) == (not encoding.startswith("utf"))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,6 @@ from sklearn.metrics import log_loss
 
 from experiments.comparison import tables
 from expgrad_jax import linear
-from expgrad_jax.learner.command import _feed
 from expgrad_jax.learner.model import _learner, _steps
 from expgrad_jax.learner.reader import _blocks
 from tests.support import exhaustive, extra
@@ -71,20 +70,6 @@ def test_l2_is_the_ridge_of_scikit_learn_and_leaves_the_intercept_free():
     peer = Ridge(alpha=1000 / 2).fit(x, y)
     np.testing.assert_allclose(model.coef_, peer.coef_, rtol=0.05)
     assert model.intercept_ == pytest.approx(peer.intercept_, abs=0.1)
-
-
-def test_a_sorted_file_beyond_the_buffer_gets_a_warning_and_a_shuffled_one_none(
-    expgrad, monkeypatch
-):
-    monkeypatch.setattr(_blocks, "MOST_ROWS", 256)
-    monkeypatch.setattr(_feed, "BUFFER_ROWS", 512)
-    x, y = clicks(4000)
-    model = learn(expgrad, x, y)
-    assert "Warning" not in expgrad.err
-    assert loss(model) < 1.02 * loss(LogisticRegression().fit(x, y))
-    rows = np.argsort(y, kind="stable")
-    learn(expgrad, x[rows], y[rows])
-    assert "shuffle all rows first" in expgrad.err
 
 
 def test_costly_rows_get_fewer_passes(expgrad, monkeypatch):

@@ -3,6 +3,8 @@
 import io
 import os
 import stat
+import struct
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +80,44 @@ def test_a_failure_keeps_the_old_file_and_names_it():
     with pytest.raises(OSError, match="out cannot be written: No space"):
         fill_the_disk()
     assert (os.listdir(), OUT.read_text()) == (["out"], "note 1")
+
+
+def test_a_finished_file_survives_a_refused_rename(monkeypatch):
+    def refuse(*_):
+        raise PermissionError(13, "Access is denied")
+
+    write(OUT, "note 1")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", refuse)
+        with pytest.raises(OSError, match=r"The new file is .*out\.1;"):
+            write(OUT)
+    write(OUT, "note 3")
+    assert Path("out.1").read_text() == "note 2"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It needs POSIX access lists.")
+@pytest.mark.parametrize("kind", ["access", "default"])
+def test_a_replaced_file_has_its_old_access_list(kind):
+    def lists():
+        return {name: os.getxattr(OUT, name) for name in os.listxattr(OUT)}
+
+    nobody = 2**32 - 1
+    entries = [
+        (1, 7, nobody),
+        (2, 6, 12345),
+        (4, 0, nobody),
+        (16, 6, nobody),
+        (32, 0, nobody),
+    ]
+    value = struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *e) for e in entries)
+    write(OUT, "note 1")
+    try:
+        os.setxattr(OUT if kind == "access" else ".", f"system.posix_acl_{kind}", value)
+    except OSError:
+        pytest.skip("This file system has no access lists.")
+    before = lists(), OUT.stat().st_mode
+    write(OUT)
+    assert (lists(), OUT.stat().st_mode) == before
 
 
 def test_the_files_of_a_killed_run_are_removed():
