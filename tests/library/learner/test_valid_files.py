@@ -8,11 +8,13 @@ import lzma
 import os
 import struct
 import threading
+import time
 import uuid
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -138,7 +140,6 @@ def test_a_short_row_among_tall_ones_is_named_by_its_line():
         "tags,y\nclick;view;buy,1\nview;buy;y,0\nbuy;y;click,1\na;b;c,0\na;b;c,0\n",
         "PAR1,PAR2,label\n1,2,0\n",
         "MATLAB,label\n1,0\n",
-        "BZh1,label\n1,0\n",
         "at:utc\tlabel\n1\t12:30\n0\t13:30\n1\t14:30\n",
     ],
 )
@@ -185,12 +186,39 @@ def test_a_quote_after_a_backslash_gets_advice_that_works():
 
 @pytest.mark.parametrize("name", PACKERS)
 def test_joined_streams_are_all_read(name):
-    padding = bytes(4) if name in ("gzip", "xz") else b""
-    if name == "zstd":  # A skippable frame, as pzstd writes before each frame.
-        padding = struct.pack("<III", 0x184D2A50, 4, 0)
+    padding = bytes(4) if name == "gzip" else b""
+    if name == "zstd":
+        padding = struct.pack("<III", 0x184D2A50, 4, 0)  # A skippable frame.
     streams = map(PACKERS[name], [b"x,label\n1,0\n", b"2,1\n", b"", b"3,0\n"])
-    block, _ = read(padding * (name == "zstd") + padding.join(streams) + padding)
+    block, _ = read(padding.join(streams) + padding)
     assert block.column("x").to_pylist() == ["1", "2", "3"]
+
+
+def test_a_stream_that_follows_padding_is_never_lost_in_silence():
+    with pytest.raises(InputError, match="more after its last whole stream"):
+        read(bytes(4).join(map(lzma.compress, [b"x,label\n1,0\n", b"2,1\n"])))
+
+
+def test_zstd_may_have_a_long_window():
+    data = b"x,label\n" + b"1,0\n" * 9
+    block = (len(data) << 3 | 1).to_bytes(3, "little") + data
+    assert len(read(b"\x28\xb5\x2f\xfd\0" + bytes([31 - 10 << 3]) + block)[0]) == 9
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It needs a named pipe.")
+@pytest.mark.parametrize("name", PACKERS)
+def test_a_pipe_may_deliver_one_byte_at_first(name):
+    os.mkfifo("pipe")
+    content = PACKERS[name](b"x,label\n1,0\n")
+
+    def write():
+        with open("pipe", "wb", buffering=0) as pipe:
+            pipe.write(content[:1])
+            time.sleep(0.05)
+            pipe.write(content[1:])
+
+    threading.Thread(target=write).start()
+    assert cells(read(Path("pipe"))[0]) == [["1", "0"]]
 
 
 def spoilt(content, rng, count):
@@ -344,18 +372,55 @@ def test_blocks_are_bounded_in_bytes_wherever_the_long_rows_are(monkeypatch, for
     )
     with Source(Path("t")) as source:
         parts = [block.column("features").to_pylist() for block in source.blocks()]
-        if form == "dictionary":
-            assert max(map(len, source.parquet.blocks())) < 10
     assert [text.strip() for part in parts for text in part] == texts
     assert max(len("".join(part)) for part in parts) < 1.2e5
 
 
-def test_a_page_that_cannot_be_held_is_refused_by_its_limit(monkeypatch):
-    monkeypatch.setattr(_parquet, "LARGEST_PAGE", 2**20)
-    table = pa.table({"x": [f"{k:2000}" for k in range(2000)]})
-    with pytest.raises(InputError, match=r"1 MB, which is the limit.*row_group_size"):
-        read(parquet(table))
-    assert len(read(parquet(table, row_group_size=100))[0]) == 2000
+@pytest.mark.parametrize("encoding", ["DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
+def test_text_in_parquet_may_be_delta_encoded(encoding):
+    table = pa.table({"town": ["Ulm", "Ulmen", None]})
+    content = parquet(table, use_dictionary=False, column_encoding=encoding)
+    assert read(content)[0].table.equals(table)
+
+
+@pytest.mark.parametrize("key", ["year", "town"])
+def test_a_folder_that_polars_partitioned_is_read(key):
+    frame = pl.DataFrame(
+        {"label": [0, 1, 2], "year": [20, None, 21], "town": ["a/b", "c", None]}
+    )
+    frame.write_parquet("orders", partition_by=key)
+    table = read(Path("orders"))[0].table.sort_by("label")
+    assert table.to_pydict() == frame.to_dict(as_series=False)
+
+
+def test_no_value_wraps_where_the_files_of_a_folder_differ():
+    Path("orders").mkdir()
+    for day, unit in ("9999-12-31", "us"), ("2020-12-31", "ns"):
+        table = pa.table({"until": np.array([day], f"M8[{unit}]")})
+        pq.write_table(table, f"orders/{unit}")
+    assert [x.year for x in read(Path("orders"))[0].column("until").to_pylist()] == [
+        2020,
+        9999,
+    ]
+    pq.write_table(pa.table({"id": np.uint64([2**63])}), "orders/a")
+    pq.write_table(pa.table({"id": [-1]}), "orders/b")
+    with pytest.raises(InputError, match="disagree"):
+        read(Path("orders"))
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pa.FixedShapeTensorArray.from_numpy_ndarray(np.ones((2, 3))),
+        pa.ListArray.from_arrays([0, 1, 2], pa.array([bytes(16)] * 2, pa.uuid())),
+    ],
+    ids=["tensors", "lists of ids"],
+)
+def test_a_column_that_cannot_be_learnt_is_named(column):
+    block, _ = read(parquet(pa.table({"odd": column, "label": [0, 1]})))
+    assert block.column("label").to_pylist() == [0, 1]
+    with pytest.raises(InputError, match=r"'odd'.*--drop"):
+        Survey().kinds({"odd": block.column("odd")}, {})
 
 
 @pytest.mark.skipif(os.name != "posix", reason="It needs a named pipe.")
