@@ -72,11 +72,11 @@ def step(
     # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
     residuals, least = _means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
     outputs = _means(r, u)
-    inputs = window.inputs(r, residuals, least, outputs)
     is_still = [output == 0 for output in outputs]
     if has_subdifferential(r):
         z = list(map(stored_on_cpu, z))
         x = held_in_ties(r, is_still, x, euclidean_prox(r, z, steps))
+        inputs = window.inputs(r, residuals, least, outputs)
         window = window.after(r, x, outputs, inputs)
         return Point(x, _map(_subgradient, z, x, steps), window, bases), inner
 
@@ -88,7 +88,7 @@ def step(
     too_far = _is_too_far(r, x, new_x, u, z, weights.spacing())
     too_far &= window.length > 1
     # This changes no number, but XLA now reads the old `s` first, and need not copy it.
-    least = _map(lambda a, b: jnp.where(b < 0, 0, a), least, inputs)
+    least = _map(lambda a, b: jnp.where(b < 0, 0, a), least, residuals)
     new_s = select(too_far, s, _map(_subgradient, z, new_x, steps))
     s = list(map(stored_on_cpu, frozen.probed(r, s, new_s, pooled(r, largest, least))))
 
@@ -104,6 +104,7 @@ def step(
         new_x = select(too_far, projected(), new_x)
     # As the rate falls to 0, `λ·s` must not be lost in the rounding error of `x`.
     outputs = _map(lambda u, x: u + rounding(x) * x, outputs, frozen.sizes)
+    inputs = window.inputs(r, residuals, least, outputs)
     longer = window.after(r, x, frozen.left_out(outputs), frozen.left_out(inputs))
     length = jnp.where(too_far, jnp.maximum(window.length / CUT, 1), longer.length)
     x = held_in_ties(r, is_still, x, frozen.held(new_x))
