@@ -172,10 +172,9 @@ class Feed:
             ]
             for share, blocks in mixer.samples():
                 position = before + int(share * (self._position - before))
-                while blocks:
-                    turn, block = blocks.popitem()
+                for turn, block in sorted(blocks.items()):
                     if (known := known - len(block)) < 0:
-                        place = turn, position, block.size(), not blocks
+                        place = turn, position, block.size(), turn == max(blocks)
                         yield Raw(block, last[turn][0], Checksum(), *place)
 
     def _watched(self, blocks: Iterator[Raw]) -> Iterator[Raw]:

@@ -20,7 +20,7 @@ SAVE_SECONDS = 10
 MIXING = "The rows are in some order, so they are shuffled through a temporary file."
 SORTED_PIPE = (
     "A pipe can be shuffled only a part at a time. Save it to a file and learn that, "
-    "or pass --no-shuffle to accept this model."
+    "or pass --no-shuffle if the last rows should count most."
 )
 
 
@@ -49,6 +49,8 @@ class Run:
         fresh = Place(options, passes=passes, shuffle=job.shuffle)
         self.beginning = start, dataclasses.replace(fresh, files=[], is_mixed=True)
         start, self.place = resume(job, options, self.messages.say) or (start, fresh)
+        is_grown = self.place.status == "finished" and self.place.shuffle
+        self.earlier = start.scores.copy() if start and is_grown else None
         self.feed = Feed(job, start, self.place, self.messages)
         self.due = time.monotonic() + SAVE_SECONDS
 
@@ -97,6 +99,9 @@ class Run:
             raise click.Abort
         self.messages.sum_up()
         model, notices = self._checked().finish()
+        earlier, self.earlier = self.earlier, None
+        if earlier and model.scores.has_shifted(earlier):
+            raise OrderError  # The model would favour the rows that were added.
         forgetful = [notice for notice in notices if notice.kind == "forgetful"]
         if self.feed.may_mix and (forgetful or self.feed.is_ordered):
             if job.can_reread():

@@ -143,8 +143,9 @@ def _learn_and_report(job: Job, start: Model | None) -> None:
         model = run.finish()
         seconds = time.perf_counter() - began
         spares_old = not job.is_out_given and holds_other_rows(job, run.place)
-        if moved := outputs.finish(model, spares_old):
-            _say(f"{job.out} was a model of other rows, which is now {moved.name}.")
+        outputs.finish(model, spares_old)
+        if moved := outputs.model.spared:
+            _say(f"{job.out} was a model of other rows, which is now {moved}.")
     _report.summarise(model, run.learnt, run.place.skipped, seconds)
 
 

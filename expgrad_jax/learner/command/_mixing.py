@@ -58,7 +58,8 @@ class Mixer:
         for start, stop in itertools.pairwise(edges):
             piece = block[start:stop]
             due = self._rng.uniform(start, stop) / len(block)
-            self._places.append((due, self._file.tell()))
+            # The first file decides the model's columns, so it must come first.
+            self._places.append((due if self._places else -1, self._file.tell()))
             stored = origin, _packed(piece.table), piece.lines, piece.faults
             try:
                 pickle.dump(stored, self._file)

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 from expgrad_jax.learner.command import _report
@@ -29,19 +28,15 @@ class Outputs(NamedTuple):
         with self.unfinished.replacing() as partial:
             _storage.write(model, partial, is_finished=False)
 
-    def finish(self, model: Model, spares_old: bool) -> Path | None:
-        """Replaces the model last, so that any failure leaves the old one.
-
-        With ``spares_old``, it returns the path to which that model has moved.
-        """
-        with self.model.replacing() as partial:
-            _storage.write(model, partial)
+    def finish(self, model: Model, spares_old: bool) -> None:
+        """Renames nothing until all is written, and then the model first."""
+        with contextlib.ExitStack() as stack:
             if self.plot:
-                with self.plot.replacing() as picture:
-                    _report.plot(model.scores, self.job.files[0].name, picture)
-            moved = self.model.set_aside() if spares_old else None
-        self.unfinished.remove()
-        return moved
+                picture = stack.enter_context(self.plot.replacing())
+                _report.plot(model.scores, self.job.files[0].name, picture)
+            with self.model.replacing(spares_old) as partial:
+                _storage.write(model, partial)
+            self.unfinished.remove()
 
 
 @contextlib.contextmanager

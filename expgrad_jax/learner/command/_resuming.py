@@ -83,11 +83,12 @@ def holds_other_rows(job: Job, place: Place) -> bool:
     """Whether the model in ``out`` is of another table than a finished run."""
     if place.replaces or not job.out.is_file() or not job.out.stat().st_size:
         return False
-    if job.start and job.out.samefile(job.start):
+    old = (model := _storage.load(job.out)).run
+    if place.options["from"] == [model.seen, model.scores.loss]:
         return False
-    old = _storage.load(job.out).run
-    label = old.get("options", {}).get("label")
-    return (old.get("files"), label) != (place.files, place.options["label"])
+    options = old.get("options", {})
+    is_alike = all(options.get(k) == place.options[k] for k in ("label", "from"))
+    return not is_alike or old.get("files") != place.files
 
 
 def _place_of(model: Model, job: Job, options: dict[str, Any]) -> Place:

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 
 POINTS_PER_DECADE = 40
+SHIFT = 0.02  # That of classes whose shares go from 50:50 to 60:40.
 
 
 @dataclasses.dataclass
@@ -54,8 +55,9 @@ class Scores:
             self._add_moments(labels[rows], weights[rows])
             self.count += len(labels[rows])
             self.loss += float(np.sum(losses[rows] * weights[rows]))
-            total = sum(self.moments) if self.logistic else self.moments[0]
-            self.curve.append([self.count, self.loss / total, self._constant()])
+            self.curve.append(
+                [self.count, self.loss / self._weight(), self._constant()]
+            )
 
     def constant_losses(self, labels: np.ndarray) -> np.ndarray:
         """Returns the loss of the best constant prediction on each label."""
@@ -64,6 +66,21 @@ class Scores:
                 np.take(self.moments, labels.astype(int)) / sum(self.moments)
             )
         return (labels - self.origin - self.moments[1] / self.moments[0]) ** 2
+
+    def has_shifted(self, before: "Scores") -> bool:
+        """Whether the labels since ``before`` are clearly unlike the earlier ones."""
+        if not (count := self.count - before.count) or not self._constant():
+            return False
+        earlier = np.pad(before.moments, (0, len(self.moments) - len(before.moments)))
+        since = Scores(self.logistic, moments=list(self.moments - earlier))
+        whole, old, new = (s._weight() * s._constant() for s in (self, before, since))
+        # What the new examples gain from a constant of their own, as a log likelihood.
+        gain = (whole - old - new) / since._weight()
+        gain /= 1 if self.logistic else 2 * self._constant()
+        return gain > SHIFT and gain * count > 10 + len(self.moments)
+
+    def _weight(self) -> float:
+        return sum(self.moments) if self.logistic else self.moments[0]
 
     def _add_moments(self, labels: np.ndarray, weights: np.ndarray) -> None:
         if self.logistic:

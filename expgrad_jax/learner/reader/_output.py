@@ -47,6 +47,7 @@ class Output:
         remedy: str = "Choose another path.",
     ) -> None:
         self.path, self._content, self._remedy = path, content, remedy
+        self.spared: Path | None = None
         self._target = Path(os.path.realpath(path))
         folder, name = self._target.parent, self._target.name
         # The temporary file keeps the suffix, from which Matplotlib takes its format.
@@ -66,8 +67,11 @@ class Output:
         self._unlock()
 
     @contextlib.contextmanager
-    def replacing(self) -> Iterator[Path]:
-        """Yields a temporary path that takes the place of the file on success."""
+    def replacing(self, spares_old: bool = False) -> Iterator[Path]:
+        """Yields a temporary path that takes the place of the file on success.
+
+        With ``spares_old``, the old file first gets a free name, which `spared` holds.
+        """
         with self._reporting():
             try:
                 # The content of a private file is never visible to others.
@@ -82,6 +86,8 @@ class Output:
                 self._partial.unlink(missing_ok=True)
                 raise
         try:
+            if spares_old:
+                self.spared = self._target.rename(_unused_beside(self._target))
             os.replace(self._partial, self._target)
         except OSError as error:  # Windows refuses while any program has the file open.
             kept = self._partial
@@ -91,11 +97,6 @@ class Output:
                 f"{self.path} cannot be replaced: {error.strerror}. The new file is "
                 f"{kept}; rename it."
             ) from error
-
-    def set_aside(self) -> Path:
-        """Gives the file a name that is not in use, and returns that name."""
-        with self._reporting():
-            return self._target.rename(_unused_beside(self._target))
 
     def remove(self) -> None:
         """Deletes the file, if there is one."""

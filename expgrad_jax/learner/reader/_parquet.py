@@ -1,6 +1,8 @@
 """Reads a Parquet file, or a folder of them, in blocks of bounded size."""
 
+import collections
 import contextlib
+import itertools
 import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -67,13 +69,7 @@ class Parquet:
                 check_names(part.path, [*map(tidy, stored.names)])
                 empty = pa.Table.from_batches([], stored).select(self._columns(stored))
                 schemas.append(self._table(empty, part.keys).schema)
-        with _agreeing(path):
-            self.schema = pa.unify_schemas(schemas, promote_options="permissive")
-        for place, field in enumerate(self.schema):
-            # One file's dates may be out of the range of another's nanoseconds.
-            if pa.types.is_timestamp(field.type) and len(set(map(str, schemas))) > 1:
-                kind = pa.timestamp("us", field.type.tz)
-                self.schema = self.schema.set(place, field.with_type(kind))
+        self.schema = _unified(schemas)
         self.names = [tidy(name) for name in self.schema.names]
 
     def blocks(self) -> Iterator[Block]:
@@ -83,8 +79,13 @@ class Parquet:
             with _opened(part) as reader:
                 for stored in self._batches(reader):
                     table = self._table(stored, part.keys)
-                    with _agreeing(part.path):
+                    try:
                         table = _conformed(table, self.schema)
+                    except pa.ArrowInvalid as error:
+                        raise InputError(
+                            f"{part.path} and the other files disagree about a column "
+                            f"({error}). Give the files as several arguments."
+                        ) from error
                     yield Block.sound(table.rename_columns(self.names), first)
                     first += len(table)
             self.done += 0 if part.file else part.path.stat().st_size
@@ -163,6 +164,11 @@ def _opened(part: Part) -> Iterator[pq.ParquetFile]:
     except (InputError, MemoryError):
         raise
     except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        if part.file is None:
+            raise InputError(
+                f"{part.path} cannot be read ({error}). A folder must hold only whole "
+                "Parquet files. For other files, give their own paths."
+            ) from error
         is_valid = isinstance(error, NotImplementedError)
         cause = (
             "has a feature that PyArrow lacks"
@@ -175,15 +181,23 @@ def _opened(part: Part) -> Iterator[pq.ParquetFile]:
         ) from error
 
 
-@contextlib.contextmanager
-def _agreeing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
-        raise InputError(
-            f"The files of {path} disagree about a column ({error}). Give the files "
-            "themselves, as several arguments."
-        ) from error
+def _unified(schemas: list[pa.Schema]) -> pa.Schema:
+    """A column whose types have nothing in common is read as text."""
+    kinds = collections.defaultdict(set)
+    for field in itertools.chain(*schemas):
+        kinds[field.name].add(field.type)
+
+    def common(types: set[pa.DataType]) -> pa.DataType:
+        try:
+            single = [pa.schema([("", kind)]) for kind in types]
+            kind = pa.unify_schemas(single, promote_options="permissive").field(0).type
+        except (pa.ArrowInvalid, pa.ArrowTypeError):
+            return pa.string()
+        # One file's dates may be out of the range of another's nanoseconds.
+        is_mixed = pa.types.is_timestamp(kind) and len(types) > 1
+        return pa.timestamp("us", kind.tz) if is_mixed else kind
+
+    return pa.schema([(name, common(types)) for name, types in kinds.items()])
 
 
 def _files_in(folder: Path) -> list[Part]:

@@ -23,6 +23,7 @@ ENCODINGS = [
 ]
 # Below this, chardet takes a column of pound signs for Cyrillic.
 LEAST_CONFIDENCE = 0.05
+FEW_ACCENTS = 16  # In bytes. Fewer can be valid UTF-8 by chance.
 REMEDY = "save it as UTF-8, or give `expgrad` the option --encoding"
 # Each signature includes a byte that no header of a CSV file has in its place.
 PARQUET = re.compile(rb"PAR1[\0-\x08\x0e-\x1f]")
@@ -67,23 +68,43 @@ def chunks(
 def _decoded(
     path: Path, pieces: Iterator[bytes], given: str | None, notes: list[str]
 ) -> Iterator[str]:
-    """A file can be plain ASCII for a long time, so the first other piece decides."""
-    name, decoder = None, codecs.getincrementaldecoder("ascii")()
+    """Text is UTF-8, unless it proves not to be before it has had a few accents."""
+    name, accents = given or "utf-8", 0
+    decoder = codecs.getincrementaldecoder(name)()
     try:
-        for piece in pieces:
-            if name is None or (name == "ascii" and not piece.isascii()):
-                name = given or _encoding(path, piece, notes)
-                decoder = codecs.getincrementaldecoder(name)()
-                piece = piece.removeprefix(codecs.BOM_UTF8)
+        for number, piece in enumerate(pieces):
+            if not number:
+                check_format(path, piece := piece.removeprefix(codecs.BOM_UTF8))
+            if not given and accents < FEW_ACCENTS:
+                data = decoder.getstate()[0] + piece
+                valid = _valid_utf_8(data)
+                accents += int(np.count_nonzero(np.frombuffer(valid, np.uint8) > 127))
+                is_odd = not number and re.search(rb"[\0-\x08]", data[:100])
+                if is_odd or (len(valid) < len(data) and accents < FEW_ACCENTS):
+                    given = name = _encoding(path, piece := data, notes)
+                    decoder = codecs.getincrementaldecoder(name)()
             if (text := decoder.decode(piece)) or not piece:
                 yield text
         decoder.decode(b"", final=True)
     except UnicodeError as error:
-        raise InputError(f"{path} is not all in {name} ({error}); {REMEDY}.") from error
+        end = getattr(error, "end", 0)
+        near = getattr(error, "object", b"")[max(end - 40, 0) : end]
+        raise InputError(
+            f"{path} is not all in {name}: see the last byte of {near!r}. Correct it, "
+            f"or {REMEDY}."
+        ) from error
+
+
+def _valid_utf_8(data: bytes) -> bytes:
+    """Returns the bytes before the first error."""
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(data)
+    except UnicodeDecodeError as error:
+        return data[: error.start]
+    return data
 
 
 def _encoding(path: Path, piece: bytes, notes: list[str]) -> str:
-    check_format(path, piece)
     found = chardet.detect(piece, max_bytes=len(piece), include_encodings=ENCODINGS)
     name = found["encoding"] if found["confidence"] >= LEAST_CONFIDENCE else "cp1252"
     if name is None:

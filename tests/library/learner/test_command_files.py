@@ -107,7 +107,8 @@ def test_with_no_out_a_model_of_other_rows_is_kept(expgrad):
     for name, rows in ("model.1.npz", TABLE[200:]), ("model.2.npz", TABLE):
         old = Path("model.npz").read_bytes()
         expgrad.learn(rows, *ONCE)
-        assert f"is now {name}" in expgrad.err
+        assert name in expgrad.err
+        assert Path(name).stat().st_mode == Path("model.npz").stat().st_mode
         assert Path(name).read_bytes() == old
     expgrad.learn(TABLE[200:], *ONCE, "--out", "model.npz")
     assert len(list(Path().glob("*.npz"))) == 3
@@ -126,6 +127,23 @@ def test_a_skipped_line_changes_nothing(expgrad, labels, count):
     lines = [header, *extras, *rows[:50], "7,cut", *rows[50:]]
     expgrad.learn("\n".join(lines), "--skip-bad-lines")
     assert expgrad.predict(table, "--probabilities").equals(expected)
+
+
+@pytest.mark.parametrize("held", ["model.npz", "model.png"])
+def test_a_file_that_another_program_holds_costs_no_model(expgrad, monkeypatch, held):
+    def refusing(rename):
+        def wrapped(*names):
+            if held in (Path(name).name for name in names):
+                raise PermissionError(13, "Access is denied")
+            return rename(*names)
+
+        return wrapped
+
+    expgrad.learn(TABLE[:100], *ONCE, "--plot")
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(os, name, refusing(getattr(os, name)))
+    assert expgrad("learn", saved(TABLE[100:], "t.csv"), *ONCE, "--plot") == 1
+    assert sorted(_storage.load(x).seen for x in Path().glob("*.npz")) == [100, 200]
 
 
 def test_an_encoding_can_be_given(expgrad):

@@ -142,6 +142,18 @@ def test_text_is_read_in_the_encoding_that_it_was_saved_in(read, encoding, cells
     assert ("--encoding" in "".join(notes)) == (not encoding.startswith("utf"))
 
 
+@pytest.mark.parametrize("piece", range(200, 203))
+def test_utf_8_is_read_whatever_comes_before_its_first_accent(read, monkeypatch, piece):
+    monkeypatch.setattr(_compression, "PIECE_BYTES", piece)
+    block, _ = read("label,x\n0,a\x0cb" + "c" * 182 + "\n1,K€ln\n" + "\0" * 4096)
+    assert block.column("x")[-1].as_py() == "K€ln"
+
+
+def test_a_stray_byte_in_utf_8_is_shown(read):
+    with pytest.raises(InputError, match=r"not all in utf-8.*1,Ulm\\xff"):
+        read(("label,x\n" + "0,Köln\n" * 20).encode() + b"1,Ulm\xff\n")
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

@@ -128,3 +128,20 @@ def test_only_the_new_rows_of_a_mixed_file_are_learnt(expgrad):
         expgrad.learn(pd.concat([SORTED, TABLE[:200]]))
         assert f"Learnt {learnt} examples" in expgrad.out
     assert not Path("model.1.npz").exists()
+
+
+@exhaustive
+def test_a_file_that_grows_by_one_class_is_learnt_anew(expgrad):
+    expgrad.learn(TABLE)
+    expgrad.learn(pd.concat([TABLE, SORTED[:400]]))
+    assert "Learnt 6,400 examples" in expgrad.out
+    assert excess_loss() < 1.02
+
+
+@exhaustive
+@pytest.mark.parametrize("cut", [20, 2000, 4000])
+def test_the_first_of_sorted_files_decides_the_columns(expgrad, cut):
+    files = saved(SORTED[:cut], "a.csv"), saved(SORTED[cut:].assign(z=1), "b.csv")
+    assert expgrad("learn", *files, *SMALL) == 0
+    assert "left out the column 'z'" in expgrad.err
+    assert excess_loss() < 1.02

@@ -393,6 +393,13 @@ def test_a_folder_that_polars_partitioned_is_read(key):
     assert table.to_pydict() == frame.to_dict(as_series=False)
 
 
+def test_a_column_may_be_text_in_only_some_files_of_a_folder():
+    Path("orders").mkdir()
+    for k, town in enumerate([["Ulm"], pd.Categorical(["Bonn"]), [np.nan]]):
+        pd.DataFrame({"town": town}).to_parquet(f"orders/{k}")
+    assert read(Path("orders"))[0].column("town").to_pylist() == ["Ulm", "Bonn", None]
+
+
 def test_no_value_wraps_where_the_files_of_a_folder_differ():
     Path("orders").mkdir()
     for day, unit in ("9999-12-31", "us"), ("2020-12-31", "ns"):
