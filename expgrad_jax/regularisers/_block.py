@@ -71,8 +71,10 @@ class Block(Value):
             nets = [net.times(1 / w)._replace(metric=w) for net, w in rows]
         block = self._with(nets=nets)
         if self.may_square:
-            floors = [self.term._first_kink(net, guess) for net in nets]
-            block = block._with(layout=self.layout.by_gram(floors))
+            layout = self.layout.by_gram(
+                lambda k: self.term._first_kink(nets[k], guess)
+            )
+            block = block._with(layout=layout)
         return self.term._solve(block, geometry, z, step, guess)
 
     def project(self, geometry: Geometry, z: Leaves) -> Leaves:

@@ -118,7 +118,7 @@ class Regulariser(Value):
     def with_gram(self) -> Self:
         """Lets it decompose matrices through their Gram matrices, which is cheaper."""
         return self._with(
-            layout=self.layout.by_gram([None] * len(self.layout.structures)),
+            layout=self.layout.by_gram(),
             blocks=[block._with(may_square=True) for block in self.blocks],
         )
 

@@ -59,7 +59,7 @@ def sizes(layout: Layout, x: Leaves, directions: jax.Array | None) -> Leaves:
         _values_within(layout.structures[k], leaf, bases[k]) if k in bases else leaf
         for k, leaf in enumerate(x)
     ]
-    return _of_values(layout, bases).by_gram([None] * len(x)).sizes(own)
+    return _of_values(layout, bases).by_gram().sizes(own)
 
 
 def prox(

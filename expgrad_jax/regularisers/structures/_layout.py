@@ -99,11 +99,13 @@ class Layout(Value):
             return self.split(leaves)[0]
         return [structure.peak(leaf) for structure, leaf in self._pairs(leaves)]
 
-    def by_gram(self, floors: list[Any]) -> Self:
-        """Lets each matrix take the Gram way, with a `Singular.floor` or ``None``."""
+    def by_gram(self, floor_of: Callable[[int], Any] = lambda _: None) -> Self:
+        """Lets each matrix take the Gram way, with the floor for its position."""
         structures = [
-            s._with(may_square=True, floor=floor) if isinstance(s, Singular) else s
-            for s, floor in zip(self.structures, floors, strict=True)
+            s._with(may_square=True, floor=floor_of(k))
+            if isinstance(s, Singular)
+            else s
+            for k, s in enumerate(self.structures)
         ]
         return self._with(structures=structures)
 

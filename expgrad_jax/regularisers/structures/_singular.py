@@ -94,15 +94,16 @@ class Singular(Diagonal):
 
     def by_svd(self, leaf: jax.Array) -> Factors:
         """Decomposes the leaf on every device."""
-        rows, scale = unit_sized(self.rows(whole(leaf)))
-        # LAPACK is up to twice as fast on a tall matrix.
-        right, values, basis = jnp.linalg.svd(rows.mT, full_matrices=False)
+        blocks, scale = unit_sized(whole(leaf).reshape(self.block_shape(leaf)))
+        left, values, right = jnp.linalg.svd(blocks, full_matrices=False)
 
         def rebuild(new: jax.Array) -> jax.Array:
-            left = (new[..., None] * basis).mT
-            return placed_like(self.combined(left, right.mT, whole(leaf)), leaf)
+            matrix = _gram.product(left, new[..., None] * right)
+            return placed_like(matrix.reshape(leaf.shape), leaf)
 
-        return Factors(values * scale, rebuild, basis)
+        return Factors(
+            values * scale, rebuild, right if self._is_tall(leaf) else left.mT
+        )
 
     def by_gram(self, leaf: jax.Array, passes: int) -> Factors:
         """Takes one or two passes, but skips a second that `floor` makes needless."""
