@@ -121,23 +121,14 @@ def _with_joined_windows(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, A
 
 def _new_fields(fresh: PyTree) -> dict[Path, Any]:
     """Returns zeros for checksums, directions, and leaves that `sparsify` skipped."""
-    fields = (
-        {
-            (*start, "directions"): node.directions
-            for start, node in _nodes(fresh, TrackingState).items()
-        }
-        | {
-            (*start, "checksum"): node.checksum
-            for start, node in _nodes(
-                fresh, ChainState | FistaState | AdaExpState
-            ).items()
-        }
-        | {
-            (*start, "dual", *path): leaf
-            for start, node in _nodes(fresh, SparsifyState).items()
-            for path, leaf in _by_path(node.dual).items()
-        }
-    )
+    fields: dict[Path, Any] = {}
+    for start, node in _nodes(fresh, TrackingState).items():
+        fields[(*start, "directions")] = node.directions
+    for start, node in _nodes(fresh, ChainState | FistaState | AdaExpState).items():
+        fields[(*start, "checksum")] = node.checksum
+    for start, node in _nodes(fresh, SparsifyState).items():
+        for path, leaf in _by_path(node.dual).items():
+            fields[(*start, "dual", *path)] = leaf
     return {path: np.zeros(x.shape, x.dtype) for path, x in fields.items()}
 
 

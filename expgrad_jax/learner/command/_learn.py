@@ -154,7 +154,8 @@ class Run:
                     break
                 self._keep_if_due()
         else:
-            place.done *= place.is_mixed
+            if not place.is_mixed:
+                place.done = 0
             place.turn += is_held * (place.passes - 1) * count
             self._keep_if_due()
         self.learnt += learner.model.seen - seen

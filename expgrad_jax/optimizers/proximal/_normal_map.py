@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from expgrad_jax._trees import Leaves, largest, select, total
 from expgrad_jax.numerics._elementary import (
+    divide_or_zero,
     nan_unless_finite,
     stored_on_cpu,
 )
@@ -112,7 +113,7 @@ def step(
 
 
 def _subgradient(z: jax.Array, x: jax.Array, step: jax.Array) -> jax.Array:
-    return (z - x) * (1 / jnp.where(step == 0, jnp.inf, step))
+    return (z - x) * divide_or_zero(1, step)
 
 
 def _means(r: Regulariser, leaves: Leaves) -> Leaves:
