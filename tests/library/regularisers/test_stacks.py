@@ -96,11 +96,13 @@ def test_leaves_of_one_shape_keep_their_own_shardings(kind, name):
     with jax.set_mesh(mesh):
         params = jax.device_put(start, [NamedSharding(mesh, spec) for spec in specs])
         state = optimizer.init(params)
-        compiled = advance.lower(params, state).compile()
+        lowered = advance.lower(params, state)
+        compiled = lowered.compile()
         after, _ = compiled(params, state)
     for old, new in zip(params, after, strict=True):
         assert new.sharding.is_equivalent_to(old.sharding, 2)
     assert "all-gather" not in compiled.as_text()
-    # The XLA of JAX 0.6 exchanges constants, whether or not leaves are joined.
-    assert "all-to-all" not in compiled.as_text() or jax.__version_info__ < (0, 7)
+    assert "tensor<4x8x8x" not in lowered.as_text()  # No stack mixes the shardings.
+    if jax.__version_info__ >= (0, 7):  # An older XLA exchanges constants, even in SGD.
+        assert "all-to-all" not in compiled.as_text()
     assert_close(after, advance(start, optimizer.init(start))[0])
