@@ -12,7 +12,9 @@ from tests.support import NAMED, ROOT
 
 @pytest.mark.parametrize("chips", ["1", "4"])
 @pytest.mark.skipif(not importlib.util.find_spec("libtpu"), reason="needs libtpu")
-def test_every_step_compiles_and_needs_at_most_one_copy_as_scratch(tmp_path, chips):
+def test_scratch_is_one_copy_but_three_for_proximal_in_a_ball_and_more_if_spectral(
+    tmp_path, chips
+):
     command = ["-m", "experiments", "tpu", "--out", tmp_path, "--chips", chips]
     subprocess.run([sys.executable, *command], cwd=ROOT, check=True)
     results = json.loads((tmp_path / f"tpu-{chips}.json").read_text())["results"]
