@@ -1,7 +1,7 @@
 """Optax optimisers for sparse, low-rank and constrained problems.
 
 `exp_md` and `exp_ftrl` implement the optimistic exponentiated update of Shao, Sivrikaya
-and Albayrak (2022). `proximal` adds the same penalties and constraints to any Optax
+and Albayrak (2022). `proximal` adds the same penalties and constraints to your own
 optimiser. `minimize` solves a problem in one call, `ada_exp` learns from sparse or
 unscaled features, and `sparsify` trains networks to a given sparsity. If it removes
 whole `Units`, `shrink` cuts them out of the arrays.

@@ -89,7 +89,8 @@ class Geometry(Value, abc.ABC):
         Return one number for a shared step size, or a list of arrays to give each entry
         its own. ``spectral`` is true if any leaf has that option.
         """
-        return max_norm(measuring_layout(errors, spectral).peaks(errors))
+        layout = measuring_layout(errors, spectral)
+        return max_norm(layout.leading(errors, largest_only=True))
 
     def step_scale(self, dimension: int, radius: jax.Array) -> ArrayLike:
         """Returns the constant factor in the step size, for a ball of this radius."""

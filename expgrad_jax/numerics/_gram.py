@@ -62,6 +62,13 @@ def rescaling(basis: jax.Array, factors: jax.Array) -> jax.Array:
     return last * identity + product(basis.mT, (factors - last) * basis)
 
 
+def rough_values(rows: jax.Array) -> jax.Array:
+    """Returns the values of `first_pass` alone."""
+    gram = product(rows, rows.mT)
+    squares = jnp.linalg.svd(gram, full_matrices=False, compute_uv=False)
+    return jnp.sqrt(jnp.maximum(squares, jnp.finfo(rows.dtype).tiny))
+
+
 def largest_value(rows: jax.Array) -> jax.Array:
     """Returns the largest singular value, by subspace iteration to the 64th power.
 

@@ -70,7 +70,7 @@ def check_not_mapped(leaves: list[jax.Array]) -> None:
         raise ValueError(
             "`shard_map` has split `params` or their gradients, but this step "
             "needs norms of the whole tree. Call `update` outside `shard_map`: "
-            "under `jax.jit` it keeps the sharding, and exchanges only scalars. "
+            "under `jax.jit` it keeps the sharding. "
             "For independent problems use `jax.vmap`, or `minimize` with no `method`."
         )
 

@@ -58,9 +58,12 @@ class Problem(NamedTuple):
 
     def norm(self, norm_at: NormAt, threshold: Threshold) -> jax.Array:
         """Evaluates ``norm_at`` for each of the problems."""
-        for _ in self.radius.shape:
-            norm_at = jax.vmap(norm_at)
-        return norm_at(self.z, self.options, threshold)
+        return mapped(norm_at, self.radius.ndim)(self.z, self.options, threshold)
+
+
+def mapped(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    """Maps a function over so many leading axes."""
+    return mapped(jax.vmap(function), axes - 1) if axes else function
 
 
 class Root(NamedTuple):

@@ -50,7 +50,10 @@ def from_prox(
 def from_projection(
     projection: Callable[..., PyTree], hyperparams: PyTree = None
 ) -> Penalty:
-    """Makes a constraint from the Euclidean projection onto a convex set.
+    """Makes a constraint from the Euclidean projection onto a set.
+
+    If the set is not convex, the result is a stationary point that depends on the
+    start. A discrete set, such as a grid for quantising, does not train at all.
 
     The function is called as ``projection(x, hyperparams)``, or as ``projection(x)`` if
     ``hyperparams`` is ``None``. The constraint has the same restrictions as a penalty

@@ -1,7 +1,6 @@
 """The option ``axis``, by which a constraint holds for each row or other slice."""
 
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from expgrad_jax._trees import Leaves
 from expgrad_jax.kernels._geometry import Geometry
 from expgrad_jax.kernels._net import Net, Solved
 from expgrad_jax.numerics._sharding import with_automatic_axes
-from expgrad_jax.numerics._threshold import Problem, find_thresholds
+from expgrad_jax.numerics._threshold import Problem, find_thresholds, mapped
 from expgrad_jax.regularisers._block import Block
 from expgrad_jax.regularisers.structures._groups import Axis, Tied
 from expgrad_jax.regularisers.structures._layout import Layout
@@ -74,17 +73,15 @@ def each(ball: Any, geometry: Geometry, block: Block, values: Leaves) -> Solved:
             return ball._problem(geometry, [z], [net])
 
         problems = [
-            _mapped(pose, axes[k])(*_slices_first((nets[k], values[k]), axes[k]))
+            mapped(pose, len(axes[k]))(*_slices_first((nets[k], values[k]), axes[k]))
             for k in own
         ]
         # The state has room for one warm start, so these searches start cold.
         roots = find_thresholds(ball._norm_at, problems, None) if own else []
         primal, dual = list(values), list(values)
         for k, problem, root in zip(own, problems, roots, strict=True):
-            solved = _mapped(ball._at, axes[k])(
-                problem._replace(z=root.z), root.threshold
-            )
-            front = range(len(axes[k]))
+            front, problem = range(len(axes[k])), problem._replace(z=root.z)
+            solved = mapped(ball._at, len(front))(problem, root.threshold)
             primal[k], dual[k] = (jnp.moveaxis(x, front, axes[k]) for (x,) in solved)
         return primal, dual
 
@@ -120,9 +117,3 @@ def _slices_first(pair: tuple[Net, jax.Array], axes: Any) -> tuple[Net, jax.Arra
         return jnp.broadcast_to(array, lengths + array.shape[len(axes) :])
 
     return jax.tree.map(moved, pair)
-
-
-def _mapped(function: Callable[..., Any], axes: Any) -> Callable[..., Any]:
-    for _ in axes:
-        function = jax.vmap(function)
-    return function

@@ -87,17 +87,11 @@ class Layout(Value):
         """Returns the absolute values."""
         return [jnp.abs(values) for values in self.split(leaves)[0]]
 
-    def leading(self, leaves: Leaves) -> Leaves:
+    def leading(self, leaves: Leaves, *, largest_only: bool = False) -> Leaves:
         """Returns the values, with only the large ones accurate, for use in norms."""
         if self.ties:
             return self.split(leaves)[0]
-        return [structure.leading(leaf) for structure, leaf in self._pairs(leaves)]
-
-    def peaks(self, leaves: Leaves) -> Leaves:
-        """Returns arrays with about the same largest size, for use in step sizes."""
-        if self.ties:
-            return self.split(leaves)[0]
-        return [structure.peak(leaf) for structure, leaf in self._pairs(leaves)]
+        return [s.leading(leaf, largest_only) for s, leaf in self._pairs(leaves)]
 
     def by_gram(self, floor_of: Callable[[int], Any] = lambda _: None) -> Self:
         """Lets each matrix take the Gram way, with the floor for its position."""

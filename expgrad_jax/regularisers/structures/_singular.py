@@ -7,7 +7,6 @@ each matrix in the last two axes of a leaf is a block.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -120,7 +119,8 @@ class Singular(Diagonal):
                 spectrum = again()
             return spectrum[0] * scale, spectrum[1]
 
-        values, basis = self._everywhere(decompose, leaf, self.floor)
+        everywhere = with_automatic_axes(decompose, leaf, replicated=True)
+        values, basis = everywhere(leaf, self.floor)
 
         def rescaled(leaf: jax.Array, left: jax.Array) -> jax.Array:
             return self.combined(left, self.rows(leaf), leaf)
@@ -137,30 +137,16 @@ class Singular(Diagonal):
     def repeat(self, weight: jax.Array, leaf: jax.Array) -> jax.Array:
         return jnp.broadcast_to(weight.max(), leaf.shape)
 
-    def leading(self, leaf: jax.Array) -> jax.Array:
-        def roots(rows: jax.Array) -> jax.Array:
-            gram = _gram.product(rows, rows.mT)
-            squares = jnp.linalg.svd(gram, full_matrices=False, compute_uv=False)
-            return jnp.sqrt(jnp.maximum(squares, jnp.finfo(gram.dtype).tiny))
+    def leading(self, leaf: jax.Array, largest_only: bool = False) -> jax.Array:
+        is_large = min(self.block_shape(leaf)[-2:]) > 4 * _gram.BLOCK
+        iterates = largest_only and is_large and self.suits_gram(leaf)
 
-        return self._measured(roots, leaf)
-
-    def peak(self, leaf: jax.Array) -> jax.Array:
-        side = min(self.block_shape(leaf)[-2:])
-        if self.suits_gram(leaf) and side > 4 * _gram.BLOCK:
-            return self._measured(_gram.largest_value, leaf)
-        return self.leading(leaf)
-
-    def _measured(self, measure: Rebuild, leaf: jax.Array) -> jax.Array:
-        def of_leaf(leaf: jax.Array) -> jax.Array:
+        def measured(leaf: jax.Array) -> jax.Array:
             rows, scale = unit_sized(self.rows(leaf))
+            measure = _gram.largest_value if iterates else _gram.rough_values
             return measure(rows) * scale
 
-        return self._everywhere(of_leaf, leaf)
-
-    @staticmethod
-    def _everywhere(function: Callable[..., Any], leaf: jax.Array, *rest: Any) -> Any:
-        return with_automatic_axes(function, leaf, replicated=True)(leaf, *rest)
+        return with_automatic_axes(measured, leaf, replicated=True)(leaf)
 
     def _is_tall(self, leaf: jax.Array) -> bool:
         *_, rows, columns = self.block_shape(leaf)

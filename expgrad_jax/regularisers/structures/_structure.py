@@ -39,13 +39,9 @@ class Entries(Value):
         """Returns the values, and a function that puts new ones in their place."""
         return leaf, lambda new: new
 
-    def leading(self, leaf: jax.Array) -> jax.Array:
-        """Returns the values, possibly faster, with only the large ones accurate."""
+    def leading(self, leaf: jax.Array, largest_only: bool = False) -> jax.Array:
+        """Returns the values, or just about the largest. Small ones may be inexact."""
         return self.split(leaf)[0]
-
-    def peak(self, leaf: jax.Array) -> jax.Array:
-        """Returns an array with about the same largest size, possibly faster still."""
-        return self.leading(leaf)
 
     def scatter(self, values: jax.Array, leaf: jax.Array) -> jax.Array:
         """Repeats each value for its entries, which is how a state stores it."""

@@ -32,7 +32,7 @@ def matrix(values, shape):
 def shrunk(x, threshold):
     structure = Singular()._with(may_square=True, floor=threshold)
     values, rebuild = structure.split(x)
-    return rebuild(jnp.maximum(values - threshold, 0)), structure.peak(x)
+    return rebuild(jnp.maximum(values - threshold, 0)), structure.leading(x, True)
 
 
 @pytest.mark.parametrize("shape", [(70, 70), extra((70, 90)), extra((200, 70))])
