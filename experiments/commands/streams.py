@@ -55,7 +55,15 @@ def streams(
     is measured on the breast-cancer data, and on the streams under --data. AdaGrad and
     FTRL-Proximal get the best of 23 learning rates for each stream, in hindsight. The
     others run at their defaults.
-    """
+
+    An index.json is a list with an entry like this one for each CSV file. The task is
+    binary, multiclass or regression, and only a binary one has a positive class.
+    Categories are one-hot encoded, text is split into words, and numbers are unscaled.
+
+    \b
+    {"file": "electricity.csv", "task": "binary", "label": "class",
+     "positive": "UP", "categories": ["day"], "text": []}
+    """  # noqa: D301  Click needs the character itself.
     if not peers.HAS_VOWPAL_WABBIT:
         click.echo("To include Vowpal Wabbit, run pip install vowpalwabbit.")
     results: dict[str, Any] = {}

@@ -33,18 +33,24 @@ def _geometric_mean(sizes: Any, _: Any) -> Any:
     return jnp.nan_to_num(jnp.exp(jnp.log(flat).mean(where=flat > 0)))
 
 
-# For each part, what takes its place.
+# For each part, what takes its place. A comment names the failure that follows.
 REPLACEMENTS: dict[str, dict[str, Any]] = {
     "exponential growth": {"_flatness": jnp.ones_like},
     "cap": {"_cap": lambda scale, _: 0 * scale},
     "sharing of the cap": {"_cap": lambda scale, _: scale},
     "learning of the gains": {"GAIN_RATE": 0},
+    # Steps stay too long after clipped gradients, and oscillate under a penalty.
     "unit of the slopes": {"slope_unit": lambda t: t.loss_scale * _rule.COLD_GAIN},
     "second gain": {"tuned": functools.partial(_one_gain, _rule.tuned)},
+    # Rare clicks are predicted worse than by a constant.
     "noise floor": {"_noise_floor": lambda sums, unit: unit * (sums.noise == 0)},
+    # A column of tiny values is not learnt.
     "fading of the floor": {"FLOOR_GRADIENTS": math.inf},
+    # Beside huge columns, such as timestamps, one-hot columns are not learnt.
     "quartile": {"lower_quartile": _geometric_mean},
+    # One outlier erases a weight.
     "clipping": {"CLIP": math.inf},
+    # One outlier shrinks a weight for a long time.
     "weighted scale": {"_add": functools.partial(_largest_gradient, _rule._add)},
 }
 # These parts do nothing from a start at 0 with a given loss and no penalty, so only
