@@ -52,8 +52,10 @@ def indexed(folder: Path) -> Iterator[tuple[str, Stream]]:
     for index in sorted(folder.rglob(INDEX))[:1]:
         with reading(index, "a list of streams"):
             entries = [(e.pop("file"), e) for e in json.loads(index.read_text("utf-8"))]
-        for name, entry in entries:
-            yield name.partition(".")[0], _described(index.parent / name, **entry)
+        stems = [file.partition(".")[0] for file, _ in entries]
+        for k, (file, entry) in enumerate(entries):
+            name = stems[k] if stems.count(stems[k]) == 1 else f"{stems[k]} ({k + 1})"
+            yield name, _described(index.parent / file, **entry)
 
 
 def known(folder: Path | None) -> Iterator[tuple[str, Stream]]:

@@ -88,7 +88,7 @@ def test_an_index_says_how_its_streams_are_read(tmp_path):
     tasks = [{"task": "binary", "positive": 5}, {"task": "multiclass"}]
     tasks.append({"task": "regression"})
     (tmp_path / "index.json").write_text(json.dumps([entry | task for task in tasks]))
-    streams = [stream for _, stream in datasets.indexed(tmp_path)]
+    streams = list(dict(datasets.indexed(tmp_path)).values())
     assert [s.classes for s in streams] == [2, 3, 0]
     assert [s.labels.tolist() for s in streams] == [[0, 1, 0], [0, 1, 2], [4, 5, 6]]
     expected = [[1, 0, 0.5, 1, 1, 0], [0, 1, 0, 0, 1, 0], [1, 0, 2, 0, 0, 1]]
