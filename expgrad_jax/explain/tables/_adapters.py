@@ -3,7 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
@@ -21,31 +21,49 @@ PREDICTED_CLASS_BONUS = 4 * MAX_SCORE
 PASS_THE_ESTIMATOR = "Pass the estimator itself as `predict`, instead of its method."
 
 
-class FunctionAdapter:
-    """Adapts a function of scores. Its classes are indices, and the largest wins."""
+class Range(Goal):
+    """The goal that a number lies in a range. Each ``label`` is a pair of ends."""
+
+    def margins(self, output: np.ndarray) -> np.ndarray:
+        """Returns the distance to the nearer end, which is positive in the range.
+
+        The ends belong to the range, so they get a tiny positive margin.
+        """
+        inside = np.minimum(output - self.label[:, 0], self.label[:, 1] - output)
+        return np.where(inside == 0, np.finfo(float).tiny, inside)
+
+
+class Adapter:
+    """Adapts a function of a table, whose ``outputs`` are as in `Model`.
+
+    The classes of a function of scores are indices, and the largest score wins.
+    """
 
     def __init__(
         self, predict: Callable[[Any], Any], target: Any, outputs: str
     ) -> None:
         self.predict, self.target, self.outputs = predict, target, outputs
         self.owner: Any = getattr(predict, "__self__", None)
-        self.classes = _classes(self.owner)
+        self.classes = None if outputs == "numbers" else _classes(self.owner)
 
-    def goal(self, output: np.ndarray) -> Any:
+    def goal(self, output: np.ndarray) -> Goal:
         """Returns the goal, given the model's output on the original rows."""
-        target = None if self.target is None else self._resolve_target(output)
+        if self.outputs == "numbers":
+            low, high = self.target
+            ends = -np.inf if low is None else low, np.inf if high is None else high
+            if not ends[0] <= ends[1]:
+                raise ValueError(f"`target` must be (low, high), but is {self.target}.")
+            ones = np.ones(len(output))
+            return Range(np.full((len(output), 2), ends, float), ones, 0 * ones)
+        target = self._resolve_target(output)
         goal = Goal.of(output, target, target is not None, "target")
         # The allowed values are discrete, so a larger minimum margin could force
         # another column to change.
         return goal._replace(min_margin=np.minimum(goal.min_margin, TIE_MARGIN / 10))
 
-    def user_labels(self, label: np.ndarray) -> np.ndarray:
-        """Converts the search's labels to those that the user sees."""
-        return label
-
-    def margin(self, margin: np.ndarray) -> np.ndarray:
-        """Converts the search's margins to those that the user sees."""
-        return margin
+    def for_user(self, label: Any, new_label: Any, margin: Any) -> tuple[Any, Any, Any]:
+        """Converts the search's labels and margins to those that the user sees."""
+        return label, new_label, margin
 
     def warn_if_estimator_disagrees(
         self, tables: Iterable[Any], label: np.ndarray
@@ -70,14 +88,12 @@ class FunctionAdapter:
 
     def _resolve_target(self, output: np.ndarray) -> Any:
         """Returns the target as the function's output represents it."""
+        if self.target is None or self.classes is None:
+            return self.target
         given = np.asarray(self.target)
-        if self.classes is None:
-            return self.target
-        if output.ndim == 1:
-            _class_indices(self.target, self.classes)
-            return self.target
-        if given.dtype.kind not in "iu":
-            return _class_indices(self.target, self.classes)
+        if output.ndim == 1 or given.dtype.kind not in "iu":
+            indices = _class_indices(self.target, self.classes)
+            return self.target if output.ndim == 1 else indices
         known = self.classes.tolist()
         for k in np.unique(given).tolist():
             if k in known and 0 <= k < len(known) and known[k] != k:
@@ -89,7 +105,7 @@ class FunctionAdapter:
         return self.target
 
 
-class ClassifierAdapter(FunctionAdapter):
+class ClassifierAdapter(Adapter):
     """Adapts a classifier. Its ``predict`` decides, and its scores guide the search."""
 
     def __init__(self, estimator: Any, classes: np.ndarray, target: Any) -> None:
@@ -97,19 +113,15 @@ class ClassifierAdapter(FunctionAdapter):
         super().__init__(self._logits, indices, "logits")
         self.estimator, self.labels = estimator, classes
 
-    def user_labels(self, label: np.ndarray) -> np.ndarray:
-        return self.labels[label]
-
-    def margin(self, margin: np.ndarray) -> np.ndarray:
+    def for_user(self, label: Any, new_label: Any, margin: Any) -> tuple[Any, Any, Any]:
         by_scores = margin - np.sign(margin) * PREDICTED_CLASS_BONUS
-        return np.where(by_scores * margin > 0, by_scores, np.sign(margin))
+        margin = np.where(by_scores * margin > 0, by_scores, np.sign(margin))
+        return self.labels[label], self.labels[new_label], margin
 
     def _logits(self, table: Any) -> np.ndarray:
         predicted = np.asarray(self.estimator.predict(table)).reshape(len(table), 1)
-        scores = np.clip(self._scores(table), -MAX_SCORE, MAX_SCORE)
-        return np.nan_to_num(scores) + PREDICTED_CLASS_BONUS * (
-            predicted == self.labels
-        )
+        scores = np.nan_to_num(np.clip(self._scores(table), -MAX_SCORE, MAX_SCORE))
+        return scores + PREDICTED_CLASS_BONUS * (predicted == self.labels)
 
     def _scores(self, table: Any) -> Any:
         if hasattr(self.estimator, "predict_proba"):
@@ -125,59 +137,14 @@ class ClassifierAdapter(FunctionAdapter):
         return scores if scores.shape[1:] == self.labels.shape else 0.0
 
 
-class Range(NamedTuple):
-    """The goal that a number lies in a range. It has the interface of `Goal`."""
-
-    label: np.ndarray
-    sign: np.ndarray
-    min_margin: np.ndarray
-    low: float
-    high: float
-
-    def take(self, rows: Any) -> Self:
-        """Returns the goal for the given rows."""
-        return self._replace(
-            label=self.label[rows],
-            sign=self.sign[rows],
-            min_margin=self.min_margin[rows],
-        )
-
-    def margins(self, output: np.ndarray) -> np.ndarray:
-        """Returns the distance to the nearer end, which is positive in the range.
-
-        The ends belong to the range, so they get a tiny positive margin.
-        """
-        inside = np.minimum(output - self.low, self.high - output)
-        return np.where(inside == 0, np.finfo(float).tiny, inside)
-
-
-class RegressorAdapter(FunctionAdapter):
-    """Adapts a model that predicts a number, which must reach the range ``target``."""
-
-    def __init__(self, predict: Callable[[Any], Any], target: Any) -> None:
-        super().__init__(predict, target, "numbers")
-        self.classes = None
-        low, high = target
-        self.ends = -np.inf if low is None else low, np.inf if high is None else high
-        if not self.ends[0] <= self.ends[1]:
-            raise ValueError(f"`target` must be (low, high), but is {target!r}.")
-
-    def goal(self, output: np.ndarray) -> Range:
-        ones = np.ones(len(output))
-        return Range(output, ones, 0 * ones, *map(float, self.ends))
-
-
 def choose_adapter(
     model: Any, target: Any, outputs: str, rows: int, predict_one: Callable[[], Any]
-) -> FunctionAdapter:
+) -> Adapter:
     """Chooses the adapter for a model. ``predict_one`` runs a function on one row."""
     if callable(model):
-        is_range = _is_pair(target) and (
-            rows != 2 or _is_range(target, outputs, predict_one)
-        )
-        if is_range:
-            return RegressorAdapter(model, target)
-        return FunctionAdapter(model, target, outputs)
+        if _is_pair(target) and (rows != 2 or _is_range(target, outputs, predict_one)):
+            outputs = "numbers"
+        return Adapter(model, target, outputs)
     if not hasattr(model, "predict"):
         raise TypeError(
             "`predict` must be a function of a table, or a fitted estimator, but is a "
@@ -186,8 +153,8 @@ def choose_adapter(
     if (classes := _classes(model)) is not None:
         return ClassifierAdapter(model, classes, target)
     if _is_pair(target):
-        return RegressorAdapter(model.predict, target)
-    return FunctionAdapter(_labels_only(model.predict), target, "labels")
+        return Adapter(model.predict, target, "numbers")
+    return Adapter(_labels_only(model.predict), target, "labels")
 
 
 def _is_pair(target: Any) -> bool:

@@ -1,6 +1,5 @@
 """Builds the tables that the model receives, from indices into the allowed values."""
 
-import collections
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -11,23 +10,13 @@ from expgrad_jax.explain.tables._frames import Frame
 
 
 class Block(NamedTuple):
-    """Columns with the same NumPy dtype, which are built together as one matrix.
-
-    Attributes:
-        names: The names of the columns.
-        old: The columns' values in the original rows.
-        position: For each slot of a candidate, its column in this block, or -1 if it is
-            not in this block.
-        start: For each slot of a candidate, the index in ``choices`` at which its
-            values start.
-        choices: The allowed values of all the columns, concatenated.
-    """
+    """Columns with the same NumPy dtype, which are built together as one matrix."""
 
     names: list[Hashable]
-    old: np.ndarray
-    position: np.ndarray
-    start: np.ndarray
-    choices: np.ndarray
+    old: np.ndarray  # The columns' values in the original rows.
+    position: np.ndarray  # For each slot, its column in this block, or else -1.
+    choices: np.ndarray  # The allowed values of all the columns, concatenated.
+    start: np.ndarray  # For each slot, the index at which its choices start.
 
 
 class FrameBuilder:
@@ -44,20 +33,18 @@ class FrameBuilder:
         self.data, self.columns = data, columns
         self.slots = {name: slot for slot, name in enumerate(columns)}
         self.lookups: dict[Hashable, Any] = {}
-        by_dtype: dict[np.dtype, dict[Hashable, np.ndarray]] = collections.defaultdict(
-            dict
-        )
+        by_dtype: dict[np.dtype, dict[Hashable, np.ndarray]] = {}
         for name in data.names:
             if (old := _in_data_dtype(data, rows, name)) is not None:
-                by_dtype[old.dtype][name] = old
+                by_dtype.setdefault(old.dtype, {})[name] = old
             # A frozen column must also reach the model with the type that it has in
             # `data`.
             elif name in columns or data.storage(name).kind in "biufOU":
                 choices = columns[name].values.tolist() if name in columns else []
                 self.lookups[name] = data.make(name, choices + rows.values(name))
             else:
-                self.lookups[name] = rows.column(name)
-        self.blocks = [self._block(*row) for row in by_dtype.items()]
+                self.lookups[name] = rows.columns[name]
+        self.blocks = [self._block(old) for old in by_dtype.values()]
 
     def frame(self, indices: np.ndarray, row_numbers: np.ndarray) -> Any:
         """Returns the rows ``row_numbers``, changed wherever an index is not -1."""
@@ -71,26 +58,23 @@ class FrameBuilder:
             blocks.append((block.names, cells))
         others = {}
         for name, lookup in self.lookups.items():
-            lookup_indices = row_numbers
+            picked = row_numbers
             if name in self.columns:
-                new = indices[:, self.slots[name]]
-                lookup_indices = np.where(
-                    new < 0, len(self.columns[name].values) + row_numbers, new
-                )
-            others[name] = self.data.take(lookup, lookup_indices)
+                new, choices = indices[:, self.slots[name]], self.columns[name].values
+                picked = np.where(new < 0, len(choices) + row_numbers, new)
+            others[name] = self.data.take(lookup, picked)
         return self.data.build(blocks, others)
 
-    def _block(self, dtype: np.dtype, old: dict[Hashable, np.ndarray]) -> Block:
-        position, start = np.full((2, len(self.columns)), -1)
-        choices, filled = [np.empty(0, dtype)], 0
-        for column_index, name in enumerate(old):
-            if name in self.columns:
-                slot = self.slots[name]
-                position[slot], start[slot] = column_index, filled
-                choices.append(self.columns[name].values.astype(dtype))
-                filled += len(choices[-1])
+    def _block(self, old: dict[Hashable, np.ndarray]) -> Block:
         cells = np.stack(list(old.values()), axis=1)
-        return Block(list(old), cells, position, start, np.concatenate(choices))
+        position, start = np.full((2, len(self.columns)), -1)
+        choices, filled = [np.empty(0, cells.dtype)], 0
+        for k, name in enumerate(old):
+            if name in self.columns:
+                position[self.slots[name]], start[self.slots[name]] = k, filled
+                choices.append(self.columns[name].values.astype(cells.dtype))
+                filled += len(choices[-1])
+        return Block(list(old), cells, position, np.concatenate(choices), start)
 
 
 def _in_data_dtype(data: Frame, rows: Frame, name: Hashable) -> np.ndarray | None:
@@ -98,8 +82,6 @@ def _in_data_dtype(data: Frame, rows: Frame, name: Hashable) -> np.ndarray | Non
     reference, old = data.numpy_column(name), rows.numpy_column(name)
     if reference is None or old is None:
         return None
-    if old.dtype == reference.dtype:
-        return old
     with np.errstate(invalid="ignore", over="ignore"):
         cast = old.astype(reference.dtype)
     return cast if np.array_equal(cast, old, equal_nan=True) else None

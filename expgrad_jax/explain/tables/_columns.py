@@ -27,23 +27,13 @@ DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d.*|\d\d?[./]\d\d?[./]\d{4}.*")
 
 
 class Column(NamedTuple):
-    """The values that a column may take.
+    """The values that a column may take."""
 
-    Attributes:
-        values: The allowed values, in ascending order if they have an order.
-        observed: The indices into ``values`` of the values in the data, with repeats.
-        std: The standard deviation of a numeric column, or ``None`` for a categorical
-            one.
-        ranks: The position of each category, if the categories are ordered.
-        direction: 1 if the value may only rise, -1 if it may only fall, and 0
-            otherwise.
-    """
-
-    values: np.ndarray
-    observed: np.ndarray
-    std: float | None
-    ranks: dict[Any, int]
-    direction: int
+    values: np.ndarray  # In ascending order, if they have an order.
+    observed: np.ndarray  # The indices into `values` of the data, with repeats.
+    std: float | None  # The standard deviation, or `None` for categories.
+    ranks: dict[Any, int]  # The position of each category, if they are ordered.
+    direction: int  # 1 if the value may only rise, -1 if it may only fall, else 0.
 
 
 def read_columns(
@@ -51,67 +41,56 @@ def read_columns(
     rows: Frame,
     groups: list[OneHot],
     *,
+    frozen: Any,
+    increasing: Any,
+    decreasing: Any,
     ranges: Mapping[Any, Any] | None,
-    **column_lists: Any,
+    categorical: Any,
 ) -> dict[Hashable, Column]:
-    """Returns the allowed values of each column that can change.
-
-    ``column_lists`` holds the arguments ``frozen``, ``increasing``, ``decreasing`` and
-    ``categorical`` of `counterfactual`.
-    """
+    """Returns the allowed values of each column that can change."""
     if ranges is not None and not isinstance(ranges, Mapping):
         raise TypeError('`ranges` must map columns to pairs, as in {"age": (18, 65)}.')
     ranges, known = ranges or {}, dict.fromkeys([*data.names, *rows.names])
-    group_members: dict[Any, Any] = {
+    by_prefix: dict[Any, Any] = {
         g.name: g.members for g in groups if g.name and g.name not in known
     }
-    frozen = _parse_names("frozen", column_lists.pop("frozen"), known | group_members)
-    chosen = {
-        key: _parse_names(key, given, known) for key, given in column_lists.items()
-    }
-    chosen["frozen"] = {
-        member for name in frozen for member in group_members.get(name, [name])
-    }
+    frozen = _parse_names("frozen", frozen, known | by_prefix)
+    frozen = {member for name in frozen for member in by_prefix.get(name, [name])}
+    increasing = _parse_names("increasing", increasing, known)
+    decreasing = _parse_names("decreasing", decreasing, known)
+    categorical = _parse_names("categorical", categorical, known)
     _parse_names("ranges", list(ranges), known)
-    row_columns = set(rows.names)
-    if absent := [name for name in data.names if name not in row_columns]:
+    if absent := [name for name in data.names if name not in rows.columns]:
         raise ValueError(
             f"`rows` lacks the column {absent[0]!r} of `data`."
-            f"{suggestion(absent[0], row_columns - set(data.names))} `data` must "
+            f"{suggestion(absent[0], set(rows.names) - set(data.names))} `data` must "
             "hold the model's inputs alone, without the label."
         )
     columns = {}
     for name in data.names:
-        up, down = (name in chosen[key] for key in ("increasing", "decreasing"))
-        if name not in chosen["frozen"] and not (up and down):
-            is_category = name in chosen["categorical"]
-            column = _read_column(
-                data, rows, name, is_category, ranges.get(name), up - down
-            )
+        up, down = name in increasing, name in decreasing
+        if name not in frozen and not (up and down):
+            is_coded, limits = name in categorical, ranges.get(name)
+            column = _read_column(data, rows, name, is_coded, limits, up - down)
             if column is not None and len(column.values):
                 columns[name] = column
     return columns
 
 
 def _read_column(
-    data: Frame,
-    rows: Frame,
-    name: Any,
-    declared_categorical: bool,
-    limits: Any,
-    direction: int,
+    data: Frame, rows: Frame, name: Any, is_coded: bool, limits: Any, direction: int
 ) -> Column | None:
-    """Returns the allowed values of one column, or ``None`` if it cannot change."""
+    """Returns the allowed values of one column, or ``None`` if it cannot change.
+
+    ``is_coded`` says whether the user listed the column in ``categorical``.
+    """
     present, (has_categorical_type, order) = data.present(name), data.categories(name)
     if present.dtype.kind not in "biufOU":
         return None
+    is_categorical = has_categorical_type or is_coded
     sample = present if present.dtype == object else present[:1].tolist()
     # A category may be any object, such as an interval from `pandas.cut`.
-    kinds: Any = (
-        Hashable
-        if has_categorical_type or declared_categorical
-        else str | NUMBER | np.bool_
-    )
+    kinds: Any = Hashable if is_categorical else str | NUMBER | np.bool_
     if not all(isinstance(x, kinds) and not isinstance(x, tuple) for x in sample):
         return None
     distinct = list(dict.fromkeys(present.tolist()))
@@ -119,17 +98,12 @@ def _read_column(
         distinct = [bool(x) if isinstance(x, np.bool_) else x for x in distinct]
     if len(distinct) < 2 and (limits is None or not distinct):
         return None
-    is_number = not any(isinstance(x, str | bool | np.bool_) for x in sample)
-    if not (declared_categorical or limits is not None) and _is_identifier_or_date(
-        name, present, distinct
-    ):
+    is_described = is_coded or limits is not None
+    if not is_described and _is_identifier_or_date(name, present, distinct):
         return None
-    if is_number and not (declared_categorical or has_categorical_type):
-        storage = [frame.storage(name) for frame in (data, rows)]
-        steps = min(max(TOTAL_STEPS // len(data.names), MIN_STEPS), MAX_STEPS)
-        column = _numeric_column(
-            name, present.astype(float), storage, limits, direction, steps
-        )
+    is_number = not any(isinstance(x, str | bool | np.bool_) for x in sample)
+    if is_number and not is_categorical:
+        column = _numeric_column(data, rows, name, present, limits, direction)
         if column is not None and all(isinstance(x, Decimal) for x in distinct):
             return column._replace(values=_to_decimals(column.values, distinct))
         return column
@@ -165,17 +139,13 @@ def _is_identifier_or_date(name: Any, present: np.ndarray, distinct: list[Any]) 
 
 
 def _numeric_column(
-    name: Any,
-    seen: np.ndarray,
-    storage: list[np.dtype],
-    limits: Any,
-    direction: int,
-    steps: int,
+    data: Frame, rows: Frame, name: Any, seen: np.ndarray, limits: Any, direction: int
 ) -> Column | None:
-    """Returns the allowed values of a numeric column, representable in ``storage``."""
+    """Returns the allowed values of a numeric column, which both tables can store."""
+    seen, storage = seen.astype(float), (data.storage(name), rows.storage(name))
     if not len(seen := np.sort(seen[np.isfinite(seen)])):
         return None
-    low, high = _parse_range(name, limits, seen[0], seen[-1])
+    low, high = _parse_range(name, limits, seen)
     std = seen.std() or (high - low) or 1.0
     # New values get no more decimal places than the data has, if it has at most four.
     float_dtype = storage[0] if storage[0].kind == "f" else float
@@ -188,6 +158,7 @@ def _numeric_column(
             low, high = max(low, info.min), min(high, info.max)
     if len(np.unique(seen)) > QUANTILES:
         seen = seen[np.linspace(0, len(seen) - 1, QUANTILES).astype(int)]
+    steps = min(max(TOTAL_STEPS // len(data.names), MIN_STEPS), MAX_STEPS)
     values = np.append(np.linspace(low, high, steps), seen)
     if digits == 0 and high - low < INTEGERS_PER_STEP * steps:
         values = np.arange(np.ceil(low), np.floor(high) + 1)
@@ -208,10 +179,8 @@ def _to_decimals(values: np.ndarray, like: list[Decimal]) -> np.ndarray:
     return np.array([Decimal(repr(round(x, places))) for x in values.tolist()])
 
 
-def _parse_range(
-    name: Any, limits: Any, data_min: float, data_max: float
-) -> tuple[float, float]:
-    """Checks an entry of ``ranges``, and fills its open ends from the data."""
+def _parse_range(name: Any, limits: Any, seen: np.ndarray) -> tuple[float, float]:
+    """Checks an entry of ``ranges``, and fills its open ends from the sorted data."""
     try:
         low, high = (None, None) if limits is None else limits
         low, high = (np.nan if end is None else float(end) for end in (low, high))
@@ -222,9 +191,7 @@ def _parse_range(
             f"`ranges` must give {name!r} a pair (low, high), but gives {limits!r}. "
             "Use `None` for an end that should be taken from `data`."
         )
-    return low if np.isfinite(low) else data_min, high if np.isfinite(
-        high
-    ) else data_max
+    return low if np.isfinite(low) else seen[0], high if np.isfinite(high) else seen[-1]
 
 
 def _parse_names(argument: str, given: Any, known: dict[Any, Any]) -> set[Hashable]:

@@ -10,11 +10,7 @@ from expgrad_jax import _checks
 from expgrad_jax.explain._model import Model, Outputs, labels
 from expgrad_jax.explain._oracle import Oracle
 from expgrad_jax.explain._pipeline import Pipeline
-from expgrad_jax.explain.tables._adapters import (
-    TIE_MARGIN,
-    RegressorAdapter,
-    choose_adapter,
-)
+from expgrad_jax.explain.tables._adapters import TIE_MARGIN, choose_adapter
 from expgrad_jax.explain.tables._columns import read_columns
 from expgrad_jax.explain.tables._digits import adjacent_columns, with_short_digits
 from expgrad_jax.explain.tables._frames import as_frame
@@ -177,7 +173,7 @@ def counterfactual(
     model = model_for(table)
     output = model.call_on_originals(unchanged, "rows")
     goal = adapter.goal(output)
-    method = RowSearch(refine_grid=isinstance(adapter, RegressorAdapter))
+    method = RowSearch(refine_grid=adapter.outputs == "numbers")
     verified = pipeline.run(model, table, goal, method)
 
     counts, label = np.sum(verified.candidates >= 0, axis=1), labels(output)
@@ -203,13 +199,11 @@ def counterfactual(
         confirmed = {row for row, (score,) in scores.items() if score > 0}
         queries = max_queries - oracle.remaining
     enumerated = np.array([method.enumerated_size[row] for row in table.row_numbers])
+    minimal = found & (counts <= enumerated + 1)
+    new_label = np.where(found, verified.new_label, label)
+    label, new_label, margin = adapter.for_user(label, new_label, verified.margin)
+    changed = table.changed_rows(changes)
+    changes = with_short_digits(table, changes, confirmed)
     return Counterfactual(
-        input=table.changed_rows(changes),
-        changes=with_short_digits(table, changes, confirmed),
-        found=found,
-        minimal=found & (counts <= enumerated + 1),
-        label=adapter.user_labels(label),
-        new_label=adapter.user_labels(np.where(found, verified.new_label, label)),
-        margin=adapter.margin(verified.margin),
-        queries=queries,
+        changed, changes, found, minimal, label, new_label, margin, queries
     )

@@ -16,18 +16,11 @@ MIN_EXPECTED_OVERLAPS = 3
 
 
 class OneHot(NamedTuple):
-    """A group of columns of which at most one is set in each row.
+    """A group of columns of which at most one is set in each row."""
 
-    Attributes:
-        name: The common prefix of the columns' names, if they have one.
-        members: The names of the columns.
-        may_be_unset: Whether some row has none of them set, as when the first category
-            was dropped.
-    """
-
-    name: str | None
+    name: str | None  # The common prefix of the columns' names, if they have one.
     members: list[Hashable]
-    may_be_unset: bool
+    may_be_unset: bool  # Whether some row sets none, as after dropping a category.
 
 
 def find_groups(data: Frame) -> list[OneHot]:
@@ -45,24 +38,19 @@ def find_groups(data: Frame) -> list[OneHot]:
         members = [name for name in names if name in flags]
         if len(members) > 1 and _exclusive_run(members, flags) == members:
             add(prefix, members)
-    needed = MIN_EXPECTED_OVERLAPS + math.log(len(flags) or 1)
+    needed_if_incomplete = MIN_EXPECTED_OVERLAPS + math.log(len(flags) or 1)
     # Complete groups, which have a column set in every row, are found first. Otherwise
     # a neighbouring group could absorb one of their rare columns.
     for complete_only in (True, False):
+        needed = MIN_EXPECTED_OVERLAPS - 1 if complete_only else needed_if_incomplete
         for position, name in enumerate(data.names):
             if name not in flags:
                 continue
             members = _exclusive_run(data.names[position:], flags)
             counts = np.array([np.count_nonzero(flags[member]) for member in members])
             # How many rows would have two columns set if the columns were independent.
-            expected_overlaps = (counts.sum() ** 2 - (counts**2).sum()) / (
-                2 * len(data)
-            )
-            is_complete = (
-                counts.sum() == len(data)
-                and expected_overlaps >= MIN_EXPECTED_OVERLAPS - 1
-            )
-            if is_complete if complete_only else expected_overlaps >= needed:
+            overlaps = (counts.sum() ** 2 - (counts**2).sum()) / (2 * len(data))
+            if (counts.sum() == len(data) or not complete_only) and overlaps >= needed:
                 add(None, members)
     return groups
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,20 +16,12 @@ Changes = list[dict[Hashable, tuple[Any, Any]]]
 
 
 class Cell(NamedTuple):
-    """The values that one cell of one row may change to.
+    """The values that one cell of one row may change to."""
 
-    Attributes:
-        slot: The cell's position in a candidate.
-        domain: The values that its column may take. A candidate holds an index into
-            these.
-        allowed: The indices that this cell may change to.
-        old: The cell's original value, or ``None`` if it is missing.
-    """
-
-    slot: int
-    domain: Column
-    allowed: np.ndarray
-    old: Any
+    slot: int  # The cell's position in a candidate.
+    domain: Column  # A candidate holds an index into this column's values.
+    allowed: np.ndarray  # The indices that this cell may change to.
+    old: Any  # The original value, or `None` if it is missing.
 
     @property
     def is_number(self) -> bool:
@@ -118,15 +110,11 @@ class Table:
                     "numbers. Convert that column to a numeric type."
                 )
             cells[name] = Cell(slot, column, _allowed(column, old), old)
-        group_cells = [
-            _group_cell(
-                slot,
-                group,
-                [self.old[name][row_number] for name in group.members],
-                [cells.pop(name, None) for name in group.members],
-            )
-            for slot, group in enumerate(self.groups, len(self.columns))
-        ]
+        group_cells = []
+        for slot, group in enumerate(self.groups, len(self.columns)):
+            flags = [self.old[name][row_number] for name in group.members]
+            members = [cells.pop(name, None) for name in group.members]
+            group_cells.append(_group_cell(slot, group, flags, members))
         return [cell for cell in (*cells.values(), *group_cells) if len(cell.allowed)]
 
     def changes(self, candidates: np.ndarray) -> Changes:
@@ -134,11 +122,8 @@ class Table:
         changes: Changes = [{} for _ in candidates]
         names, indices = list(self.columns), self._by_column(candidates)
         for row, slot in zip(*np.nonzero(indices >= 0), strict=True):
-            name = names[slot]
-            old, new = (
-                self.old[name][row],
-                self.columns[name].values.item(indices[row, slot]),
-            )
+            name, index = names[slot], indices[row, slot]
+            old, new = self.old[name][row], self.columns[name].values.item(index)
             if old != new:
                 changes[row][name] = old, float(new) if isinstance(old, float) else new
         return changes
@@ -147,10 +132,8 @@ class Table:
         """Returns a changed copy of the rows, with their original types and index."""
         columns = {}
         for name in {name for change in changes for name in change}:
-            rows = zip(changes, self.old[name], strict=True)
-            values = [
-                change[name][1] if name in change else old for change, old in rows
-            ]
+            pairs = zip(changes, self.old[name], strict=True)
+            values = [new[name][1] if name in new else old for new, old in pairs]
             columns[name] = self.rows.make(name, values)
         return self.rows.replaced(columns)
 
@@ -158,38 +141,24 @@ class Table:
         """Returns an index for each column, with each group expanded to its members."""
         indices = candidates[:, : len(self.columns)]
         indices = indices.copy() if self.groups else indices
-        for slot, (members, slots, unset, set_) in enumerate(
-            self._group_layouts, len(self.columns)
-        ):
+        for slot, layout in enumerate(self._layouts, len(self.columns)):
+            positions, slots, unset, set_ = layout.reshape(-1, 4).T
             (moved,) = np.nonzero(candidates[:, slot] >= 0)
-            is_set = candidates[moved, slot, None] == members
+            is_set = candidates[moved, slot, None] == positions
             indices[moved[:, None], slots] = np.where(is_set, set_, unset)
         return indices
 
     @functools.cached_property
-    def _group_layouts(self) -> list[np.ndarray]:
-        """For each group, four arrays that describe the members which can change.
+    def _layouts(self) -> list[np.ndarray]:
+        return [np.array(list(self._layout(group)), int) for group in self.groups]
 
-        They hold the members' positions in the group, their slots, and the indices of
-        the values 0 and 1 in their columns.
-        """
-
-        def index_of(name: Hashable, value: int) -> int:
-            return np.flatnonzero(self.columns[name].values == value).max(initial=-1)
-
-        return [
-            np.array(
-                [
-                    (k, self.builder.slots[name], index_of(name, 0), index_of(name, 1))
-                    for k, name in enumerate(group.members)
-                    if name in self.columns
-                ],
-                int,
-            )
-            .reshape(-1, 4)
-            .T
-            for group in self.groups
-        ]
+    def _layout(self, group: OneHot) -> Iterator[tuple[int, ...]]:
+        """Yields each free member's position, slot, and indices of the values 0, 1."""
+        for position, name in enumerate(group.members):
+            if name in self.columns:
+                values = self.columns[name].values
+                indices = (np.flatnonzero(values == x).max(initial=-1) for x in (0, 1))
+                yield position, self.builder.slots[name], *indices
 
 
 def _group_cell(
@@ -203,8 +172,8 @@ def _group_cell(
     options: list[list[Any]] = [
         cell.domain.values[cell.allowed].tolist() if cell else [] for cell in cells
     ]
-    must_stay_set = {k for k, x in enumerate(old) if x != 0 and 0 not in options[k]}
     currently_set = {k for k, x in enumerate(old) if x != 0}
+    must_stay_set = {k for k in currently_set if 0 not in options[k]}
     allowed = [
         k
         for k, x in enumerate(old)
