@@ -1,13 +1,13 @@
 """Calls the user's model in batches, and converts its outputs to a common form."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax import _checks
 from expgrad_jax.explain._output_checks import OutputSummary
 from expgrad_jax.numerics._precision import full_precision
 
@@ -19,48 +19,31 @@ TRACING_ERRORS = (
 )
 
 
+@dataclasses.dataclass(eq=False)
 class Model:
-    """Wraps a model so that it returns logits, hard labels or regression values.
+    """Wraps a model so that it returns logits, hard labels or regression values."""
 
-    Args:
-        predict: A function of a batch. It must not modify the batch.
-        outputs: What ``predict`` returns: one of `Outputs`, or ``"numbers"`` for a
-            regressor.
-        black_box: Whether to call ``predict`` with NumPy arrays instead of compiling
-            it.
-        compiled_batch_size: The size to which batches are padded when ``predict`` is
-            compiled.
-        max_batch_size: The largest batch that a black box receives.
-        any_batch_size: Whether a black box may receive batches whose size is not a
-            power of two.
-        tie_break: Added to the first of several equal largest logits, so that the class
-            which ``argmax`` picks has a positive margin.
-    """
+    predict: Callable[[Any], Any]  # A function of a batch, which it must not modify.
+    outputs: str  # One of `Outputs`, or "numbers" for a regressor.
+    max_batch_size: int
+    black_box: bool = True  # Whether `predict` gets NumPy arrays, and is not compiled.
+    # The size to which batches are padded for compiled code. If it is given, a black
+    # box gets batches whose size is a power of two, in case it compiles itself for
+    # each shape.
+    padded_size: int = 0
+    # Added to the first of several equal largest logits, so that the class which
+    # `argmax` picks has a positive margin.
+    tie_break: float = 0.0
 
-    def __init__(
-        self,
-        predict: Callable[[Any], Any],
-        *,
-        outputs: str,
-        black_box: bool,
-        compiled_batch_size: int = 1,
-        max_batch_size: int,
-        any_batch_size: bool = False,
-        tie_break: float = 0.0,
-    ) -> None:
-        _checks.check_choice("black_box", black_box, (False, True))
-        self.predict, self.outputs, self.black_box = predict, outputs, black_box
-        self.compiled_batch_size = compiled_batch_size
-        self.max_batch_size = max_batch_size
-        self.any_batch_size, self.tie_break = any_batch_size, tie_break
-        self._compiled = jax.jit(self._raw_output)
-        self.summary = OutputSummary()
+    def __post_init__(self) -> None:
+        self._compiled, self.summary = jax.jit(self._raw_output), OutputSummary()
+
+    def padded(self, rows: Sequence[int]) -> np.ndarray:
+        """Pads rows by repeating the last, so that all batches share a compilation."""
+        return np.take(rows, np.arange(self.padded_size), mode="clip")
 
     def call_on_originals(self, inputs: np.ndarray, name: str) -> np.ndarray:
-        """Returns the outputs for the unchanged inputs, and raises if any is NaN.
-
-        ``name`` is the argument that holds the inputs, for the error message.
-        """
+        """Returns the outputs for the argument ``name``, and raises if any is NaN."""
         output = self(inputs)
         if output.dtype.kind == "f" and np.isnan(output).any():
             raise ValueError(
@@ -72,24 +55,20 @@ class Model:
         """Returns a row of logits, a hard label or a number for each input."""
         parts, start = [], 0
         while start < len(inputs):
+            rows = min(len(inputs) - start, self.max_batch_size)
             if self.black_box:
-                # Powers of two limit the number of distinct shapes, in case the model
-                # compiles itself for each shape.
-                rows = min(len(inputs) - start, self.max_batch_size)
-                rows = rows if self.any_batch_size else 1 << rows.bit_length() - 1
+                rows = 1 << rows.bit_length() - 1 if self.padded_size else rows
                 output = self._raw_output(inputs[start : start + rows])
             else:
-                rows = min(self.compiled_batch_size, len(inputs) - start)
-                indices = np.arange(self.compiled_batch_size).clip(max=rows - 1) + start
-                output = self._call_compiled(inputs[indices])
+                rows = min(rows, self.padded_size)
+                output = self._call_compiled(inputs[start + self.padded(range(rows))])
             parts.append(np.asarray(output)[:rows])
             start += rows
         output = np.concatenate(parts)
         if self.outputs == "numbers":
             return _as_numbers(output)
-        if self.outputs == "labels" or (
-            output.ndim == 1 and output.dtype.kind in "biuOSU"
-        ):
+        is_discrete = output.ndim == 1 and output.dtype.kind in "biuOSU"
+        if self.outputs == "labels" or is_discrete:
             return self._as_labels(output)
         output = output.astype(np.float64)
         if self.outputs == "probabilities" and np.any(np.abs(output - 0.5) > 0.501):

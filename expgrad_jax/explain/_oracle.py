@@ -1,9 +1,8 @@
 """Evaluates candidate explanations on the model, within a budget of queries.
 
-A *candidate* is a vector that encodes a change to one input, and a `Task` turns it into
-an input for the model. Its *score* is the amount by which its margin exceeds the
-minimum margin, and it is *valid* if that score is positive. A *row* is the index of an
-input in the current chunk.
+A *row* is the index of an input. A *candidate* is a vector that encodes a change to one
+input, and a `Task` turns it into an input for the model. Its *score* is the amount by
+which its margin exceeds the minimum margin, and it is *valid* if the score is positive.
 """
 
 from collections.abc import Generator
@@ -13,7 +12,8 @@ import numpy as np
 
 from expgrad_jax.explain._model import Model, labels, margins
 
-# The minimum margin, as a fraction of the margin of the unchanged input.
+# The minimum margin, as a fraction of the margin of the unchanged input. It keeps the
+# result valid when another run of the model rounds differently in float32.
 RELATIVE_MIN_MARGIN = 1e-3
 
 # Maps a row to one candidate, or to a batch of candidates.
@@ -26,10 +26,7 @@ Stage: TypeAlias = Generator[np.ndarray, np.ndarray, Any]
 class Task(Protocol):
     """Defines how candidates change each input."""
 
-    def take(self, rows: Any) -> Self:
-        """Returns the task for the given rows."""
-
-    def unchanged(self, row: int) -> np.ndarray:
+    def unchanged(self) -> np.ndarray:
         """Returns the candidate that is reported when the search finds nothing."""
 
     def inputs(self, row: int, candidates: np.ndarray) -> np.ndarray:
@@ -37,40 +34,26 @@ class Task(Protocol):
 
 
 class Goal(NamedTuple):
-    """The prediction that an explanation must produce, with one entry for each input.
+    """The prediction that an explanation must produce, with one entry for each row."""
 
-    Attributes:
-        label: The class whose margin is measured.
-        sign: 1 if the model must predict that class, and -1 if it must predict any
-            other.
-        min_margin: The margin that a valid candidate must exceed. It keeps the result
-            valid when another run of the model rounds differently in float32.
-    """
-
-    label: Any
-    sign: Any
-    min_margin: Any
+    label: Any  # The class whose margin is measured.
+    sign: Any  # 1 if the model must predict that class, and -1 if it must not.
+    min_margin: Any  # The margin that a valid candidate must exceed.
 
     @classmethod
     def of(cls, output: np.ndarray, label: Any, must_predict: bool, name: str) -> Self:
         """Returns the goal that class ``label`` is predicted, or that it is not.
 
-        ``output`` is the model's output on the unchanged inputs, whose predicted
-        classes are the default for ``label``. ``name`` is the user's argument, for
-        error messages.
+        ``output`` is the model's output on the unchanged inputs, whose classes are the
+        default for ``label``. ``name`` is the user's argument, for error messages.
         """
         predicted, ones = labels(output), np.ones(len(output))
-        original_margin = margins(output, predicted, ones)
+        lead = margins(output, predicted, ones)
+        min_margin = RELATIVE_MIN_MARGIN * np.where(np.isfinite(lead), lead, 1)
         label = predicted if label is None else _as_classes(name, label, output)
-        return cls(
-            label,
-            ones if must_predict else -ones,
-            RELATIVE_MIN_MARGIN
-            * np.where(np.isfinite(original_margin), original_margin, 1),
-        )
+        return cls(label, ones if must_predict else -ones, min_margin)
 
     def take(self, rows: Any) -> Self:
-        """Returns the goal for the given rows."""
         return type(self)(*(field[rows] for field in self))
 
     def margins(self, output: np.ndarray) -> np.ndarray:
@@ -80,13 +63,9 @@ class Goal(NamedTuple):
 
 
 class Oracle:
-    """Scores candidates for a chunk of inputs, and counts the queries of each.
+    """Scores candidates, and counts down the queries that each row has left."""
 
-    ``goal`` is a `Goal`, or an object with the same interface. ``budget`` is the number
-    of queries allowed, for all inputs or for each.
-    """
-
-    def __init__(self, model: Model, task: Any, goal: Any, budget: Any) -> None:
+    def __init__(self, model: Model, task: Any, goal: Goal, budget: Any) -> None:
         self.model, self.task, self.goal = model, task, goal
         self.remaining = np.full(len(goal.sign), budget)
 
@@ -95,24 +74,23 @@ class Oracle:
 
         A candidate beyond the row's budget is not evaluated, and its score is ``-inf``.
         """
+        scores = {row: np.full(len(w), -np.inf) for row, w in requests.items()}
         affordable = {row: w[: self.remaining[row]] for row, w in requests.items()}
-        counts = [len(w) for w in affordable.values()]
-        scores = np.empty(0)
-        if sum(counts):
-            inputs = [
-                self.task.inputs(row, w) for row, w in affordable.items() if len(w)
-            ]
-            goal = self.goal.take(np.repeat(list(affordable), counts))
-            scores = goal.margins(
-                self.model(inputs[0] if len(inputs) == 1 else np.concatenate(inputs))
-            )
-            scores = np.where(np.isnan(scores), -np.inf, scores - goal.min_margin)
-            self.remaining[list(affordable)] -= counts
-        parts = np.split(scores, np.cumsum(counts)[:-1])
-        return {
-            row: np.append(part, np.full(len(requests[row]) - len(part), -np.inf))
-            for row, part in zip(affordable, parts, strict=False)
-        }
+        if rows := [row for row, w in affordable.items() if len(w)]:
+            counts = [len(affordable[row]) for row in rows]
+            self.remaining[rows] -= counts
+            inputs = [self.task.inputs(row, affordable[row]) for row in rows]
+            goal = self.goal.take(np.repeat(rows, counts))
+            excess = goal.margins(self.model(np.concatenate(inputs))) - goal.min_margin
+            parts = np.split(excess, np.cumsum(counts)[:-1])
+            for row, part in zip(rows, parts, strict=True):
+                scores[row][: len(part)] = np.where(np.isnan(part), -np.inf, part)
+        return scores
+
+    def valid(self, candidates: CandidatesByRow) -> CandidatesByRow:
+        """Scores one candidate for each row, and returns those that are valid."""
+        scores = self({row: w[None] for row, w in candidates.items()})
+        return {row: w for row, w in candidates.items() if scores[row][0] > 0}
 
     def run(self, stages: dict[int, Stage]) -> CandidatesByRow:
         """Runs one stage for each row in lockstep, so that they share model calls.

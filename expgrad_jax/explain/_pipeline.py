@@ -1,10 +1,10 @@
-"""Runs the steps that all explanations share: search, prune and verify."""
+"""Runs a search on one chunk of the inputs after another, and verifies its results."""
 
 import dataclasses
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, get_args
+from typing import NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -13,24 +13,16 @@ from expgrad_jax import _checks
 from expgrad_jax.explain._model import Model, Outputs, labels
 from expgrad_jax.explain._oracle import CandidatesByRow, Goal, Oracle, Task
 
-# Two queries are reserved for each input: one for its label, and one to verify the
-# result.
+# Each input needs one query for its label, and one to verify the result.
 RESERVED_QUERIES = 2
 # A black box is run this many more times on each result, to detect randomness.
 REPEATS = 8
 
-
-class Method(Protocol):
-    """The search and the pruning for one kind of explanation."""
-
-    def search(self, oracle: Oracle, keys: jax.Array) -> CandidatesByRow:
-        """Returns a candidate for each row where one was found, given a key per row."""
-
-    def prune(self, oracle: Oracle, found: CandidatesByRow) -> CandidatesByRow:
-        """Makes the candidates smaller while keeping them valid."""
+# Takes the rows of a chunk and the keys of all rows, and returns the candidates found.
+Search = Callable[[Oracle, list[int], jax.Array], CandidatesByRow]
 
 
-class VerifiedResult(NamedTuple):
+class Verified(NamedTuple):
     """The final candidates, and the outcome of running the model on them once more."""
 
     candidates: np.ndarray
@@ -40,17 +32,15 @@ class VerifiedResult(NamedTuple):
     queries: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True)
 class Pipeline:
-    """Checks the options that all explanations share, and runs a `Method`."""
+    """Checks the options that all explanations share, and runs a search with them."""
 
-    max_queries: int
-    chunk_size: int
-    key: jax.Array | None
-    progress: bool | Callable[[int, int], None]
     outputs: Outputs
-    # Makes a warning point at the user's call.
-    stacklevel: int = 3
+    max_queries: int
+    key: jax.Array | None
+    chunk_size: int
+    progress: bool | Callable[[int, int], None]
 
     def __post_init__(self) -> None:
         _checks.check_choice("outputs", self.outputs, get_args(Outputs))
@@ -60,41 +50,45 @@ class Pipeline:
             raise TypeError("`key` must be a JAX key, such as `jax.random.key(0)`.")
 
     def run(
-        self, model: Model, task: Task, goal: Goal, method: Method
-    ) -> VerifiedResult:
-        """Explains every input of the task, ``chunk_size`` inputs at a time."""
+        self, model: Model, task: Task, goal: Goal, search: Search, stacklevel: int = 3
+    ) -> Verified:
+        """Explains every input. ``stacklevel`` points warnings at the user's call."""
+        oracle = Oracle(model, task, goal, self.max_queries - RESERVED_QUERIES)
+        key = jax.random.key(0) if self.key is None else self.key
         count, results = len(goal.sign), []
-        keys = jax.random.split(
-            jax.random.key(0) if self.key is None else self.key, count
-        )
+        keys = jax.random.split(key, count)
         for start in range(0, count, self.chunk_size):
             self._report_progress(start, count)
-            rows = slice(start, start + self.chunk_size)
-            budget = self.max_queries - RESERVED_QUERIES
-            oracle = Oracle(model, task.take(rows), goal.take(rows), budget)
-            found = method.search(oracle, keys[rows])
-            found = method.prune(oracle, found)
-            results.append(self._verify(oracle, found))
+            rows = list(range(start, min(start + self.chunk_size, count)))
+            results.append(self._verify(oracle, rows, search(oracle, rows, keys)))
         self._report_progress(count, count)
         for message in model.summary.check(model.outputs, model.black_box, goal.label):
-            warnings.warn(message, stacklevel=self.stacklevel)
-        return VerifiedResult(*map(np.concatenate, zip(*results, strict=True)))
+            warnings.warn(message, stacklevel=stacklevel)
+        return Verified(*map(np.concatenate, zip(*results, strict=True)))
 
-    def _verify(self, oracle: Oracle, found: CandidatesByRow) -> VerifiedResult:
-        task, rows = oracle.task, range(len(oracle.remaining))
-        candidates = [
-            found[row] if row in found else task.unchanged(row) for row in rows
-        ]
-        inputs = np.concatenate(
-            [task.inputs(row, candidates[row][None]) for row in rows]
-        )
-        output = oracle.model(inputs)
-        if oracle.model.black_box:
-            output = _worst_of_repeats(oracle, found, inputs, output)
-        margin, spent = oracle.goal.margins(output), self.max_queries - oracle.remaining
-        return VerifiedResult(
-            np.stack(candidates), inputs, labels(output), margin, spent
-        )
+    def _verify(
+        self, oracle: Oracle, rows: list[int], found: CandidatesByRow
+    ) -> Verified:
+        """Runs the model on each result, and reports its least favourable output.
+
+        The repeats stop at the budget. A compiled model is deterministic, and has none.
+        """
+        model, task = oracle.model, oracle.task
+        final = dict.fromkeys(rows, task.unchanged()) | found
+        inputs = np.concatenate([task.inputs(row, final[row][None]) for row in rows])
+        wanted = [REPEATS if model.black_box and row in found else 0 for row in rows]
+        repeats = np.minimum(wanted, oracle.remaining[rows])
+        oracle.remaining[rows] -= repeats
+        runs = np.repeat(np.arange(len(rows)), 1 + repeats)
+        output = model(inputs[runs])
+        margin, worst = oracle.goal.take(np.take(rows, runs)).margins(output), []
+        for same in np.split(np.arange(len(runs)), np.cumsum(1 + repeats)[:-1]):
+            if len(same) > 1:
+                model.summary.add_repeats(output[same])
+            worst.append(same[margin[same].argmin()])
+        candidates = np.stack(list(final.values()))
+        spent = self.max_queries - oracle.remaining[rows]
+        return Verified(candidates, inputs, labels(output)[worst], margin[worst], spent)
 
     def _report_progress(self, done: int, count: int) -> None:
         if callable(self.progress):
@@ -102,31 +96,3 @@ class Pipeline:
         elif self.progress:
             end = "\n" if done == count else ""
             print(f"\rexplained {done}/{count}", end=end, file=sys.stderr, flush=True)
-
-
-def _worst_of_repeats(
-    oracle: Oracle, found: CandidatesByRow, inputs: np.ndarray, output: np.ndarray
-) -> Any:
-    """Runs a black box again on each result, and returns its least favourable output.
-
-    The repeats stop at the budget. A compiled model is deterministic and needs none.
-    """
-    counts = np.minimum(
-        oracle.remaining, [REPEATS * (k in found) for k in range(len(inputs))]
-    )
-    if not counts.any():
-        return output
-    oracle.remaining -= counts
-    rows = np.append(np.arange(len(inputs)), np.repeat(np.arange(len(inputs)), counts))
-    output = np.concatenate([output, oracle.model(inputs[rows[len(inputs) :]])])
-    margins, worst = oracle.goal.take(rows).margins(output), []
-    for row in range(len(inputs)):
-        (repeats,) = np.nonzero(rows == row)
-        oracle.model.summary.add_repeats(output[repeats])
-        worst.append(repeats[margins[repeats].argmin()])
-    return output[worst]
-
-
-def pad_rows(rows: list[int], length: int) -> Any:
-    """Pads rows by repeating the last, so that all chunks share a compilation."""
-    return np.array(rows)[np.arange(length).clip(max=len(rows) - 1)]

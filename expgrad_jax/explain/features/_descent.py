@@ -18,24 +18,14 @@ L1_FRACTION_FACTOR = 1.05
 
 
 class DescentState(NamedTuple):
-    """The state of the search for one input.
+    """The state of the search for one input."""
 
-    Attributes:
-        w: The current change, in units of each feature's scale.
-        state: The optimiser's state.
-        l1_fraction: The adaptive ℓ1 weight, as a fraction of ``max_gradient``.
-        max_gradient: The largest gradient entry among the features that the bounds
-            allow to move downhill.
-        best: The smallest valid iterate so far.
-        best_size: The size of ``best``, or infinity if no iterate was valid.
-    """
-
-    w: jax.Array
-    state: Any
-    l1_fraction: jax.Array
-    max_gradient: jax.Array
-    best: jax.Array
-    best_size: jax.Array
+    w: jax.Array  # The current change, in units of each feature's scale.
+    state: Any  # The optimiser's state.
+    l1_fraction: jax.Array  # The adaptive ℓ1 weight, as a fraction of `max_gradient`.
+    max_gradient: jax.Array  # Among the features that the bounds let move downhill.
+    best: jax.Array  # The smallest valid iterate so far.
+    best_size: jax.Array  # The size of `best`, or infinity if no iterate was valid.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +42,8 @@ class SparseDescent:
         w = jnp.zeros_like(task.base)
         zero = jnp.zeros((), w.dtype)
         state = self._make_optimizer(task, zero, zero + 1).init(w)
-        return DescentState(
-            w, state, zero + INITIAL_L1_FRACTION, zero, w, zero + jnp.inf
-        )
+        l1_fraction, best_size = zero + INITIAL_L1_FRACTION, zero + jnp.inf
+        return DescentState(w, state, l1_fraction, zero, w, best_size)
 
     def loss(self, margin: Any) -> jax.Array:
         """Returns the hinge loss of the paper."""
@@ -72,14 +61,12 @@ class SparseDescent:
     ) -> DescentState:
         """Records the iterate if it is the best, adapts the ℓ1 weight, and updates.
 
-        With ``normalise``, the whole objective is divided by the largest gradient
-        entry.
+        With ``normalise``, the objective is divided by the largest gradient entry.
         """
         w, (lower, upper) = carry.w, task.box()
         grads = jnp.where(jnp.isfinite(grads) & (lower < upper), grads, 0)
-        max_gradient = jnp.where(
-            jnp.where(grads < 0, upper, lower) != 0, jnp.abs(grads), 0
-        ).max()
+        can_descend = jnp.where(grads < 0, upper, lower) != 0
+        max_gradient = jnp.where(can_descend, jnp.abs(grads), 0).max()
         max_gradient = jnp.where(max_gradient > 0, max_gradient, carry.max_gradient)
         loss_scale = 1 / jnp.where(normalise & (max_gradient > 0), max_gradient, 1)
         adaptive_l1 = carry.l1_fraction * max_gradient
@@ -87,14 +74,10 @@ class SparseDescent:
         updates, state = update(loss_scale * grads, carry.state, w, **extra_args)
         # This measure of size is a compromise between the ℓ0 and ℓ1 norms.
         size = jnp.sqrt(jnp.abs(w)).sum()
-        best = select(
-            valid & (size < carry.best_size),
-            (w, size),
-            (carry.best, carry.best_size),
-        )
-        l1_fraction = carry.l1_fraction * jnp.where(
-            valid, L1_FRACTION_FACTOR, 1 / L1_FRACTION_FACTOR
-        )
+        is_best = valid & (size < carry.best_size)
+        best = select(is_best, (w, size), (carry.best, carry.best_size))
+        factor = jnp.where(valid, L1_FRACTION_FACTOR, 1 / L1_FRACTION_FACTOR)
+        l1_fraction = carry.l1_fraction * factor
         return DescentState(w + updates, state, l1_fraction, max_gradient, *best)
 
     def _make_optimizer(
@@ -105,6 +88,5 @@ class SparseDescent:
         l1 = adaptive_l1 if self.l1 is None else self.l1 * task.scale
         l2 = loss_scale * self.l2 * task.scale**2 if self.l2 else 0.0
         lower, upper = task.box()
-        return optax.with_extra_args_support(
-            self.optimizer(l1=loss_scale * l1, l2=l2, lower=lower, upper=upper)
-        )
+        optimizer = self.optimizer(l1=loss_scale * l1, l2=l2, lower=lower, upper=upper)
+        return optax.with_extra_args_support(optimizer)

@@ -1,5 +1,6 @@
 """Pertinent negatives and positives (Dhurandhar et al., 2018)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,26 +8,12 @@ import jax
 import numpy as np
 import optax
 
-from expgrad_jax.explain._inputs import (
-    TABLE_HINT,
-    as_background,
-    as_batch,
-    check_integers_equal_floats,
-    in_dtype,
-    is_frame,
-    model_dtype,
-)
-from expgrad_jax.explain._model import Model, Outputs, labels
+from expgrad_jax.explain._inputs import Batch, in_dtype
+from expgrad_jax.explain._model import Outputs, labels
 from expgrad_jax.explain._oracle import Goal
 from expgrad_jax.explain._pipeline import Pipeline
 from expgrad_jax.explain.features._search import FeatureSearch
 from expgrad_jax.explain.features._task import Features, negative_task, positive_task
-
-# The arguments that both public functions pass on unchanged.
-_SHARED_OPTIONS = {
-    *("outputs", "black_box", "max_queries", "key", "chunk_size", "progress"),
-    *("l1", "l2", "kappa", "optimizer", "steps", "samples", "prune"),
-}
 
 
 class Explanation(NamedTuple):
@@ -144,16 +131,12 @@ def pertinent_negative(
         >>> print(result.found, result.new_label, result.delta.round(1))
         [ True] [1] [[0.5 0.  0. ]]
     """
-    options = {
-        name: value for name, value in locals().items() if name in _SHARED_OPTIONS
-    }
-    batch = as_batch(x)
-    task = negative_task(
-        batch, lower, upper, scale, frozen, model_dtype(x, batch, black_box)
-    )
-    result = _explain(
-        predict, x, batch, task, keep_label=False, target=target, **options
-    )
+    max_queries = _query_limit(max_queries, black_box)
+    pipeline = Pipeline(outputs, max_queries, key, chunk_size, progress)
+    search = FeatureSearch(black_box, l1, l2, kappa, optimizer, steps, samples, prune)
+    batch = Batch("x", x, black_box)
+    task = negative_task(batch, lower, upper, scale, frozen)
+    result = _explain(predict, batch, task, target, pipeline, search, keep_label=False)
     return result._replace(found=result.found & (result.new_label != result.label))
 
 
@@ -197,70 +180,37 @@ def pertinent_positive(
         >>> print(result.found, result.input.round(1))
         [ True] [[0.8 0.  0. ]]
     """
-    options = {
-        name: value for name, value in locals().items() if name in _SHARED_OPTIONS
-    }
-    batch = as_batch(x)
-    background = in_dtype(
-        as_background(background, batch), model_dtype(x, batch, black_box)
-    ).astype(batch.dtype)
+    max_queries = _query_limit(max_queries, black_box)
+    pipeline = Pipeline(outputs, max_queries, key, chunk_size, progress)
+    search = FeatureSearch(black_box, l1, l2, kappa, optimizer, steps, samples, prune)
+    batch = Batch("x", x, black_box)
+    background = in_dtype(batch.background(background), batch.dtype)
+    background = background.astype(batch.x.dtype)
     task = positive_task(batch, background, frozen)
-    result = _explain(predict, x, batch, task, keep_label=True, target=None, **options)
-    return result._replace(
-        delta=result.input.astype(batch.dtype) - background.reshape(batch.shape)
-    )
+    result = _explain(predict, batch, task, None, pipeline, search, keep_label=True)
+    delta = result.input.astype(batch.x.dtype) - background.reshape(batch.x.shape)
+    return result._replace(delta=delta)
+
+
+def _query_limit(max_queries: int | None, black_box: bool) -> int:
+    default = 10_000 if black_box else 1500
+    return default if max_queries is None else max_queries
 
 
 def _explain(
     predict: Callable[[Any], Any],
-    given: Any,
-    x: np.ndarray,
+    batch: Batch,
     task: Features,
-    *,
-    keep_label: bool,
     target: Any,
-    outputs: Outputs,
-    black_box: bool,
-    max_queries: int | None,
-    key: jax.Array | None,
-    chunk_size: int,
-    progress: bool | Callable[[int, int], None],
-    **search_options: Any,
+    pipeline: Pipeline,
+    search: FeatureSearch,
+    keep_label: bool,
 ) -> Explanation:
-    if max_queries is None:
-        max_queries = 10_000 if black_box else 1500
-    pipeline = Pipeline(
-        max_queries=max_queries,
-        chunk_size=chunk_size,
-        key=key,
-        progress=progress,
-        outputs=outputs,
-        stacklevel=4,
-    )
-    dtype = model_dtype(given, x, black_box)
-    model = Model(
-        lambda flat: predict(in_dtype(flat.reshape(len(flat), *x.shape[1:]), dtype)),
-        outputs=outputs,
-        black_box=black_box,
-        compiled_batch_size=min(chunk_size, len(x)),
-        max_batch_size=chunk_size,
-    )
-    method = FeatureSearch(model, keep_label=keep_label, **search_options)
-    try:
-        output = model.call_on_originals(x.reshape(len(x), -1), "x")
-    except (AttributeError, IndexError, TypeError, ValueError) as error:
-        if not is_frame(given):
-            raise
-        raise TypeError(
-            "`x` is a data frame, but this function calls `predict` with arrays, and "
-            f"that call failed. {TABLE_HINT} ({error})"
-        ) from error
-    if not black_box:
-        check_integers_equal_floats(predict, given, x[: model.compiled_batch_size])
+    model, output = batch.wrap(predict, pipeline)
     goal = Goal.of(output, target, keep_label or target is not None, "target")
-    _, inputs, new_label, margin, queries = pipeline.run(model, task, goal, method)
-    inputs = in_dtype(inputs.reshape(x.shape), dtype)
-    delta = inputs.astype(x.dtype) - x
-    return Explanation(
-        inputs, delta, margin > 0, labels(output), new_label, margin, queries
-    )
+    run = functools.partial(search, keep_label=keep_label)
+    verified = pipeline.run(model, task, goal, run, stacklevel=4)
+    _, inputs, new_label, margin, queries = verified
+    inputs, label = batch.for_model(inputs), labels(output)
+    delta = inputs.astype(batch.x.dtype) - batch.x
+    return Explanation(inputs, delta, margin > 0, label, new_label, margin, queries)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from expgrad_jax.explain._inputs import by_feature, rounded_inwards
+from expgrad_jax.explain._inputs import Batch
 
 # The relative error of a few float32 operations, such as those that normalise inputs.
 RELATIVE_TOLERANCE = 1e-6
@@ -16,24 +16,18 @@ class Features(NamedTuple):
     """The problem of finding a sparse ``w`` for which ``base + scale·w`` is valid.
 
     Every field has one row for each input, with the features flattened.
-
-    Attributes:
-        base: The model input at ``w = 0``.
-        scale: The change in each feature that one unit of ``w`` stands for.
-        low: The lower bound on the model input.
-        high: The upper bound on the model input.
     """
 
-    base: Any
-    scale: Any
-    low: Any
+    base: Any  # The model input at `w = 0`.
+    scale: Any  # The change in each feature that one unit of `w` stands for.
+    low: Any  # The bounds on the model input.
     high: Any
 
     def take(self, rows: Any) -> "Features":
         return Features(*(field[rows] for field in self))
 
-    def unchanged(self, row: int) -> np.ndarray:
-        return np.zeros_like(self.base[row])
+    def unchanged(self) -> np.ndarray:
+        return np.zeros_like(self.base[0])
 
     def box(self) -> tuple[Any, Any]:
         """Returns the bounds on ``w``."""
@@ -46,20 +40,15 @@ class Features(NamedTuple):
 
 
 def negative_task(
-    x: np.ndarray, lower: Any, upper: Any, scale: Any, frozen: Any, dtype: np.dtype
+    batch: Batch, lower: Any, upper: Any, scale: Any, frozen: Any
 ) -> Features:
-    """Returns the problem for a pertinent negative, which starts from ``x``.
-
-    The bounds are rounded inwards, so that the result still satisfies them in
-    ``dtype``.
-    """
-    base = x.reshape(len(x), -1)
-    low = by_feature("lower", -np.inf if lower is None else lower, x, np.float64)
-    high = by_feature("upper", np.inf if upper is None else upper, x, np.float64)
+    """Returns the problem for a pertinent negative, which starts from ``x``."""
+    base = batch.flat
+    low = batch.by_feature("lower", -np.inf if lower is None else lower, np.float64)
+    high = batch.by_feature("upper", np.inf if upper is None else upper, np.float64)
     if not np.all(low <= high):
         raise ValueError("`lower` is above `upper`, or one is NaN. Correct the bounds.")
-    fixed = _frozen_mask(frozen, x)
-    tolerance = _bound_tolerance(base, low, high)
+    fixed, tolerance = _frozen_mask(frozen, batch), _bound_tolerance(base, low, high)
     if np.any(((base < low - tolerance) | (base > high + tolerance)) & ~fixed):
         raise ValueError(
             "`x` lies outside `lower` and `upper`. These bounds apply to the changed "
@@ -67,29 +56,36 @@ def negative_task(
         )
     if scale is None:
         scale = np.where(np.isfinite(high - low), high - low, _estimate_scale(base))
-        scale = np.where(scale > 0, scale, 1).astype(x.dtype)
+        scale = np.where(scale > 0, scale, 1).astype(base.dtype)
     else:
-        scale = by_feature("scale", scale, x, x.dtype)
+        scale = batch.by_feature("scale", scale, base.dtype)
         if not np.all(np.isfinite(scale) & (scale > 0)):
             raise ValueError(
                 "`scale` must be finite and above 0. To keep a feature unchanged, use "
                 "`frozen`."
             )
-    low, high = (
-        rounded_inwards(bound, base, dtype).astype(x.dtype)
-        for bound in (np.minimum(low, base), np.maximum(high, base))
-    )
-    return Features(
-        base, scale, np.where(fixed, base, low), np.where(fixed, base, high)
-    )
+    low, high = np.where(fixed, base, [np.minimum(low, base), np.maximum(high, base)])
+    low, high = (_round_inwards(bound, base, batch.dtype) for bound in (low, high))
+    return Features(base, scale, low, high)
 
 
-def positive_task(x: np.ndarray, background: np.ndarray, frozen: Any) -> Features:
+def positive_task(batch: Batch, background: np.ndarray, frozen: Any) -> Features:
     """Returns the problem for a pertinent positive, starting from the background."""
-    full = x.reshape(len(x), -1)
-    base = np.where(_frozen_mask(frozen, x), full, background)
+    full = batch.flat
+    base = np.where(_frozen_mask(frozen, batch), full, background)
     scale = np.where(full == base, 1, np.abs(full - base))
     return Features(base, scale, np.minimum(base, full), np.maximum(base, full))
+
+
+def _round_inwards(bound: np.ndarray, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Rounds a bound towards ``x``, so that results still satisfy it in ``dtype``."""
+    if dtype.kind in "biu":
+        return np.where(bound < x, np.ceil(bound), np.floor(bound)).astype(x.dtype)
+    with np.errstate(over="ignore"):
+        rounded = bound.astype(dtype)
+    exact, inner = rounded.astype(float), np.nextafter(rounded, x.astype(dtype))
+    is_outside = np.where(bound < x, exact < bound, exact > bound)
+    return np.where(is_outside, inner, rounded).astype(x.dtype)
 
 
 def _bound_tolerance(base: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -111,11 +107,11 @@ def _estimate_scale(base: np.ndarray) -> np.ndarray:
     return np.where(spread > 0, spread, np.where(size > 0, size, size.mean()))
 
 
-def _frozen_mask(frozen: Any, x: np.ndarray) -> np.ndarray:
+def _frozen_mask(frozen: Any, batch: Batch) -> np.ndarray:
     mask = np.asarray(False if frozen is None else frozen)
     if mask.dtype != bool:
         raise TypeError(
             f"`frozen` must be a boolean mask over the features, not {mask.dtype}. "
             "For indices, pass `np.isin(np.arange(features), indices)`."
         )
-    return by_feature("frozen", mask, x, bool)
+    return batch.by_feature("frozen", mask, bool)

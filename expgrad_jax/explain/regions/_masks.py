@@ -18,27 +18,20 @@ class Regions(NamedTuple):
 
     A candidate holds the weight of each grid cell, followed by the fraction of the
     image that the mask covers.
-
-    Attributes:
-        outside: The images that are shown where the mask is 0.
-        inside: The images that are shown where the mask is 1.
-        row_basis: The matrix that interpolates from grid rows to pixel rows.
-        column_basis: The matrix that interpolates from grid columns to pixel columns.
     """
 
-    outside: Any
-    inside: Any
-    row_basis: Any
-    column_basis: Any
+    outside: Any  # The images that are shown where the mask is 0.
+    inside: Any  # The images that are shown where the mask is 1.
+    row_basis: Any  # Interpolates from grid rows to pixel rows.
+    column_basis: Any  # Interpolates from grid columns to pixel columns.
 
     @classmethod
     def of(cls, outside: np.ndarray, inside: np.ndarray, cells: int) -> Self:
         """Returns the problem for a grid of about ``cells``² square cells."""
         height, width = inside.shape[1:3]
         side = math.sqrt(height * width) / cells
-        return cls(
-            outside, inside, *(_interpolation_matrix(n, side) for n in (height, width))
-        )
+        bases = (_interpolation_matrix(pixels, side) for pixels in (height, width))
+        return cls(outside, inside, *bases)
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -48,25 +41,22 @@ class Regions(NamedTuple):
     def take(self, rows: Any) -> Self:
         return self._replace(outside=self.outside[rows], inside=self.inside[rows])
 
-    def unchanged(self, row: int) -> np.ndarray:
+    def unchanged(self) -> np.ndarray:
         return np.zeros(math.prod(self.grid) + 1)
 
     def inputs(self, row: int, candidates: np.ndarray) -> np.ndarray:
         masks = np.stack(list(map(self.mask, candidates)))[..., None]
-        return masks * self.inside[row] + (1 - masks) * self.outside[row]
+        images = masks * self.inside[row] + (1 - masks) * self.outside[row]
+        return images.reshape(len(images), -1)
 
     def mask(self, candidate: np.ndarray) -> np.ndarray:
         """Selects the pixels with the highest weights, and softens the edge."""
         weights = candidate[:-1].reshape(self.grid).astype(np.float64)
         # A slight preference for the centre breaks ties, so that equal weights give a
         # connected region.
-        y, x = (
-            np.linspace(-1, 1, len(axis)) ** 2
-            for axis in (self.row_basis, self.column_basis)
-        )
-        heatmap = self.row_basis @ weights @ self.column_basis.T - 1e-4 * (
-            y[:, None] + x
-        )
+        y, x = (np.linspace(-1, 1, pixels) ** 2 for pixels in self.inside.shape[1:3])
+        heatmap = self.row_basis @ weights @ self.column_basis.T
+        heatmap -= 1e-4 * (y[:, None] + x)
         mask, count = np.zeros(heatmap.size), int(candidate[-1] * heatmap.size)
         if count:
             mask[np.argpartition(-heatmap, count - 1, axis=None)[:count]] = 1
@@ -96,7 +86,6 @@ def _interpolation_matrix(pixels: int, side: float) -> np.ndarray:
     """Returns Gaussian interpolation weights of shape ``(pixels, cells)``."""
     cells = min(max(round(pixels / side), 1), pixels)
     centres = (np.arange(pixels) + 0.5) * cells / pixels
-    weights = np.exp(
-        -((centres[:, None] - np.arange(cells) - 0.5) ** 2) / (2 * INTERPOLATION_STD**2)
-    )
+    offsets = centres[:, None] - np.arange(cells) - 0.5
+    weights = np.exp(-(offsets**2) / (2 * INTERPOLATION_STD**2))
     return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)

@@ -7,14 +7,8 @@ import jax
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax.explain._inputs import (
-    as_background,
-    as_batch,
-    check_integers_equal_floats,
-    in_dtype,
-    model_dtype,
-)
-from expgrad_jax.explain._model import Model, Outputs
+from expgrad_jax.explain._inputs import Batch
+from expgrad_jax.explain._model import Outputs
 from expgrad_jax.explain._oracle import Goal
 from expgrad_jax.explain._pipeline import Pipeline
 from expgrad_jax.explain.regions._masks import Regions, blurred
@@ -110,45 +104,28 @@ def region(
         >>> print(result.found, result.mask[0, 2, 2], result.mask[0, 20, 20])
         [ True] 1.0 0.0
     """
-    pipeline = Pipeline(
-        max_queries=max_queries,
-        chunk_size=chunk_size,
-        key=key,
-        progress=progress,
-        outputs=outputs,
-    )
+    pipeline = Pipeline(outputs, max_queries, key, chunk_size, progress)
     _checks.check_choice("remove", remove, (False, True))
     _checks.check_count("steps", steps)
     _checks.check_count("cells", cells)
     if area is not None:
         _checks.check_values("area", area, lambda a: (a > 0) & (a <= 1), "in (0, 1]")
         _checks.check_scalar("area", area)
-    given, images = images, _as_images(images)
-    dtype = model_dtype(given, images, black_box)
-    if background is None:
-        background = blurred(images)
-    background = as_background(background, images).reshape(images.shape)
+    _check_shape(np.shape(images))
+    batch = Batch("images", images, black_box)
+    background = blurred(batch.x) if background is None else background
+    background = batch.background(background).reshape(batch.x.shape)
+    outside, inside = (batch.x, background) if remove else (background, batch.x)
+    task = Regions.of(outside, inside, cells)
 
-    model = Model(
-        lambda batch: predict(in_dtype(batch, dtype)),
-        outputs=outputs,
-        black_box=black_box,
-        compiled_batch_size=min(chunk_size, len(images)),
-        max_batch_size=chunk_size,
-    )
-    goal = Goal.of(
-        model.call_on_originals(images, "images"), label, not remove, "label"
-    )
-    if not black_box:
-        check_integers_equal_floats(predict, given, images[: model.compiled_batch_size])
-    outside_and_inside = (images, background) if remove else (background, images)
-    task = Regions.of(*outside_and_inside, cells)
-    method = RegionSearch(model, area and float(area), steps, not remove)
-    verified = pipeline.run(model, task, goal, method)
+    model, output = batch.wrap(predict, pipeline)
+    goal = Goal.of(output, label, not remove, "label")
+    search = RegionSearch(model, area and float(area), steps, not remove)
+    verified = pipeline.run(model, task, goal, search)
     mask = np.stack(list(map(task.mask, verified.candidates)))
     return Region(
         mask=mask,
-        input=in_dtype(verified.inputs, dtype),
+        input=batch.for_model(verified.inputs),
         area=mask.mean(axis=(1, 2), dtype=np.float64),
         found=verified.margin > 0,
         label=np.array(goal.label),
@@ -158,8 +135,7 @@ def region(
     )
 
 
-def _as_images(images: Any) -> np.ndarray:
-    shape = np.shape(images)
+def _check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 4:
         raise ValueError(
             "`images` must have the shape (n, height, width, channels), but has "
@@ -172,4 +148,3 @@ def _as_images(images: Any) -> np.ndarray:
             "`images.transpose(0, 2, 3, 1)`, and transpose them back inside "
             "`predict`."
         )
-    return as_batch(images, "images")

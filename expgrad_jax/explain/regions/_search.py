@@ -1,6 +1,7 @@
 """Finds a region by running `exp_md` on the grid, within a shrinking ℓ1 ball."""
 
-import math
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,8 +11,8 @@ import optax
 
 from expgrad_jax._two_point import combine
 from expgrad_jax.explain._model import Model
-from expgrad_jax.explain._oracle import CandidatesByRow, Oracle, Stage
-from expgrad_jax.explain._pipeline import pad_rows
+from expgrad_jax.explain._oracle import CandidatesByRow, Oracle
+from expgrad_jax.explain._prune import shrink
 from expgrad_jax.explain.regions._masks import Regions
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.optimizers._adaptive import exp_md
@@ -39,180 +40,99 @@ MASK_SHIFT, IMAGE_SHIFT = 0.06, 0.07
 # augmentation have at least this correlation.
 MIN_CORRELATION = 0.15
 
+# For each image: its key, whether the image is augmented, and whether the mask shifts.
+Draws = tuple[jax.Array, Any, Any]
 
+
+@dataclasses.dataclass(eq=False)
 class RegionSearch:
     """Searches for regions. All chunks of images reuse its compiled steps."""
 
-    def __init__(
-        self, model: Model, area: float | None, steps: int, keep_label: bool
-    ) -> None:
-        self.model, self.area, self.steps = model, area, steps
-        self.keep_label = keep_label
+    model: Model
+    area: float | None
+    steps: int
+    keep_label: bool
+
+    def __post_init__(self) -> None:
         self._gradient = jax.jit(jax.grad(self._loss))
-        self._step = jax.jit(jax.vmap(_step))
-        self._perturb = jax.jit(jax.vmap(_perturb, (0, 0, None)))
 
-    def search(self, oracle: Oracle, keys: jax.Array) -> CandidatesByRow:
-        empty = oracle.task.unchanged(0)
-        scores = oracle(dict.fromkeys(range(len(keys)), empty[None]))
-        done = {row: empty for row, (score,) in scores.items() if score > 0}
-        rows = [row for row in scores if row not in done]
-        return done | (self._descend(oracle, rows, keys) if rows else {})
-
-    def prune(self, oracle: Oracle, found: CandidatesByRow) -> CandidatesByRow:
-        if self.area is not None:
-            return found
-        return found | oracle.run(
-            {k: _bisect_area(w) for k, w in found.items() if w[-1]}
-        )
+    def __call__(
+        self, oracle: Oracle, rows: list[int], keys: jax.Array
+    ) -> CandidatesByRow:
+        empty = oracle.valid(dict.fromkeys(rows, oracle.task.unchanged()))
+        rows = [row for row in rows if row not in empty]
+        found = self._descend(oracle, rows, keys) if rows else {}
+        if self.area is None:  # Lowers each area, with the weights held fixed.
+            found = oracle.run({k: shrink(w, -1, BISECTIONS) for k, w in found.items()})
+        return empty | found
 
     def _descend(
         self, oracle: Oracle, rows: list[int], keys: jax.Array
     ) -> CandidatesByRow:
         """Optimises the grid of each row, and returns the best candidate checked."""
-        padded_rows = pad_rows(rows, self.model.compiled_batch_size)
-        task, goal = oracle.task.take(padded_rows), oracle.goal.take(padded_rows)
-        cost = PERTURBATIONS + 1 if self.model.black_box else 1
+        padded, black_box = self.model.padded(rows), self.model.black_box
+        task, keys = oracle.task.take(padded), keys[padded]
+        cost = PERTURBATIONS + 1 if black_box else 1
         budget = oracle.remaining[rows].min() - BISECTIONS - 3
         steps = min(self.steps, int(budget / (cost + 1 / CHECK_EVERY)))
-        areas = np.full(len(padded_rows), max(INITIAL_AREA, self.area or 0))
-        w = jnp.full((len(padded_rows), *task.grid), INITIAL_AREA, "float32")
+        areas = np.full(len(padded), max(INITIAL_AREA, self.area or 0))
+        w = jnp.full((len(padded), *task.grid), INITIAL_AREA, "float32")
         state = jax.vmap(_optimizer(1.0).init)(w)
-        best: dict[int, tuple[tuple[float, ...], np.ndarray]] = {}
-        had_gradient = np.zeros(len(padded_rows), bool)
-        if steps > 0 and not self.model.black_box:
-            loss_args = jax.tree.map(jnp.asarray, task), goal.label, keys[padded_rows]
+        had_gradient, had_valid, never = np.zeros((3, len(padded)), bool)
+        found: CandidatesByRow = {}
+        ranks: dict[int, tuple[float, float]] = {}
+
+        def gradient(step: int, augment_images: Any, shift_masks: Any) -> jax.Array:
+            oracle.remaining[rows] -= 1
+            draws = keys, augment_images, shift_masks
+            return self._gradient(w, np.float32(areas), task, label, draws, step)
+
+        if steps > 0 and not black_box:
+            task, label = jax.tree.map(jnp.asarray, task), oracle.goal.label[padded]
             # Flipping and shifting the image helps only if the model then responds to
             # the same parts of it.
-            all_true = np.ones(len(w), bool)
-            plain_grads, augmented_grads = (
-                self._gradient(
-                    w, np.float32(areas), *loss_args, 1, augment_image, ~all_true
-                )
-                for augment_image in (~all_true, all_true)
-            )
-            augment_images = (
-                _correlation(np.asarray(plain_grads), np.asarray(augmented_grads))
-                > MIN_CORRELATION
-            )
-            oracle.remaining[rows] -= 2
+            plain, augmented = gradient(1, never, never), gradient(1, ~never, never)
+            augment_images = _correlation(plain, augmented) > MIN_CORRELATION
 
         for step in range(1, steps + 1):
             if self.area is not None:
                 remaining = max(1 - step / (SHRINK_PHASE * steps), 0)
                 areas[:] = self.area * max(INITIAL_AREA / self.area, 1) ** remaining
-            if self.model.black_box:
-                grads = self._estimate_gradient(
-                    oracle, rows, w, areas, keys[padded_rows], step
-                )
+            if black_box:
+                grads = _estimate_gradient(oracle, rows, w, areas, keys, step)
             else:
-                has_valid = [row in best and best[row][0][0] for row in padded_rows]
-                is_early = step < AUGMENTATION_PHASE * steps
-                shift_masks = np.array(has_valid, bool) | is_early
-                grads = self._gradient(
-                    w,
-                    np.float32(areas),
-                    *loss_args,
-                    step,
-                    augment_images & shift_masks,
-                    shift_masks,
-                )
-                oracle.remaining[rows] -= 1
+                shift_masks = had_valid | (step < AUGMENTATION_PHASE * steps)
+                grads = gradient(step, augment_images & shift_masks, shift_masks)
             had_gradient |= np.asarray(grads).any(axis=(1, 2))
-            w, state = self._step(w, state, grads, np.float32(areas))
+            w, state = _step(w, state, grads, np.float32(areas))
             if (steps - step) % CHECK_EVERY or (self.area and areas[0] > self.area):
                 continue
-            candidates = _candidates(np.asarray(w)[:, None], areas)
-            scores = oracle(dict(zip(rows, candidates, strict=False)))
-            for k, row in enumerate(rows):
-                valid = scores[row][0] > 0
-                rank = valid, -areas[k], scores[row][0]
-                # If the user gave the area, the best attempt is returned even if it is
-                # invalid.
-                if (valid or (self.area and had_gradient[k])) and (
-                    row not in best or rank > best[row][0]
-                ):
-                    best[row] = rank, candidates[k, 0]
+            candidates = _candidates(rows, w[:, None], areas)
+            for k, (row, (score,)) in enumerate(oracle(candidates).items()):
+                valid, rank = score > 0, (-areas[k], score)
+                had_valid[k] |= valid
+                # With a given area, the best attempt is returned even if it is invalid.
+                is_attempt = valid or (self.area and had_gradient[k])
+                if is_attempt and (row not in found or rank > ranks[row]):
+                    found[row], ranks[row] = candidates[row][0], rank
                 if self.area is None:
-                    growth = GROWTH_FACTOR if row in best else GROWTH_FACTOR**2
+                    growth = GROWTH_FACTOR if had_valid[k] else GROWTH_FACTOR**2
                     areas[k] = min(areas[k] * (SHRINK_FACTOR if valid else growth), 1)
 
-        found = {row: candidate for row, (_, candidate) in best.items()}
-        # As a last resort, try the whole image, which pruning then reduces.
-        if self.area is None:
-            whole_image = _candidates(np.asarray(w)[:, None], np.ones(len(padded_rows)))
-            unsolved = {
-                row: whole_image[k] for k, row in enumerate(rows) if row not in found
-            }
-            scores = oracle(unsolved)
-            found |= {row: w[0] for row, w in unsolved.items() if scores[row][0] > 0}
+        if self.area is None:  # As a last resort, start from the whole image.
+            whole = {row: np.append(w[k], 1.0) for k, row in enumerate(rows)}
+            found |= oracle.valid({row: whole[row] for row in rows if row not in found})
         return found
 
-    def _estimate_gradient(
-        self,
-        oracle: Oracle,
-        rows: list[int],
-        w: jax.Array,
-        areas: np.ndarray,
-        keys: jax.Array,
-        step: int,
-    ) -> jax.Array:
-        """Returns two-point gradient estimates, which are cheap on a coarse grid."""
-        directions, points = self._perturb(w, keys, step)
-        candidates = _candidates(np.asarray(points), areas)
-        scores = np.zeros(candidates.shape[:2], np.float32)
-        scores[: len(rows)] = [
-            *oracle(dict(zip(rows, candidates, strict=False))).values()
-        ]
-        losses = jnp.asarray(-np.nan_to_num(scores, posinf=1e3, neginf=-1e3))
-        # Subtracting the centre's loss makes the estimate exactly 0 for a constant
-        # output.
-        losses -= losses[:, :1]
-        return jax.vmap(combine, (0, 0, None))(
-            losses, directions, jnp.float32(PERTURBATION_WIDTH)
-        )
-
     def _loss(
-        self,
-        w: jax.Array,
-        areas: jax.Array,
-        task: Regions,
-        label: jax.Array,
-        keys: jax.Array,
-        step: int,
-        augment_images: jax.Array,
-        shift_masks: jax.Array,
+        self, w: Any, areas: Any, task: Regions, label: Any, draws: Draws, step: int
     ) -> jax.Array:
         """Returns the label's log odds under a soft mask, or their negative.
 
         The negative is the loss for a region that must keep the label.
         """
-
-        def masked_image(
-            w: Any,
-            outside: Any,
-            inside: Any,
-            key: Any,
-            augment_image: Any,
-            shift_mask: Any,
-            area: Any,
-        ) -> Any:
-            # Random shifts and flips stop the mask from exploiting its own shape or
-            # edge as an adversarial pattern.
-            first, second = jax.random.split(jax.random.fold_in(key, step))
-            heatmap = task.row_basis @ w @ task.column_basis.T
-            heatmap = jnp.where(shift_mask, _shift(heatmap, first, MASK_SHIFT), heatmap)
-            steepness = jnp.where(shift_mask, STEEPNESS, UNSHIFTED_STEEPNESS)
-            mask = _soft_mask(heatmap, area, steepness)
-            image = outside + mask[..., None].astype(inside.dtype) * (inside - outside)
-            augmented = _shift(
-                jnp.where(step % 2 == 1, image[:, ::-1], image), second, IMAGE_SHIFT
-            )
-            return jnp.where(augment_image, augmented, image)
-
-        images = jax.vmap(masked_image)(
-            w, task.outside, task.inside, keys, augment_images, shift_masks, areas
-        )
+        axes = 0, 0, Regions(0, 0, None, None), 0, None
+        images = jax.vmap(_masked_image, axes)(w, areas, task, draws, step)
         logits = self.model.logits(images)
         is_label = jax.nn.one_hot(label, logits.shape[1], dtype=bool)
         others = jax.nn.logsumexp(logits, 1, where=~is_label)
@@ -220,10 +140,45 @@ class RegionSearch:
         return -odds.sum() if self.keep_label else odds.sum()
 
 
+def _masked_image(
+    w: jax.Array, area: jax.Array, task: Regions, draws: Draws, step: int
+) -> jax.Array:
+    """Applies a soft mask to one image.
+
+    Random shifts and flips stop the mask from exploiting its own shape or edge as an
+    adversarial pattern.
+    """
+    key, augment_image, shift_mask = draws
+    first, second = jax.random.split(jax.random.fold_in(key, step))
+    heatmap = task.row_basis @ w @ task.column_basis.T
+    heatmap = jnp.where(shift_mask, _shift(heatmap, first, MASK_SHIFT), heatmap)
+    steepness = jnp.where(shift_mask, STEEPNESS, UNSHIFTED_STEEPNESS)
+    mask = _soft_mask(heatmap, area, steepness)[..., None].astype(task.inside.dtype)
+    image = task.outside + mask * (task.inside - task.outside)
+    flipped = jnp.where(step % 2 == 1, image[:, ::-1], image)
+    return jnp.where(augment_image, _shift(flipped, second, IMAGE_SHIFT), image)
+
+
+def _estimate_gradient(
+    oracle: Oracle, rows: list[int], w: Any, areas: Any, keys: jax.Array, step: int
+) -> jax.Array:
+    """Returns two-point gradient estimates, which are cheap on a coarse grid."""
+    directions, points = _perturb(w, keys, step)
+    scores = np.zeros(points.shape[:2], np.float32)
+    scores[: len(rows)] = list(oracle(_candidates(rows, points, areas)).values())
+    losses = jnp.asarray(-np.nan_to_num(scores, posinf=1e3, neginf=-1e3))
+    # Subtracting the centre's loss makes the estimate exactly 0 for a constant output.
+    losses -= losses[:, :1]
+    width = jnp.float32(PERTURBATION_WIDTH)
+    return jax.vmap(combine, (0, 0, None))(losses, directions, width)
+
+
 def _optimizer(radius: Any) -> optax.GradientTransformationExtraArgs:
     return exp_md(LEARNING_RATE, beta=BETA, radius=radius, lower=0.0, upper=1.0)
 
 
+@jax.jit
+@jax.vmap
 def _step(w: jax.Array, state: Any, grads: jax.Array, area: jax.Array) -> Any:
     """Takes one step on the normalised gradient plus a smoothness penalty."""
 
@@ -264,34 +219,28 @@ def _shift(array: jax.Array, key: jax.Array, fraction: float) -> jax.Array:
     return jax.lax.dynamic_slice(wider, start, array.shape)
 
 
-def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _correlation(first: jax.Array, second: jax.Array) -> np.ndarray:
     """Returns the correlation of each pair of grids."""
-    a, b = (x - x.mean((1, 2), np.float64, keepdims=True) for x in (first, second))
+    grids = np.array([first, second], np.float64)
+    a, b = grids - grids.mean((2, 3), keepdims=True)
     norms = np.sqrt((a * a).sum((1, 2)) * (b * b).sum((1, 2)))
     return (a * b).sum((1, 2)) / np.where(norms > 0, norms, 1)
 
 
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(0, 0, None))
 def _perturb(w: jax.Array, key: jax.Array, step: int) -> tuple[jax.Array, jax.Array]:
     """Returns random directions, and ``w`` followed by its perturbation along each."""
     key = jax.random.fold_in(key, step)
     directions = jax.random.rademacher(key, (PERTURBATIONS // 2, *w.shape), w.dtype)
     directions = jnp.concatenate([directions, -directions])
-    return directions, jnp.concatenate(
-        [w[None], w[None] + PERTURBATION_WIDTH * directions]
-    )
+    perturbed = w[None] + PERTURBATION_WIDTH * directions
+    return directions, jnp.concatenate([w[None], perturbed])
 
 
-def _candidates(weights: np.ndarray, areas: np.ndarray) -> np.ndarray:
-    """Flattens each grid of weights, and appends the area of its image."""
-    flat = weights.reshape(*weights.shape[:2], math.prod(weights.shape[2:]))
-    return np.dstack([flat, np.broadcast_to(areas[:, None], flat.shape[:2])])
-
-
-def _bisect_area(candidate: np.ndarray) -> Stage:
-    """Finds the smallest valid area by bisection, with the weights held fixed."""
-    low, high = 0.0, candidate[-1]
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        (score,) = yield np.append(candidate[:-1], middle)[None]
-        low, high = (low, middle) if score > 0 else (middle, high)
-    return np.append(candidate[:-1], high)
+def _candidates(rows: list[int], grids: Any, areas: np.ndarray) -> CandidatesByRow:
+    """Flattens each of a row's grids, and appends the row's area."""
+    return {
+        row: np.stack([np.append(grid, area) for grid in of_row])
+        for row, of_row, area in zip(rows, np.asarray(grids), areas, strict=False)
+    }

@@ -40,7 +40,6 @@ def read_columns(
     data: Frame,
     rows: Frame,
     groups: list[OneHot],
-    *,
     frozen: Any,
     increasing: Any,
     decreasing: Any,

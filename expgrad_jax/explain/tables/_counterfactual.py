@@ -12,7 +12,7 @@ from expgrad_jax.explain._oracle import Oracle
 from expgrad_jax.explain._pipeline import Pipeline
 from expgrad_jax.explain.tables._adapters import TIE_MARGIN, choose_adapter
 from expgrad_jax.explain.tables._columns import read_columns
-from expgrad_jax.explain.tables._digits import adjacent_columns, with_short_digits
+from expgrad_jax.explain.tables._digits import adjacent_table, shorten
 from expgrad_jax.explain.tables._frames import as_frame
 from expgrad_jax.explain.tables._one_hot import find_groups
 from expgrad_jax.explain.tables._search import RowSearch
@@ -136,74 +136,53 @@ def counterfactual(
     if chunk_size is not None:
         _checks.check_count("chunk_size", chunk_size)
     width = max(len(data.names), 1)
-    pipeline = Pipeline(
-        max_queries=max_queries,
-        chunk_size=min(CHUNK_ROWS, max(CHUNK_CELLS // width, 1)),
-        key=key,
-        progress=progress,
-        outputs=outputs,
-    )
+    batch_size = chunk_size or max(MAX_CELLS_PER_CALL // width, 1)
+    rows_together = min(CHUNK_ROWS, max(CHUNK_CELLS // width, 1))
+    pipeline = Pipeline(outputs, max_queries, key, rows_together, progress)
     groups = find_groups(data)
     columns = read_columns(
-        data,
-        rows,
-        groups,
-        ranges=ranges,
-        frozen=frozen,
-        increasing=increasing,
-        decreasing=decreasing,
-        categorical=categorical,
+        data, rows, groups, frozen, increasing, decreasing, ranges, categorical
     )
-    table = Table.of(data, rows, columns, groups)
-    unchanged = np.c_[np.tile(table.unchanged(0), (len(rows), 1)), table.row_numbers]
+    table = Table(data, rows, columns, groups)
+    unchanged = np.c_[np.tile(table.unchanged(), (len(rows), 1)), np.arange(len(rows))]
     adapter = choose_adapter(
         predict, target, outputs, len(rows), lambda: predict(table.frame(unchanged[:1]))
     )
 
     def model_for(table: Table) -> Model:
-        return Model(
-            lambda inputs: adapter.predict(table.frame(inputs)),
-            outputs=adapter.outputs,
-            black_box=True,
-            max_batch_size=chunk_size or max(MAX_CELLS_PER_CALL // width, 1),
-            any_batch_size=True,
-            tie_break=TIE_MARGIN,
-        )
+        def on_inputs(inputs: np.ndarray) -> Any:
+            return adapter.predict(table.frame(inputs))
 
-    model = model_for(table)
+        return Model(on_inputs, adapter.outputs, batch_size, tie_break=TIE_MARGIN)
+
+    model, search = model_for(table), RowSearch()
     output = model.call_on_originals(unchanged, "rows")
-    goal = adapter.goal(output)
-    method = RowSearch(refine_grid=adapter.outputs == "numbers")
-    verified = pipeline.run(model, table, goal, method)
+    goal, label = adapter.goal(output), labels(output)
+    candidates, inputs, new_label, margin, queries = pipeline.run(
+        model, table, goal, search
+    )
+    counts = np.sum(candidates >= 0, axis=1)
+    found = (margin > 0) & (new_label != label) & (counts > 0)
+    enumerated = np.array([search.enumerated_size[row] for row in range(len(rows))])
+    minimal = found & (counts <= enumerated + 1)
+    changes = table.changes(np.where(found[:, None], candidates, -1))
+    changed = table.changed_rows(changes)
 
-    counts, label = np.sum(verified.candidates >= 0, axis=1), labels(output)
-    found = (verified.margin > 0) & (verified.new_label != label) & (counts > 0)
-    changes = table.changes(np.where(found[:, None], verified.candidates, -1))
-    checked_inputs = np.concatenate([unchanged[found], verified.inputs[found]])
-    starts = range(0, len(checked_inputs), model.max_batch_size)
+    checked = np.concatenate([unchanged[found], inputs[found]])
+    starts = range(0, len(checked), batch_size)
     adapter.warn_if_estimator_disagrees(
-        (
-            table.frame(checked_inputs[start:][: model.max_batch_size])
-            for start in starts
-        ),
-        np.append(label[found], verified.new_label[found]),
+        (table.frame(checked[start : start + batch_size]) for start in starts),
+        np.append(label[found], new_label[found]),
     )
 
     # Ask the model whether new float32 values may be shown in short form.
-    queries, confirmed = verified.queries, set()
-    adjacent, to_check = adjacent_columns(table, verified.candidates, changes)
-    if to_check:
-        nearby = Table.of(data, rows, adjacent, groups)
-        oracle = Oracle(model_for(nearby), nearby, goal, max_queries - queries)
-        scores = oracle({row: verified.candidates[row, None] for row in to_check})
-        confirmed = {row for row, (score,) in scores.items() if score > 0}
-        queries = max_queries - oracle.remaining
-    enumerated = np.array([method.enumerated_size[row] for row in table.row_numbers])
-    minimal = found & (counts <= enumerated + 1)
-    new_label = np.where(found, verified.new_label, label)
-    label, new_label, margin = adapter.for_user(label, new_label, verified.margin)
-    changed = table.changed_rows(changes)
-    changes = with_short_digits(table, changes, confirmed)
+    adjacent, to_check = adjacent_table(table, candidates, changes)
+    oracle = Oracle(model_for(adjacent), adjacent, goal, max_queries - queries)
+    shorten(table, changes, oracle.valid(to_check))
+    queries = max_queries - oracle.remaining
+
+    new_label = np.where(found, new_label, label)
+    label, new_label, margin = adapter.for_user(label, new_label, margin)
     return Counterfactual(
         changed, changes, found, minimal, label, new_label, margin, queries
     )

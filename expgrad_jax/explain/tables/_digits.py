@@ -7,54 +7,46 @@ confirms it. The model may accept nothing but float32, so it is asked about the 
 float32 value instead, such that the short form lies between two values that both work.
 """
 
-from collections.abc import Hashable
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from expgrad_jax.explain.tables._columns import Column
+from expgrad_jax.explain._oracle import CandidatesByRow
 from expgrad_jax.explain.tables._table import Changes, Table
 
 
-def adjacent_columns(
+def adjacent_table(
     table: Table, candidates: np.ndarray, changes: Changes
-) -> tuple[dict[Hashable, Column], list[int]]:
+) -> tuple[Table, CandidatesByRow]:
     """Moves each new number to the adjacent float on the side of its short form.
 
-    Returns the table's columns with those values replaced, and the rows in which a new
-    number differs from its short form.
+    Returns the table with those values, and the candidates to check on it.
     """
-    columns, rows = dict(table.columns), set()
-    positions = {name: position for position, name in enumerate(columns)}
+    columns, to_check = dict(table.columns), {}
     for row, change in enumerate(changes):
         for name, (_, new) in change.items():
             dtype = table.rows.storage(name)
-            if columns[name].std is None or (short := _short(new, dtype)) == new:
-                continue
-            side = dtype.type(np.inf if short > new else -np.inf)
-            values = columns[name].values.copy()
-            index = candidates[row, positions[name]]
-            values[index] = np.nextafter(dtype.type(new), side)
-            columns[name] = columns[name]._replace(values=values)
-            rows.add(row)
-    return columns, sorted(rows)
+            if columns[name].std is not None and (short := _short(new, dtype)) != new:
+                side = dtype.type(np.inf if short > new else -np.inf)
+                values = columns[name].values.copy()
+                index = candidates[row, table.builder.slots[name]]
+                values[index] = np.nextafter(dtype.type(new), side)
+                columns[name] = columns[name]._replace(values=values)
+                to_check[row] = candidates[row]
+    return dataclasses.replace(table, columns=columns) if to_check else table, to_check
 
 
-def with_short_digits(table: Table, changes: Changes, confirmed: set[int]) -> Changes:
-    """Shortens all old values, and the new numbers of the rows in ``confirmed``.
+def shorten(table: Table, changes: Changes, confirmed: CandidatesByRow) -> None:
+    """Shortens all old values in place, and the new numbers of the confirmed rows.
 
     A new category stays exact, because a model looks categories up by equality.
     """
-
-    def user_labels(row: int, name: Hashable, old: Any, new: Any) -> tuple[Any, Any]:
-        dtype = table.rows.storage(name)
-        may_shorten = row in confirmed and table.columns[name].std is not None
-        return _short(old, dtype), _short(new, dtype) if may_shorten else new
-
-    return [
-        {name: user_labels(row, name, *values) for name, values in change.items()}
-        for row, change in enumerate(changes)
-    ]
+    for row, change in enumerate(changes):
+        for name, (old, new) in change.items():
+            dtype = table.rows.storage(name)
+            is_safe = row in confirmed and table.columns[name].std is not None
+            change[name] = _short(old, dtype), _short(new, dtype) if is_safe else new
 
 
 def _short(value: Any, dtype: np.dtype) -> Any:

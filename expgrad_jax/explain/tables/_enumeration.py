@@ -25,19 +25,12 @@ REFINED_SETS = 8
 
 
 class Moves(NamedTuple):
-    """A list of moves, sorted by slot. A move changes one cell to one value.
+    """A list of moves, sorted by slot. A move changes one cell to one value."""
 
-    Attributes:
-        slot: The cell's position in a candidate.
-        value_index: The index of the new value among the column's allowed values.
-        distance: The distance from the old value to the new one.
-        gain: How much the move alone raises the score, or 0 until that is measured.
-    """
-
-    slot: np.ndarray
-    value_index: np.ndarray
-    distance: np.ndarray
-    gain: np.ndarray
+    slot: np.ndarray  # The cell's position in a candidate.
+    value_index: np.ndarray  # The new value's index among the column's values.
+    distance: np.ndarray  # From the old value to the new one.
+    gain: np.ndarray  # How much the move alone raises the score, or 0 until measured.
 
     @classmethod
     def on_grid(cls, cells: list[Cell], size: int, singles: Self | None = None) -> Self:
@@ -46,18 +39,16 @@ class Moves(NamedTuple):
         Their gains are interpolated from ``singles``, the moves that were scored alone.
         """
         parts = []
-        if singles is not None:
-            starts = np.searchsorted(singles.slot, np.arange(cells[-1].slot + 2))
         for cell in cells:
             indices = cell.grid(*GRIDS[min(size, len(GRIDS)) - 1])
             gain = np.zeros(len(indices))
             if singles is not None:
-                of_cell = slice(starts[cell.slot], starts[cell.slot + 1])
+                of_cell = slice(*singles.slot.searchsorted([cell.slot, cell.slot + 1]))
                 tried, gains = singles.value_index[of_cell], singles.gain[of_cell]
                 best = np.argsort(-gains, kind="stable")[:BEST_VALUES]
                 indices = np.union1d(indices, tried[best[gains[best] > 0]])
                 gain = np.interp(indices, tried, gains)
-            slot = np.full(len(indices), cell.slot, np.int32)
+            slot = np.full(len(indices), cell.slot)
             parts.append((slot, indices, cell.distance(indices), gain))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -91,8 +82,7 @@ class Moves(NamedTuple):
 def score_until_valid(base: np.ndarray, moves: Moves, sets: np.ndarray) -> Stage:
     """Scores sets of moves in growing batches, until a batch contains a valid set.
 
-    It also stops when a whole batch scores ``-inf``, as it does once the budget is
-    spent.
+    It also stops when a whole batch scores ``-inf``, as once the budget is spent.
     """
     scores, size = [np.empty(0)], FIRST_BATCH
     while len(sets) and not np.any(scores[-1] > 0):

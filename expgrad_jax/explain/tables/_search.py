@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.random import Generator
 
 from expgrad_jax.explain._oracle import CandidatesByRow, Oracle, Stage
+from expgrad_jax.explain.tables._adapters import Range
 from expgrad_jax.explain.tables._enumeration import (
     REFINED_SETS,
     Moves,
@@ -18,8 +19,7 @@ from expgrad_jax.explain.tables._enumeration import (
 from expgrad_jax.explain.tables._table import Cell
 from expgrad_jax.optimizers._adaptive import exp_md
 
-# One enumeration may use this fraction of the remaining queries. The rest is kept for
-# the later stages.
+# One enumeration may use this fraction of the remaining queries.
 ENUMERATION_BUDGET_FRACTION = 0.85
 # The random search takes this many steps, with this many samples each. The radius of
 # its ℓ1 ball grows by this factor at each step.
@@ -31,42 +31,38 @@ LINE_POINTS = 16
 
 
 class RowSearch:
-    """Searches for counterfactuals, and prunes them.
+    """Searches for counterfactuals, and prunes them."""
 
-    Attributes:
-        refine_grid: Whether to search between the grid's values. That is needed when
-            the target is a range, which the outputs at two adjacent values can
-            straddle.
-        enumerated_size: For each row number, the largest size up to which every set of
-            cells was tried.
-    """
-
-    def __init__(self, refine_grid: bool) -> None:
-        self.refine_grid = refine_grid
-        self._cells: dict[int, list[Cell]] = {}
+    def __init__(self) -> None:
+        # For each row, the largest size up to which every set of cells was tried.
         self.enumerated_size: dict[int, int] = {}
-        self._moves: dict[int, Moves] = {}
 
-    def search(self, oracle: Oracle, keys: jax.Array) -> CandidatesByRow:
-        seeds, self._moves = np.asarray(jax.random.key_data(keys)), {}
-        return oracle.run({k: self._search(oracle, k, s) for k, s in enumerate(seeds)})
+    def __call__(
+        self, oracle: Oracle, rows: list[int], keys: jax.Array
+    ) -> CandidatesByRow:
+        seeds = np.asarray(jax.random.key_data(keys))
+        return oracle.run({row: self._explain(oracle, row, seeds[row]) for row in rows})
 
-    def prune(self, oracle: Oracle, found: CandidatesByRow) -> CandidatesByRow:
-        return oracle.run({k: self._prune(oracle, k, w) for k, w in found.items()})
+    def _explain(self, oracle: Oracle, row: int, seed: np.ndarray) -> Stage:
+        self.enumerated_size[row], cells = 0, oracle.task.cells(row)
+        change = (yield from self._search(oracle, row, cells, seed)) if cells else None
+        if change is not None:
+            cells = [cell for cell in cells if change[cell.slot] >= 0]
+            for cell in sorted(cells, key=lambda c: -c.distance(change[c.slot])):
+                if cell.is_number and cell.old is not None:
+                    change = yield from _shrink_value(change, cell)
+        return change
 
-    def _search(self, oracle: Oracle, row: int, seed: np.ndarray) -> Stage:
-        base, cells = oracle.task.unchanged(row), oracle.task.cells(row)
-        row_number = oracle.task.row_numbers[row]
-        self.enumerated_size[row_number], self._cells[row] = 0, cells
-        if not cells:
-            return None
+    def _search(self, oracle: Oracle, row: int, cells: list[Cell], seed: Any) -> Stage:
+        base = oracle.task.unchanged()
 
         def fits(moves: Moves, size: int) -> bool:
             budget = ENUMERATION_BUDGET_FRACTION * oracle.remaining[row]
             return moves.count_sets(size) <= budget
 
         def refine(changes: np.ndarray) -> Stage:
-            for change in changes if self.refine_grid else ():
+            # The outputs at two adjacent values of the grid can straddle a range.
+            for change in changes if isinstance(oracle.goal, Range) else ():
                 for cell in cells:
                     if cell.is_number and change[cell.slot] >= 0:
                         change, score = yield from _refine_value(change, cell)
@@ -87,7 +83,7 @@ class RowSearch:
             if (change := (yield from refine(singles.apply(base, best)))) is not None:
                 return change
         for size in range(2, len(cells) + 2 if complete else 2):
-            self.enumerated_size[row_number] = size - 1
+            self.enumerated_size[row] = size - 1
             if size > len(cells):
                 return None
             if not fits(moves := Moves.on_grid(cells, size, singles), size):
@@ -96,33 +92,21 @@ class RowSearch:
             if change is not None:
                 return change
 
-        moves = self._moves[row] = Moves.on_grid(cells, 3, singles)
-        rng = np.random.default_rng(seed)
+        moves, rng = Moves.on_grid(cells, 3, singles), np.random.default_rng(seed)
         change = yield from _optimise(base, moves, rng, lambda: oracle.remaining[row])
         if change is None:
             change = yield from _beam_search(base, moves, MAX_BEAM_DEPTH)
-        return change
-
-    def _prune(self, oracle: Oracle, row: int, change: np.ndarray) -> Stage:
-        if row in self._moves:
-            change = yield from _undo_moves(change)
-            base, count = oracle.task.unchanged(row), np.sum(change >= 0)
-            if count > self.enumerated_size[oracle.task.row_numbers[row]] + 1:
-                max_moves = min(count - 1, MAX_BEAM_DEPTH)
-                fewer = yield from _beam_search(base, self._moves[row], max_moves)
-                change = change if fewer is None else (yield from _undo_moves(fewer))
-        cells = [c for c in self._cells[row] if change[c.slot] >= 0]
-        for cell in sorted(cells, key=lambda c: -c.distance(change[c.slot])):
-            if cell.is_number and cell.old is not None:
-                change = yield from _shrink_value(change, cell)
-        return change
+        if change is None:
+            return None
+        change = yield from _undo_moves(change)
+        if (count := np.sum(change >= 0)) <= self.enumerated_size[row] + 1:
+            return change
+        fewer = yield from _beam_search(base, moves, min(count - 1, MAX_BEAM_DEPTH))
+        return change if fewer is None else (yield from _undo_moves(fewer))
 
 
 def _optimise(
-    base: np.ndarray,
-    moves: Moves,
-    rng: np.random.Generator,
-    queries_left: Callable[[], Any],
+    base: np.ndarray, moves: Moves, rng: Generator, queries_left: Callable[[], Any]
 ) -> Stage:
     """Samples sets of moves, and learns the probability of each move with `exp_md`.
 
@@ -140,8 +124,7 @@ def _optimise(
     for _ in range(ROUNDS):
         if not queries_left():
             break
-        # Mixing in a uniform distribution keeps the search exploring where the output
-        # is constant.
+        # A uniform share keeps the search exploring where the output is constant.
         mixed = np.asarray(probabilities)[:count]
         mixed = mixed + max(radius - mixed.sum(), 0.2 * radius) / count
         edges = np.append(0, np.cumsum(mixed, dtype=float))
@@ -154,16 +137,13 @@ def _optimise(
         scores = yield candidates
         if scores.max() > 0:
             return candidates[np.where(scores > 0, used.sum(axis=1), np.inf).argmin()]
-        # Using ranks makes the gradient estimate independent of the scale of the
-        # output.
+        # Ranks make the gradient estimate independent of the scale of the output.
         ranks = np.searchsorted(np.sort(scores), scores) / SAMPLES
         advantage = np.broadcast_to((ranks**3 - np.mean(ranks**3))[:, None], used.shape)
         grads = -np.bincount(picked[used], advantage[used], len(weights))
         radius = min(radius * RADIUS_GROWTH, 2.0 * len(slots))
-        normalised = (grads / (np.abs(grads).max() or 1)).astype(np.float32)
-        probabilities, state = _step(
-            probabilities, state, normalised, np.float32(radius)
-        )
+        grads = (grads / (np.abs(grads).max() or 1)).astype(np.float32)
+        probabilities, state = _step(probabilities, state, grads, np.float32(radius))
     return None
 
 
@@ -173,12 +153,10 @@ def _start(probabilities: jax.Array) -> Any:
 
 
 @jax.jit
-def _step(
-    probabilities: jax.Array, state: Any, grads: jax.Array, radius: jax.Array
-) -> Any:
+def _step(probabilities: jax.Array, state: Any, grads: jax.Array, radius: Any) -> Any:
     optimizer = exp_md(radius=radius, lower=0.0, upper=1.0)
     updates, state = optimizer.update(grads, state, probabilities)
-    return jnp.add(probabilities, updates), state
+    return probabilities + updates, state
 
 
 def _undo_moves(change: np.ndarray) -> Stage:
@@ -222,16 +200,13 @@ def _refine_value(change: np.ndarray, cell: Cell) -> Stage:
     """Refines one cell's value, and returns the best change and its score."""
     indices = cell.allowed
     while True:
-        trials = np.unique(np.linspace(0, len(indices) - 1, LINE_POINTS).astype(int))
-        candidates = np.tile(change, (len(trials), 1))
-        candidates[:, cell.slot] = indices[trials]
+        trials, candidates = _along(change, cell, indices)
         scores = yield candidates
         best = int(scores.argmax())
         if scores[best] > 0 or len(trials) == len(indices):
             return candidates[best], scores[best]
-        indices = indices[
-            trials[max(best - 1, 0)] : trials[min(best + 1, LINE_POINTS - 1)] + 1
-        ]
+        before, after = trials[np.clip([best - 1, best + 1], 0, LINE_POINTS - 1)]
+        indices = indices[before : after + 1]
 
 
 def _shrink_value(change: np.ndarray, cell: Cell) -> Stage:
@@ -243,12 +218,18 @@ def _shrink_value(change: np.ndarray, cell: Cell) -> Stage:
     else:
         between = cell.allowed[(values < old) & (cell.allowed > new)][::-1]
     while len(between):
-        trials = np.unique(np.linspace(0, len(between) - 1, LINE_POINTS).astype(int))
-        candidates = np.tile(change, (len(trials), 1))
-        candidates[:, cell.slot] = between[trials]
+        trials, candidates = _along(change, cell, between)
         valid = np.flatnonzero((yield candidates) > 0)
         if not len(valid):
             break
         change, first = candidates[valid[0]], valid[0]
         between = between[trials[first - 1] + 1 if first else 0 : trials[first]]
     return change
+
+
+def _along(change: np.ndarray, cell: Cell, indices: np.ndarray) -> tuple[Any, Any]:
+    """Returns evenly spaced positions in ``indices``, and a candidate for each."""
+    trials = np.unique(np.linspace(0, len(indices) - 1, LINE_POINTS).astype(int))
+    candidates = np.tile(change, (len(trials), 1))
+    candidates[:, cell.slot] = indices[trials]
+    return trials, candidates

@@ -1,9 +1,8 @@
 """Encodes the changes to a table's rows as vectors of indices."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class Cell(NamedTuple):
         return self.allowed[np.union1d(nearest, even)]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Table:
     """The problem of finding a counterfactual for each row.
 
@@ -62,38 +61,23 @@ class Table:
     member to set. An index equal to the number of members means that none is set.
     """
 
+    data: Frame
     rows: Frame
     columns: dict[Hashable, Column]
     groups: list[OneHot]
-    old: dict[Hashable, list[Any]]
-    builder: FrameBuilder
-    # The positions in `rows` of the rows in the current chunk.
-    row_numbers: np.ndarray
 
-    @classmethod
-    def of(
-        cls,
-        data: Frame,
-        rows: Frame,
-        columns: dict[Hashable, Column],
-        groups: list[OneHot],
-    ) -> Self:
-        """Returns the problem for all the rows."""
-        names = [*columns, *(name for group in groups for name in group.members)]
-        old = {name: rows.values(name) for name in names}
-        builder = FrameBuilder(data, rows, columns)
-        return cls(rows, columns, groups, old, builder, np.arange(len(rows)))
+    def __post_init__(self) -> None:
+        members = [name for group in self.groups for name in group.members]
+        self.old = {name: self.rows.values(name) for name in [*self.columns, *members]}
+        self.builder = FrameBuilder(self.data, self.rows, self.columns)
+        self.layouts = [np.array([*self._layout(group)], int) for group in self.groups]
 
-    def take(self, rows: Any) -> Self:
-        return dataclasses.replace(self, row_numbers=self.row_numbers[rows])
-
-    def unchanged(self, row: int) -> np.ndarray:
+    def unchanged(self) -> np.ndarray:
         return np.full(len(self.columns) + len(self.groups), -1, np.int32)
 
     def inputs(self, row: int, candidates: np.ndarray) -> np.ndarray:
-        """Appends the row's number, from which `frame` looks up the unchanged cells."""
-        row_number = np.full((len(candidates), 1), self.row_numbers[row], np.int32)
-        return np.concatenate([candidates, row_number], axis=1)
+        """Appends the row, in which `frame` looks up the unchanged cells."""
+        return np.hstack([candidates, np.full((len(candidates), 1), row, np.int32)])
 
     def frame(self, inputs: np.ndarray) -> Any:
         """Returns the table that ``predict`` receives for these inputs."""
@@ -101,9 +85,9 @@ class Table:
 
     def cells(self, row: int) -> list[Cell]:
         """Returns the cells of a row that can change. A one-hot group is one cell."""
-        row_number, cells = self.row_numbers[row], {}
+        cells = {}
         for slot, (name, column) in enumerate(self.columns.items()):
-            old = self.old[name][row_number]
+            old = self.old[name][row]
             if column.std is not None and isinstance(old, str):
                 raise TypeError(
                     f"`rows` has the text {old!r} in column {name!r}, where `data` has "
@@ -112,7 +96,7 @@ class Table:
             cells[name] = Cell(slot, column, _allowed(column, old), old)
         group_cells = []
         for slot, group in enumerate(self.groups, len(self.columns)):
-            flags = [self.old[name][row_number] for name in group.members]
+            flags = [self.old[name][row] for name in group.members]
             members = [cells.pop(name, None) for name in group.members]
             group_cells.append(_group_cell(slot, group, flags, members))
         return [cell for cell in (*cells.values(), *group_cells) if len(cell.allowed)]
@@ -141,16 +125,12 @@ class Table:
         """Returns an index for each column, with each group expanded to its members."""
         indices = candidates[:, : len(self.columns)]
         indices = indices.copy() if self.groups else indices
-        for slot, layout in enumerate(self._layouts, len(self.columns)):
+        for slot, layout in enumerate(self.layouts, len(self.columns)):
             positions, slots, unset, set_ = layout.reshape(-1, 4).T
             (moved,) = np.nonzero(candidates[:, slot] >= 0)
             is_set = candidates[moved, slot, None] == positions
             indices[moved[:, None], slots] = np.where(is_set, set_, unset)
         return indices
-
-    @functools.cached_property
-    def _layouts(self) -> list[np.ndarray]:
-        return [np.array(list(self._layout(group)), int) for group in self.groups]
 
     def _layout(self, group: OneHot) -> Iterator[tuple[int, ...]]:
         """Yields each free member's position, slot, and indices of the values 0, 1."""

@@ -1,5 +1,7 @@
 """Removes features from a valid change, and then shrinks the remaining ones."""
 
+from typing import Any
+
 import numpy as np
 
 from expgrad_jax.explain._oracle import Stage
@@ -8,8 +10,7 @@ from expgrad_jax.explain._oracle import Stage
 MAX_GROUPS = 32
 # How many different numbers of groups are tried for removal at once.
 REMOVAL_TRIALS = 8
-# Greedy selection and the shrinking of single features handle at most this many
-# features.
+# Greedy selection and the shrinking of single features handle at most this many.
 MAX_SINGLE_FEATURES = 10
 
 
@@ -19,27 +20,37 @@ def prune_change(w: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Stage:
     max_change = np.maximum(np.abs(w), 1)
     lower, upper = np.maximum(lower, -max_change), np.minimum(upper, max_change)
     largest = np.argsort(-np.abs(w), kind="stable")[:MAX_GROUPS]
-    w = yield from _keep_largest(w)
-    while (before := np.count_nonzero(w)) > 1:
+    order = _by_size(w)
+    w = yield from _drop_first(w, np.split(order, len(order)), len(order))
+    while (count := np.count_nonzero(w)) > 1:
         w = yield from _scale_up(w, lower, upper)
-        w = yield from _drop_least_useful(w)
-        if np.count_nonzero(w) == before:
+        order = _by_size(w)
+        groups = np.array_split(order, min(len(order), MAX_GROUPS))
+        w = yield from _drop_least_useful(w, groups)
+        if np.count_nonzero(w) == count:
             break
     if np.count_nonzero(w) <= MAX_SINGLE_FEATURES:
         w = yield from _select_greedily(w, largest, lower, upper)
-    return (yield from _shrink(w))
+    largest = _by_size(w)[::-1][:MAX_SINGLE_FEATURES]
+    w = yield from shrink(w, np.flatnonzero(w), 8)
+    for feature in largest:
+        w = yield from shrink(w, feature, 4)
+    return w
 
 
-def _keep_largest(w: np.ndarray) -> Stage:
-    """Removes as many of the smallest changes as possible."""
-    order = _by_size(w)
-    return (yield from _drop_first(w, np.split(order, len(order)), len(order)))
+def shrink(w: np.ndarray, entries: Any, bisections: int) -> Stage:
+    """Scales some entries of a valid candidate down, as far as it stays valid."""
+    low, high, best = 0.0, 1.0, w
+    for _ in range(bisections):
+        trial, middle = w.copy(), (low + high) / 2
+        trial[entries] *= middle
+        (score,) = yield trial[None]
+        low, high, best = (low, middle, trial) if score > 0 else (middle, high, best)
+    return best
 
 
-def _drop_least_useful(w: np.ndarray) -> Stage:
-    """Removes the groups of features whose removal lowers the score least."""
-    order = _by_size(w)
-    groups = np.array_split(order, min(len(order), MAX_GROUPS))
+def _drop_least_useful(w: np.ndarray, groups: list[np.ndarray]) -> Stage:
+    """Sets those groups of entries to 0 whose removal lowers the score least."""
     scores = yield np.stack([_without(w, [group]) for group in groups])
     if scores.max() <= 0:
         return w
@@ -52,12 +63,8 @@ def _drop_least_useful(w: np.ndarray) -> Stage:
 
 def _drop_first(w: np.ndarray, groups: list[np.ndarray], limit: int) -> Stage:
     """Removes up to ``limit`` leading groups, trying geometrically spaced counts."""
-    kept = (
-        np.geomspace(len(groups) - limit + 1, len(groups), REMOVAL_TRIALS)
-        .round()
-        .astype(int)
-    )
-    counts = len(groups) + 1 - np.unique(kept)
+    kept = np.geomspace(len(groups) - limit + 1, len(groups), REMOVAL_TRIALS)
+    counts = len(groups) + 1 - np.unique(kept.round().astype(int))
     candidates = np.stack([_without(w, groups[:count]) for count in counts])
     scores = yield candidates
     return candidates[np.argmax(scores > 0)] if scores.max() > 0 else w
@@ -76,12 +83,8 @@ def _select_greedily(
     """Looks for a sparser change by greedily moving features to their bounds."""
     grown = np.zeros_like(w)
     for _ in range(np.count_nonzero(w) - 1):
-        moves = [
-            (feature, bound)
-            for feature in features[grown[features] == 0]
-            for bound in (lower[feature], upper[feature])
-            if bound
-        ]
+        free = features[grown[features] == 0]
+        moves = [(k, bound) for k in free for bound in (lower[k], upper[k]) if bound]
         candidates = np.tile(grown, (len(moves), 1))
         for candidate, (feature, bound) in zip(candidates, moves, strict=True):
             candidate[feature] = bound
@@ -89,21 +92,6 @@ def _select_greedily(
         grown = candidates[scores.argmax()]
         if scores.max() > 0:
             return grown
-    return w
-
-
-def _shrink(w: np.ndarray) -> Stage:
-    """Bisects on a scale factor for all features, and then for each of the largest."""
-    all_changed = np.flatnonzero(w)
-    for features in [all_changed, *_by_size(w)[::-1][:MAX_SINGLE_FEATURES, None]]:
-        low, high = 0.0, 1.0
-        for _ in range(8 if features is all_changed else 4):
-            trial = w.copy()
-            trial[features] *= (middle := (low + high) / 2)
-            (score,) = yield trial[None]
-            low, high = (low, middle) if score > 0 else (middle, high)
-        w = w.copy()
-        w[features] *= high
     return w
 
 
