@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -62,7 +63,9 @@ class Batch:
         """Gives inputs the shape and the dtype that the model expects."""
         return in_dtype(inputs.reshape(len(inputs), *self.x.shape[1:]), self.dtype)
 
-    def wrap(self, predict: Any, pipeline: Pipeline) -> tuple[Model, np.ndarray]:
+    def wrap(
+        self, predict: Callable[[Any], Any], pipeline: Pipeline
+    ) -> tuple[Model, np.ndarray]:
         """Returns the model of flattened inputs, and its output on the originals."""
         model = Model(
             lambda inputs: predict(self.for_model(inputs)),
@@ -102,7 +105,9 @@ def _as_floats(name: str, x: np.ndarray) -> np.ndarray:
     return x
 
 
-def _check_integers_equal_floats(predict: Any, integers: Any, floats: Any) -> None:
+def _check_integers_equal_floats(
+    predict: Any, integers: np.ndarray, floats: np.ndarray
+) -> None:
     """Raises if the model treats integers differently from the same values as floats.
 
     Some image models divide integer pixels by 255, but not float pixels. Gradients need

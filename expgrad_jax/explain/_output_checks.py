@@ -26,9 +26,8 @@ class OutputSummary:
         self.minimum = output.min(initial=self.minimum)
         self.maximum = output.max(initial=self.maximum)
         if self.only_indices:
-            is_index = np.all(output == np.abs(output.round()))
-            self.only_indices = output.ndim == 1 and bool(is_index)
-            self.labels.update(output.tolist() if self.only_indices else ())
+            is_index = output == np.abs(output.round())
+            self.only_indices = output.ndim == 1 and bool(is_index.all())
         if self.only_probabilities:
             total = output.sum(axis=1) if output.ndim == 2 else 1
             inside = np.all((output >= 0) & (output <= 1))
@@ -66,10 +65,8 @@ class OutputSummary:
                 "distinct value is treated as a class of its own. If they are scores, "
                 'pass `outputs="probabilities"` or `outputs="logits"`.'
             )
-        if not self.has_scores and 0 < len(self.labels) <= MAX_LABELS:
-            yield from self._check_missing_classes(
-                set(np.ravel(wanted).tolist()) - self.labels
-            )
+        if 0 < len(self.labels) <= MAX_LABELS and not self.has_scores:
+            yield from self._check_missing_classes(wanted)
         if self.is_random:
             yield (
                 "`predict` is random: it gave different outputs for the same input, "
@@ -78,32 +75,28 @@ class OutputSummary:
             )
 
     def _check_logits(self, black_box: bool) -> Iterator[str]:
+        constant = self.minimum if self.minimum == self.maximum else np.nan
         # A constant 0 or 1 means the same class as a logit and as a label.
-        if black_box and self.only_indices and self.labels not in ({0}, {1}):
+        if black_box and self.only_indices and constant not in (0, 1):
             raise ValueError(
                 "`predict` returns only whole numbers, which look like hard labels. "
                 'Pass `outputs="labels"`, or better, a function that returns scores.'
             )
         # A constant of at least 0.5 means class 1 as a logit and as a probability.
-        always_class_one = 0.5 <= self.minimum == self.maximum
-        if self.only_probabilities and not (self.only_indices or always_class_one):
+        if self.only_probabilities and not (self.only_indices or constant >= 0.5):
             yield (
                 "`predict` returned values that look like probabilities, but they were "
                 "read as logits. If they are probabilities, pass "
                 '`outputs="probabilities"`.'
             )
 
-    def _check_missing_classes(self, missing: set[Any]) -> Iterator[str]:
+    def _check_missing_classes(self, wanted: Any) -> Iterator[str]:
         seen = sorted(self.labels, key=str)
-        for name in missing:
+        spellings = {str(name).strip().casefold() for name in seen}
+        for name in set(np.ravel(wanted).tolist()) - self.labels:
             message = f"`predict` never returned the class {name!r}, but only {seen}."
-            is_misspelt = any(_normalised(name) == _normalised(other) for other in seen)
+            is_misspelt = str(name).strip().casefold() in spellings
             if is_misspelt or isinstance(name, str) != isinstance(seen[0], str):
                 raise ValueError(f"{message} Name one of these as `target` or `label`.")
             if isinstance(name, str):
                 yield f"{message} Check its spelling in `target` or `label`."
-
-
-def _normalised(name: Any) -> str:
-    """Returns a class name without its case and surrounding spaces."""
-    return str(name).strip().casefold()

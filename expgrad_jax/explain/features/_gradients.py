@@ -1,7 +1,5 @@
 """Searches for a valid change along the model's gradient, or along estimates of it."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,7 +98,11 @@ class GradientSearch:
             return self.descent.loss(margin).sum(), margin
 
         def step(
-            carry: DescentState, task: Features, goal: Goal, grads: Any, margin: Any
+            carry: DescentState,
+            task: Features,
+            goal: Goal,
+            grads: jax.Array,
+            margin: jax.Array,
         ) -> DescentState:
             return self.descent.step(
                 carry,

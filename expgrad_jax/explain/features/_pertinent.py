@@ -1,6 +1,5 @@
 """Pertinent negatives and positives (Dhurandhar et al., 2018)."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -133,10 +132,12 @@ def pertinent_negative(
     """
     max_queries = _query_limit(max_queries, black_box)
     pipeline = Pipeline(outputs, max_queries, key, chunk_size, progress)
-    search = FeatureSearch(black_box, l1, l2, kappa, optimizer, steps, samples, prune)
+    search = FeatureSearch(
+        black_box, l1, l2, kappa, optimizer, steps, samples, prune, keep_label=False
+    )
     batch = Batch("x", x, black_box)
     task = negative_task(batch, lower, upper, scale, frozen)
-    result = _explain(predict, batch, task, target, pipeline, search, keep_label=False)
+    result = _explain(predict, batch, task, target, pipeline, search)
     return result._replace(found=result.found & (result.new_label != result.label))
 
 
@@ -182,12 +183,14 @@ def pertinent_positive(
     """
     max_queries = _query_limit(max_queries, black_box)
     pipeline = Pipeline(outputs, max_queries, key, chunk_size, progress)
-    search = FeatureSearch(black_box, l1, l2, kappa, optimizer, steps, samples, prune)
+    search = FeatureSearch(
+        black_box, l1, l2, kappa, optimizer, steps, samples, prune, keep_label=True
+    )
     batch = Batch("x", x, black_box)
     background = in_dtype(batch.background(background), batch.dtype)
     background = background.astype(batch.x.dtype)
     task = positive_task(batch, background, frozen)
-    result = _explain(predict, batch, task, None, pipeline, search, keep_label=True)
+    result = _explain(predict, batch, task, None, pipeline, search)
     delta = result.input.astype(batch.x.dtype) - background.reshape(batch.x.shape)
     return result._replace(delta=delta)
 
@@ -204,12 +207,10 @@ def _explain(
     target: Any,
     pipeline: Pipeline,
     search: FeatureSearch,
-    keep_label: bool,
 ) -> Explanation:
     model, output = batch.wrap(predict, pipeline)
-    goal = Goal.of(output, target, keep_label or target is not None, "target")
-    run = functools.partial(search, keep_label=keep_label)
-    verified = pipeline.run(model, task, goal, run, stacklevel=4)
+    goal = Goal.of(output, target, search.keep_label or target is not None, "target")
+    verified = pipeline.run(model, task, goal, search, stacklevel=4)
     _, inputs, new_label, margin, queries = verified
     inputs, label = batch.for_model(inputs), labels(output)
     delta = inputs.astype(batch.x.dtype) - batch.x

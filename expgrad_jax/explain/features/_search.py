@@ -13,6 +13,7 @@ from expgrad_jax.explain._oracle import CandidatesByRow, Oracle, Stage
 from expgrad_jax.explain._prune import prune_change
 from expgrad_jax.explain.features._descent import SparseDescent
 from expgrad_jax.explain.features._gradients import GradientSearch
+from expgrad_jax.explain.features._task import Features
 from expgrad_jax.optimizers._adaptive import exp_md
 
 GRADIENT_STEPS = 300
@@ -41,6 +42,7 @@ class FeatureSearch:
     steps: int | None
     samples: int
     prune: bool
+    keep_label: bool  # True for a pertinent positive.
 
     def __post_init__(self) -> None:
         _checks.check_choice("prune", self.prune, (False, True))
@@ -62,10 +64,10 @@ class FeatureSearch:
         self.gradients = GradientSearch(descent, self.samples)
 
     def __call__(
-        self, oracle: Oracle, rows: list[int], keys: jax.Array, *, keep_label: bool
+        self, oracle: Oracle, rows: list[int], keys: jax.Array
     ) -> CandidatesByRow:
-        """Runs the search. ``keep_label`` is true for a pertinent positive."""
-        boxes = {row: oracle.task.take(row).box() for row in rows}
+        task: Features = oracle.task
+        boxes = {row: task.take(row).box() for row in rows}
         movable = [row for row, (low, high) in boxes.items() if np.any(low < high)]
         found: CandidatesByRow = {}
 
@@ -79,7 +81,7 @@ class FeatureSearch:
 
         # A user who passes a penalty or an optimiser wants the result of that
         # optimisation, so the grid search is skipped.
-        if not keep_label and self.l1 is None and self.optimizer is None:
+        if not self.keep_label and self.l1 is None and self.optimizer is None:
             budget = int(GRID_BUDGET_FRACTION * oracle.remaining[rows].min())
             grids = {row: _try_single_features(*boxes[row], budget) for row in movable}
             found |= oracle.run(grids)
@@ -88,12 +90,10 @@ class FeatureSearch:
             found |= self.gradients.exact(oracle, unsolved(), steps)
         # Two-point estimates also help with a JAX model whose gradient is zero, for
         # example because it saturates.
-        if unsolved() and (
-            self.black_box or not self.gradients.has_line_search(oracle.task)
-        ):
+        if unsolved() and (self.black_box or not self.gradients.has_line_search(task)):
             steps = affordable_steps(self.samples + 1, self.steps)
             found |= self.gradients.estimated(oracle, unsolved(), keys, steps)
-        if keep_label:  # The whole input is valid, so pruning can start from it.
+        if self.keep_label:  # The whole input is valid, so pruning can start from it.
             found = {row: low + high for row, (low, high) in boxes.items()} | found
         wanted = [row for row, w in found.items() if self.prune and w.any()]
         stages = {row: prune_change(found[row], *boxes[row]) for row in wanted}

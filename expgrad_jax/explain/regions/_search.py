@@ -71,8 +71,8 @@ class RegionSearch:
     ) -> CandidatesByRow:
         """Optimises the grid of each row, and returns the best candidate checked."""
         padded, black_box = self.model.padded(rows), self.model.black_box
-        task, keys = oracle.task.take(padded), keys[padded]
-        cost = PERTURBATIONS + 1 if black_box else 1
+        task, goal = oracle.task.take(padded), oracle.goal.take(padded)
+        keys, cost = keys[padded], PERTURBATIONS + 1 if black_box else 1
         budget = oracle.remaining[rows].min() - BISECTIONS - 3
         steps = min(self.steps, int(budget / (cost + 1 / CHECK_EVERY)))
         areas = np.full(len(padded), max(INITIAL_AREA, self.area or 0))
@@ -85,10 +85,10 @@ class RegionSearch:
         def gradient(step: int, augment_images: Any, shift_masks: Any) -> jax.Array:
             oracle.remaining[rows] -= 1
             draws = keys, augment_images, shift_masks
-            return self._gradient(w, np.float32(areas), task, label, draws, step)
+            return self._gradient(w, np.float32(areas), task, goal.label, draws, step)
 
         if steps > 0 and not black_box:
-            task, label = jax.tree.map(jnp.asarray, task), oracle.goal.label[padded]
+            task = jax.tree.map(jnp.asarray, task)
             # Flipping and shifting the image helps only if the model then responds to
             # the same parts of it.
             plain, augmented = gradient(1, never, never), gradient(1, ~never, never)
@@ -125,7 +125,13 @@ class RegionSearch:
         return found
 
     def _loss(
-        self, w: Any, areas: Any, task: Regions, label: Any, draws: Draws, step: int
+        self,
+        w: jax.Array,
+        areas: jax.Array,
+        task: Regions,
+        label: jax.Array,
+        draws: Draws,
+        step: int,
     ) -> jax.Array:
         """Returns the label's log odds under a soft mask, or their negative.
 
@@ -160,7 +166,12 @@ def _masked_image(
 
 
 def _estimate_gradient(
-    oracle: Oracle, rows: list[int], w: Any, areas: Any, keys: jax.Array, step: int
+    oracle: Oracle,
+    rows: list[int],
+    w: jax.Array,
+    areas: np.ndarray,
+    keys: jax.Array,
+    step: int,
 ) -> jax.Array:
     """Returns two-point gradient estimates, which are cheap on a coarse grid."""
     directions, points = _perturb(w, keys, step)

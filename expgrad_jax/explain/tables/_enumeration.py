@@ -23,6 +23,9 @@ NEARER_TRIALS = 4096
 # If no set is valid, this many of the best are refined between the grid's values.
 REFINED_SETS = 8
 
+# Looks between the grid's values near some invalid candidates, for a valid one.
+Refine = Callable[[np.ndarray], Stage]
+
 
 class Moves(NamedTuple):
     """A list of moves, sorted by slot. A move changes one cell to one value."""
@@ -94,10 +97,10 @@ def score_until_valid(base: np.ndarray, moves: Moves, sets: np.ndarray) -> Stage
     return np.concatenate(scores)
 
 
-def enumerate_singles(base: np.ndarray, moves: Moves) -> Stage:
-    """Returns the nearest valid single move, or else the moves with their gains.
+def enumerate_singles(base: np.ndarray, moves: Moves, refine: Refine) -> Stage:
+    """Returns the nearest valid single move, or ``base`` if that is valid already.
 
-    If the row already meets the goal, it returns ``base``.
+    If there is none, it records the moves' gains, and refines the best cells' moves.
     """
     (start,) = yield base[None]
     if start > 0:
@@ -106,14 +109,14 @@ def enumerate_singles(base: np.ndarray, moves: Moves) -> Stage:
     scores = yield from score_until_valid(base, moves, order[:, None])
     if np.any(scores > 0):
         return _nearest(base, moves, order[: len(scores), None], scores)
-    gain = np.empty(len(order))
-    gain[order] = np.maximum(scores, MIN_SCORE) - max(start, MIN_SCORE)
-    return moves._replace(gain=gain)
+    moves.gain[order] = np.maximum(scores, MIN_SCORE) - max(start, MIN_SCORE)
+    order = np.argsort(-moves.gain, kind="stable")
+    _, firsts = np.unique(moves.slot[order], return_index=True)
+    best = order[np.sort(firsts)[:REFINED_SETS], None]
+    return (yield from refine(moves.apply(base, best)))
 
 
-def enumerate_sets(
-    base: np.ndarray, moves: Moves, size: int, refine: Callable[[np.ndarray], Stage]
-) -> Stage:
+def enumerate_sets(base: np.ndarray, moves: Moves, size: int, refine: Refine) -> Stage:
     """Returns a valid change of ``size`` cells, or ``None``.
 
     Sets are tried in order of their summed gains. Once one is valid, only the most

@@ -5,12 +5,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.random import Generator
 
 from expgrad_jax.explain._oracle import CandidatesByRow, Oracle, Stage
 from expgrad_jax.explain.tables._adapters import Range
 from expgrad_jax.explain.tables._enumeration import (
-    REFINED_SETS,
     Moves,
     enumerate_sets,
     enumerate_singles,
@@ -45,15 +43,20 @@ class RowSearch:
 
     def _explain(self, oracle: Oracle, row: int, seed: np.ndarray) -> Stage:
         self.enumerated_size[row], cells = 0, oracle.task.cells(row)
-        change = (yield from self._search(oracle, row, cells, seed)) if cells else None
-        if change is not None:
-            cells = [cell for cell in cells if change[cell.slot] >= 0]
-            for cell in sorted(cells, key=lambda c: -c.distance(change[c.slot])):
-                if cell.is_number and cell.old is not None:
-                    change = yield from _shrink_value(change, cell)
+        change = yield from self._search(oracle, row, cells, seed)
+        if change is None:
+            return None
+        cells = [cell for cell in cells if change[cell.slot] >= 0]
+        for cell in sorted(cells, key=lambda c: -c.distance(change[c.slot])):
+            if cell.is_number and cell.old is not None:
+                change = yield from _shrink_value(change, cell)
         return change
 
-    def _search(self, oracle: Oracle, row: int, cells: list[Cell], seed: Any) -> Stage:
+    def _search(
+        self, oracle: Oracle, row: int, cells: list[Cell], seed: np.ndarray
+    ) -> Stage:
+        if not cells:
+            return None
         base = oracle.task.unchanged()
 
         def fits(moves: Moves, size: int) -> bool:
@@ -74,13 +77,8 @@ class RowSearch:
         if not (complete := fits(singles, 1)):
             singles = Moves.on_grid(cells, 3)
         if fits(singles, 1):
-            singles = yield from enumerate_singles(base, singles)
-            if not isinstance(singles, Moves):
-                return singles
-            best = np.argsort(-singles.gain, kind="stable")
-            _, firsts = np.unique(singles.slot[best], return_index=True)
-            best = best[np.sort(firsts)[:REFINED_SETS], None]
-            if (change := (yield from refine(singles.apply(base, best)))) is not None:
+            change = yield from enumerate_singles(base, singles, refine)
+            if change is not None:
                 return change
         for size in range(2, len(cells) + 2 if complete else 2):
             self.enumerated_size[row] = size - 1
@@ -106,7 +104,10 @@ class RowSearch:
 
 
 def _optimise(
-    base: np.ndarray, moves: Moves, rng: Generator, queries_left: Callable[[], Any]
+    base: np.ndarray,
+    moves: Moves,
+    rng: np.random.Generator,
+    queries_left: Callable[[], Any],
 ) -> Stage:
     """Samples sets of moves, and learns the probability of each move with `exp_md`.
 
@@ -153,7 +154,9 @@ def _start(probabilities: jax.Array) -> Any:
 
 
 @jax.jit
-def _step(probabilities: jax.Array, state: Any, grads: jax.Array, radius: Any) -> Any:
+def _step(
+    probabilities: jax.Array, state: Any, grads: jax.Array, radius: jax.Array
+) -> Any:
     optimizer = exp_md(radius=radius, lower=0.0, upper=1.0)
     updates, state = optimizer.update(grads, state, probabilities)
     return probabilities + updates, state
