@@ -168,7 +168,8 @@ def _numeric_column(
             values = values.astype(dtype).astype(float)
     values = np.unique(values[(low <= values) & (values <= high)])
     observed = np.searchsorted(values, seen[(low <= seen) & (seen <= high)])
-    values = values.astype(np.int64) if digits == 0 and abs(high) < 2**62 else values
+    if digits == 0 and max(-low, high) < 2**62:
+        values = values.astype(np.int64)
     return Column(values, observed.clip(max=len(values) - 1), std, {}, direction)
 
 

@@ -114,6 +114,13 @@ def test_decimals_stay_decimals(library):
     assert list(result.input.dtypes) == list(data.dtypes)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_whole_numbers_beyond_the_range_of_int64_are_reached(sign):
+    data = sign * np.geomspace(1, 1e24, 50).round()[:, None]
+    result = counterfactual(lambda x: 1.0 * (abs(x[:, 0]) > 1e22), data[:1], data=data)
+    assert result.input[0, 0] == pytest.approx(sign * 1e22, rel=0.02)
+
+
 def test_binned_numbers_are_ordered_categories():
     data = pd.DataFrame({"age": pd.cut(np.arange(20, 60), [0, 30, 50, 99])})
 
