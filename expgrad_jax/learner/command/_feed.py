@@ -2,10 +2,10 @@
 
 import collections
 import contextlib
+import copy
 import tempfile
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -27,39 +27,42 @@ BUFFER_ROWS, BUFFER_BYTES = 2**18, 2**27  # The buffer is full when it has eithe
 
 
 class Raw(NamedTuple):
-    """A block as it was read. The other fields are as in `Part`."""
+    """A block as it was read, from the file ``turn``, counted over all passes.
+
+    ``checksum`` is of the rows before the block, once those have been prepared.
+    """
 
     block: Block
     source: Source
-    checksum: Checksum
     turn: int
-    position: int
-    size: int
+    checksum: Checksum
     may_end: bool = True
 
 
 class Part(NamedTuple):
-    """A block that is ready to be learnt, and its place in the files.
+    """A block that is ready to be learnt.
 
     Attributes:
         prepared: Its rows.
-        turn: Its file, counted over all passes.
-        record: The count and the checksum of that file's rows, up to the block's end.
-        line: The line of its last row.
-        skipped: The count of its rows that are bad, or have no label.
-        position: The bytes that had been read, over all passes.
+        place: How far the run has come once they are learnt.
         size: The bytes that it takes in the buffer.
         may_end: Whether a group may end with it. A mixture's sample must stay whole.
     """
 
     prepared: Prepared
-    turn: int
-    record: list[int]
-    line: int
-    skipped: int
-    position: int
+    place: Place
     size: int
     may_end: bool
+
+
+class Gauge:
+    """Counts rows and bytes against the size of the buffer."""
+
+    rows = size = 0
+
+    def is_full_with(self, rows: int, size: int) -> bool:
+        self.rows, self.size = self.rows + rows, self.size + size
+        return self.rows >= BUFFER_ROWS or self.size >= BUFFER_BYTES
 
 
 class Feed:
@@ -69,22 +72,18 @@ class Feed:
         learner: It is ``None`` until the first rows have decided the model's form.
         is_long: Whether the rows to be learnt have filled the buffer.
         is_ordered: Whether some column has shown that they are in no random order.
-        records: While rows are mixed, the `Checksum.record` of each file.
-        line: The last line of those files.
+        position: The bytes that have been read, over all passes.
     """
 
     def __init__(
         self, job: Job, model: Model | None, place: Place, messages: _console.Messages
     ) -> None:
         self.job, self.shuffle, self.messages = job, place.shuffle, messages
-        self.is_mixed, self.is_ordered = place.is_mixed, False
-        self.records, self.line = place.files, place.line
-        self.is_long = (
-            place.status != "finished" and bool(place.rows) and not place.done
-        )
+        self.is_mixed, self.is_ordered, self.position = place.is_mixed, False, 0
+        self.is_long = place.status != "finished" and place.rows > 0 and not place.done
         self.learner = Learner(model, self.shuffle) if model else None
-        self._start, self._position = model, 0
-        self._checked: set[Path] = set()
+        self._start = model
+        self._unchecked = [path for path in job.files[1:] if are_files([path])]
         self._few_words: set[str] = set()  # Columns whose words may be placeholders.
 
     @property
@@ -94,15 +93,13 @@ class Feed:
 
     @contextlib.contextmanager
     def groups(
-        self, turn: int, rows: int, may_repeat: bool, stop: threading.Event
+        self, place: Place, may_repeat: bool, stop: threading.Event
     ) -> Iterator[Iterator[tuple[list[Part], bool]]]:
-        """Gives the groups of one pass, each with whether it is the only one.
-
-        The pass begins after ``rows`` rows of the file ``turn``, or of the mixture.
-        """
-        read = self._mixed if self.is_mixed else self._read
+        """Gives the groups of the rest of a pass, and whether each is the only one."""
+        self._place = copy.copy(place)  # It runs ahead of the learning.
+        raws = self._mixed() if self.is_mixed else self._read(place.turn, place.rows)
         with (
-            _console.read_ahead(read(turn, rows), stop, ahead=2) as blocks,
+            _console.read_ahead(raws, stop, ahead=2) as blocks,
             _console.read_ahead(
                 self._prepared(self._watched(blocks)), size=lambda part: part.size
             ) as parts,
@@ -116,19 +113,18 @@ class Feed:
 
         That of a file is read again, so that the model is that of an unbroken run.
         """
-        held, is_first, is_pipe = [], True, not self.job.can_reread()
+        held, gauge, is_first, is_pipe = [], Gauge(), True, not self.job.can_reread()
         try:
             for part in parts:
                 if stop.is_set() and not is_pipe:
                     return
                 held.append(part)
-                rows = sum(len(part.prepared.labels) for part in held)
-                is_full = _is_full(rows, sum(part.size for part in held))
+                is_full = gauge.is_full_with(len(part.prepared.labels), part.size)
                 if not is_buffered or (is_full and part.may_end):
                     self.is_long = True
                     yield held, False
                     held.clear()
-                    is_first = False
+                    gauge, is_first = Gauge(), False
         except (BadLineError, DamageError):
             if held and is_pipe:
                 yield held, False
@@ -139,43 +135,43 @@ class Feed:
     def _read(self, first: int, known: int) -> Iterator[Raw]:
         job, count = self.job, len(self.job.files)
         for turn in range(first, (first // count + 1) * count):
-            checksum, before, is_empty = Checksum(), self._position, True
+            checksum, before, is_empty = Checksum(), self.position, True
             with job.open(job.files[turn % count], self._start) as source:
                 for block in source.blocks():
                     self.messages.pass_on(source.notes, {})
-                    self._position, is_empty = before + source.position(), False
+                    self.position, is_empty = before + source.position(), False
                     if known:
                         checksum.add(block[:known])
                         block, known = block[known:], max(known - len(block), 0)
                     if len(block):
-                        size = block.size()
-                        yield Raw(block, source, checksum, turn, self._position, size)
+                        yield Raw(block, source, turn, checksum)
             self.messages.pass_on(source.notes, {})
             if is_empty:
                 self.messages.say(f"{source.path} has no rows.")
 
-    def _mixed(self, first: int, known: int) -> Iterator[Raw]:
-        first -= first % len(self.job.files)
-        before, last = self._position, {}
+    def _mixed(self) -> Iterator[Raw]:
+        """Shuffles the rest of a pass, and skips the rows of it that are done."""
+        place, count, before = self._place, len(self.job.files), self.position
+        known, last = place.done, {}
         with tempfile.TemporaryFile() as file:
-            mixer = _mixing.Mixer(file, seed=first)
-            for raw in self._read(first, 0):
-                raw.checksum.add(raw.block)
+            mixer = _mixing.Mixer(file, seed=place.turn)
+            for raw in self._read(place.turn, place.rows):
+                self._note_read(raw, raw.block)
                 mixer.add(raw.block, raw.turn)
-                last[raw.turn], self.line = (
-                    (raw.source, raw.checksum),
-                    int(raw.block.lines[-1]),
-                )
-            turns = range(first, first + len(self.job.files))
-            self.records = [
-                (last[k][1] if k in last else Checksum()).record() for k in turns
-            ]
+                last[raw.turn] = raw.source, raw.turn, raw.checksum
+            place.files = place.records(count)
+            length = self.position - before
             for share, blocks in mixer.samples():
-                position = before + int(share * (self._position - before))
+                self.position = before + int(share * length)
                 for turn, block in sorted(blocks.items()):
                     if (known := known - len(block)) < 0:
-                        place = turn, position, block.size(), turn == max(blocks)
-                        yield Raw(block, last[turn][0], Checksum(), *place)
+                        yield Raw(block, *last[turn], may_end=turn == max(blocks))
+
+    def _note_read(self, raw: Raw, rows: Block) -> None:
+        raw.checksum.add(rows)
+        self._place.line = int(rows.lines[-1])
+        if raw.turn < len(self.job.files):
+            self._place.files = [*self._place.records(raw.turn), raw.checksum.record()]
 
     def _watched(self, blocks: Iterator[Raw]) -> Iterator[Raw]:
         """Stops as soon as long files prove to be in some order.
@@ -186,23 +182,22 @@ class Feed:
             yield from blocks
             return
         held: list[Raw] = []
-        first, rows, size = None, 0, 0
+        first, gauge = None, Gauge()
         for raw in blocks:
             first = first or raw.block
             self.is_ordered = self.is_ordered or _mixing.are_unlike(first, raw.block)
-            rows, size = rows + len(raw.block), size + raw.size
-            if self.is_ordered and (self.is_long or _is_full(rows, size)):
+            is_full = gauge.is_full_with(len(raw.block), raw.block.size)
+            if self.is_ordered and (self.is_long or is_full):
                 raise _mixing.OrderError
             yield from held
             held = [raw]
         yield from held
 
     def _prepared(self, blocks: Iterator[Raw]) -> Iterator[Part]:
-        held: collections.deque[Raw] = collections.deque()
+        held, gauge = collections.deque[Raw](), Gauge()
         for raw in blocks if self.learner is None else ():
             held.append(raw)
-            rows = sum(len(raw.block) for raw in held)
-            if not self.shuffle or _is_full(rows, sum(r.size for r in held)):
+            if not self.shuffle or gauge.is_full_with(len(raw.block), raw.block.size):
                 break
         if held:
             self._begin(list(held))
@@ -213,37 +208,30 @@ class Feed:
 
     def _begin(self, held: list[Raw]) -> None:
         """Decides the model's form, without the lines that will be skipped."""
+        job, source = self.job, held[0].source
         first = first_rows([raw.block for raw in held], self.shuffle)
-        model, notes = self.job.new_model(held[0].source, first)
-        if self.job.skip_bad_lines:
+        model, notes = job.new_model(source, first)
+        if job.skip_bad_lines:
+            self._check_columns(source, model)
             trial = Learner(model, self.shuffle)
-            faults = (self._prepare(trial, raw)[0].faults.astype(bool) for raw in held)
-            sound = [
-                raw.block[np.flatnonzero(~x)]
-                for raw, x in zip(held, faults, strict=True)
-            ]
+            sound = [job.sound_rows(trial, raw.source, raw.block) for raw in held]
             if len(sound[0]):
                 first = first_rows(sound, self.shuffle)
-                model, notes = self.job.new_model(held[0].source, first)
+                model, notes = job.new_model(source, first, trial)
         self.messages.say("\n".join(_report.account(model, first) + notes))
         self.learner = Learner(model, self.shuffle)
-        self._few_words = _few_words(model, first)
-
-    def _prepare(self, learner: Learner, raw: Raw) -> tuple[Prepared, list[str]]:
-        job, model, (block, source, *_) = self.job, learner.model, raw
-        self._check_columns(source, model)
-        weights, survey = np.ones(len(block)), job.survey(source, model)
-        if name := job.weight or model.target.weight:
-            column = block.column(source.names.require(name, "--weight"))
-            weights = read_numbers(column, job.decimal or model.target.mark).values
-        labels = block.column(job.label_in(source, model))
-        return learner.prepare(block, labels, weights, survey), survey.notes
+        for name, column in model.schema.columns.items():
+            if column.kind.name == "category":
+                texts, _ = distinct(first.column(name))
+                if len(texts) <= FEW_VALUES and not matches(texts, r"^\W*\d").any():
+                    self._few_words.add(name)
 
     def _part(self, raw: Raw) -> Iterator[Part]:
         """Yields a block's rows up to a bad line, and then raises that line's error."""
         assert self.learner
-        job, (block, source, checksum, turn, *_) = self.job, raw
-        prepared, notes = self._prepare(self.learner, raw)
+        job, place, (block, source, turn, *_) = self.job, self._place, raw
+        self._check_columns(source, self.learner.model)
+        prepared, notes = job.prepare(self.learner, source, block)
         self._check_words(block)
         self.messages.pass_on(notes, prepared.examples.doubts)
         is_bad, count, fault = prepared.faults.astype(bool), len(block), None
@@ -255,33 +243,24 @@ class Feed:
             if turn < len(job.files):
                 self.messages.say(f"Skipped: {error}", "bad lines")
         if count:
-            checksum.add(block[:count])
-            skipped = int(np.sum((is_bad | np.isnan(prepared.labels))[:count]))
-            line, record = int(block.lines[count - 1]), checksum.record()
-            size = max(raw.size, _console.bytes_of(prepared.examples))
-            yield Part(
-                prepared, turn, record, line, skipped, raw.position, size, raw.may_end
-            )
+            if turn < len(job.files):
+                place.skipped += int((is_bad | np.isnan(prepared.labels))[:count].sum())
+            if self.is_mixed:
+                place.done += count
+            else:
+                self._note_read(raw, block[:count])
+                place.turn, place.rows = turn, raw.checksum.rows
+            size = max(block.size, _console.bytes_of(prepared.examples))
+            yield Part(prepared, copy.copy(place), size, raw.may_end)
         if fault:
             raise fault
 
     def _check_columns(self, source: Source, model: Model) -> None:
         """With the first file it checks all others, so that a fault is found early."""
-        is_first = not self._checked
-        if source.path in self._checked:
-            return
-        self._checked.add(source.path)
-        for name in self.job.unknown_columns(source, model):
-            self.messages.say(
-                f"Warning: left out the column {name!r} of {source.path}, which the "
-                "model's first file lacks. To learn it, add it to that file.",
-                f"new column {name}",
-                most=1,
-            )
-        for path in self.job.files if is_first else ():
-            if path not in self._checked and are_files([path]):
-                with self.job.open(path, model) as other:
-                    self._check_columns(other, model)
+        self.job.check_columns(source, model, self.messages)
+        while self._unchecked:
+            with self.job.open(self._unchecked.pop(0), model) as other:
+                self.job.check_columns(other, model, self.messages)
 
     def _check_words(self, block: Block) -> None:
         own = Names(block.table.column_names)
@@ -296,18 +275,3 @@ class Feed:
                     "categories, but now it holds numbers. If the words stand for no "
                     "value, empty those cells."
                 )
-
-
-def _few_words(model: Model, first: Block) -> set[str]:
-    """Returns the columns of categories that begin with a few words and no number."""
-    found = set()
-    for name, column in model.schema.columns.items():
-        if column.kind.name == "category":
-            texts, _ = distinct(first.column(name))
-            if len(texts) <= FEW_VALUES and not matches(texts, r"^\W*\d").any():
-                found.add(name)
-    return found
-
-
-def _is_full(rows: int, size: int) -> bool:
-    return rows >= BUFFER_ROWS or size >= BUFFER_BYTES

@@ -5,7 +5,6 @@ import dataclasses
 import io
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +13,11 @@ import jax
 import pyarrow as pa
 from click.core import ParameterSource
 
-from expgrad_jax.learner.command import _console, _csv, _options, _outputs, _report
+from expgrad_jax.learner.command import _console, _csv, _options
 from expgrad_jax.learner.command._demo import demo
 from expgrad_jax.learner.command._job import Job
-from expgrad_jax.learner.command._learn import Run
+from expgrad_jax.learner.command._learn import learn_and_report
 from expgrad_jax.learner.command._predict import Scorer, kept_columns
-from expgrad_jax.learner.command._resuming import holds_other_rows
 from expgrad_jax.learner.model import _storage
 from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.model._settings import Settings
@@ -81,11 +79,10 @@ def learn(context: click.Context, **options: Any) -> None:
             _check_unchanged(start, settings, given)
         if options["header"] is None:
             options["header"] = start.schema.has_header if start else True
-        options["is_out_given"] = "out" in given
         job = Job(settings=start.settings if start else settings, **options)
         if start:
             start.schema = start.schema.overridden(job.decimal, job.day_first)
-        _learn_and_report(job, start)
+        learn_and_report(job, start, is_out_given="out" in given)
     plot = f" and the plot {job.picture()}" if job.plot else ""
     _say(f"Wrote the model {job.out}{plot}.")
 
@@ -133,20 +130,6 @@ def predict(
                     bar.update(done + source.position() - bar.n)
     for sentence in scorer.sum_up():
         _say(sentence)
-
-
-def _learn_and_report(job: Job, start: Model | None) -> None:
-    for path in job.files:
-        check_exists(path)
-    with _outputs.claimed(job) as outputs:
-        began, run = time.perf_counter(), Run(outputs, start)
-        model = run.finish()
-        seconds = time.perf_counter() - began
-        spares_old = not job.is_out_given and holds_other_rows(job, run.place)
-        outputs.finish(model, spares_old)
-        if moved := outputs.model.spared:
-            _say(f"{job.out} was a model of other rows, which is now {moved}.")
-    _report.summarise(model, run.learnt, run.place.skipped, seconds)
 
 
 def _write_example(path: Path) -> Path:

@@ -1,7 +1,7 @@
 """Remembers how far a run has come, so that the same command can go on from there."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ class Place:
     Attributes:
         options: The options on which the model depends.
         turn: The file that is being read, counted over all passes.
-        rows: The rows of that file that have been read.
+        rows: The rows of that file that have been read. A mixture begins after them.
         line: The line of the last of those rows.
         files: For each file so far, the `Checksum.record` of the rows that were read.
         skipped: The rows that were bad, or had no label.
@@ -45,13 +45,16 @@ class Place:
     is_mixed: bool = False
     replaces: bool = False
 
+    def records(self, count: int) -> list[list[int]]:
+        """Returns ``files`` for so many files. One that is missing had no rows."""
+        return self.files[:count] + [Checksum().record()] * (count - len(self.files))
+
 
 def resume(
-    job: Job, options: dict[str, Any], say: Callable[[str], None]
+    job: Job, options: dict[str, Any], paths: Sequence[Path], say: Callable[[str], None]
 ) -> tuple[Model, Place] | None:
-    """Returns a saved run, if this run can go on from it."""
-    paths = [path for path in (job.unfinished(), job.out) if path.is_file()]
-    paths = [path for path in paths if path.stat().st_size]
+    """Returns the first of some saved runs from which this run can go on."""
+    paths = [path for path in paths if path.is_file() and path.stat().st_size]
     for path in paths:
         try:
             model = _storage.load(path)
@@ -66,7 +69,8 @@ def resume(
         if not changed and _has_read_the_start(job, model, place):
             last = f"example {place.done:,}" if place.done else f"line {place.line:,}"
             say(f"Going on after {last}, from {path}.")
-            place.replaces |= path == job.out
+            if path == job.out:
+                place.replaces, place.options["from"] = True, options["from"]
             return model, place
         what = f"another --{changed[0].replace('_', '-')}" if changed else "other rows"
         if place.status == "running" and not is_start:

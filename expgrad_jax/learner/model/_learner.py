@@ -108,6 +108,7 @@ class Learner:
     ) -> Prepared:
         """Reads a block, whose labels are a file's cells or a program's values."""
         settings, target = self.model.settings, self._target.copy()
+        noted = len(survey.notes)
         schema = self._schema.settled(block, settings, survey).numbered(block)
         examples = schema.examples(block, settings.bits)
         is_weight = np.isfinite(weights) & (weights >= 0)
@@ -123,7 +124,12 @@ class Learner:
         matters = is_labelled | block.faults.astype(bool)
         matters &= examples.faults.astype(bool)
         faults[matters] = examples.faults[matters]
-        weights = np.where(is_labelled & ~faults.astype(bool), weights, 0)
+        is_bad, is_new = faults.astype(bool), schema.columns != self._schema.columns
+        if is_new and np.any(is_bad & ~block.faults.astype(bool)):
+            del survey.notes[noted:]  # A bad line must decide no column, so try again.
+            marked = Block(block.table, block.lines, faults)
+            return self.prepare(marked, labels, weights, survey)
+        weights = np.where(is_labelled & ~is_bad, weights, 0)
         weights = weights * target.weights_of(numbers)
         self._schema, self._target = schema, target
         return Prepared(examples, numbers, weights, faults, schema, target)

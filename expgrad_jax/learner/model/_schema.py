@@ -159,7 +159,8 @@ class Schema:
         if not empty:
             return self
         own, columns = self.find(block.table.column_names), dict(self.columns)
-        cells = {name: block.column(own[name]) for name in empty}
+        is_sound = ~block.faults.astype(bool)
+        cells = {name: block.column(own[name]).filter(is_sound) for name in empty}
         numbers = _listed(settings.numbers, Names(self.columns), "")
         for name, kind in survey.kinds(cells, dict.fromkeys(numbers, "number")).items():
             columns[name] = _column(name, kind, cells[name], settings)

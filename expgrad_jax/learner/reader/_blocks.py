@@ -1,6 +1,7 @@
 """Consecutive rows of a table, which are read and learnt together."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
 
@@ -42,11 +43,11 @@ class Block:
         table = self.table[rows] if isinstance(rows, slice) else self.table.take(rows)
         return type(self)(table, self.lines[rows], self.faults[rows])
 
+    @functools.cached_property
     def size(self) -> int:
-        """Returns about the bytes that the rows take once their cells are decoded."""
-        table = self.table
-        cells = len(table) * table.num_columns
-        return max(table.nbytes, 8 * cells, int(_row_bytes(table).sum()))
+        """About the bytes that the rows take once their cells are decoded."""
+        cells = len(self) * self.table.num_columns
+        return max(self.table.nbytes, 8 * cells, int(_row_bytes(self.table).sum()))
 
     def column(self, name: str) -> pa.Array:
         """Returns one column in one piece."""

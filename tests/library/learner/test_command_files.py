@@ -129,6 +129,25 @@ def test_a_skipped_line_changes_nothing(expgrad, labels, count):
     assert expgrad.predict(table, "--probabilities").equals(expected)
 
 
+@pytest.mark.parametrize(
+    ("early", "late", "bad"),
+    [
+        (["", ""], ["1", "2"], "Rate us"),
+        (["01/02/2024", "02/02/2024"], ["03/02/2024", "04/02/2024"], "02/13/2024"),
+    ],
+    ids=["empty so far", "order of dates"],
+)
+def test_a_late_skipped_line_decides_no_column(expgrad, monkeypatch, early, late, bad):
+    monkeypatch.setattr(_blocks, "MOST_ROWS", 256)
+    text = TABLE.assign(z=early * 140 + late * 10).to_csv(index=False)
+    columns = []
+    for last in ("", f"1,no number,{bad}\n"):
+        Path("model.npz").unlink(missing_ok=True)
+        expgrad.learn(text + last, *ONCE, "--no-shuffle", "--skip-bad-lines")
+        columns.append(_storage.load(Path("model.npz")).schema.columns)
+    assert columns[0] == columns[1]
+
+
 @pytest.mark.parametrize("held", ["model.npz", "model.png"])
 def test_a_file_that_another_program_holds_costs_no_model(expgrad, monkeypatch, held):
     def refusing(rename):

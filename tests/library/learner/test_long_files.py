@@ -14,6 +14,7 @@ from sklearn.metrics import log_loss
 
 from expgrad_jax import linear
 from expgrad_jax.learner.command import _feed, _mixing
+from expgrad_jax.learner.model import _storage
 from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.reader import _blocks
 from tests.commands import SMALL, one_column, saved
@@ -144,4 +145,25 @@ def test_the_first_of_sorted_files_decides_the_columns(expgrad, cut):
     files = saved(SORTED[:cut], "a.csv"), saved(SORTED[cut:].assign(z=1), "b.csv")
     assert expgrad("learn", *files, *SMALL) == 0
     assert "left out the column 'z'" in expgrad.err
+    assert excess_loss() < 1.02
+
+
+@pytest.mark.parametrize("stops", [0, 3])
+def test_an_update_in_place_mixes_only_the_new_rows(expgrad, monkeypatch, stops):
+    expgrad.learn(TABLE[:100], "--passes", 1)
+    expgrad.learn(TABLE[100:400], "--from", "model.npz")
+    grown, learn = pd.concat([TABLE[100:400], SORTED]), Model.learn
+
+    def interrupted(*arguments):
+        os.kill(os.getpid(), signal.SIGINT)
+        learn(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Model, "learn", interrupted)
+        for _ in range(stops):
+            arguments = saved(grown, "t.csv"), *SMALL, "--from", "model.npz"
+            assert expgrad("learn", *arguments) == 130
+    for _ in range(2):
+        expgrad.learn(grown, "--from", "model.npz")
+        assert _storage.load(Path("model.npz")).seen == 6400
     assert excess_loss() < 1.02
