@@ -13,18 +13,12 @@ from typing import Any, TypeVar
 import click
 from tqdm import tqdm
 
-from expgrad_jax.learner.model._schema import Examples
 from expgrad_jax.learner.reader._source import are_files, size_of
 
 T = TypeVar("T")
 AHEAD = 12  # So many blocks may wait, which lets reading go on while XLA compiles.
 BLOCK_BYTES = 2**24  # A larger block waits in the place of several.
 NAMED = 10  # Of each kind of message, this many are shown.
-
-
-def bytes_of(examples: Examples) -> int:
-    """Returns the memory of a block's features. Text has far more than its cells."""
-    return sum(part.nbytes for part in (*examples.features, examples.slots))
 
 
 class Messages:

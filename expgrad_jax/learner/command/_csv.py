@@ -21,11 +21,6 @@ def csv_rows(columns: Sequence[pa.Array]) -> bytes:
     return string_buffers(lines)[0].tobytes()
 
 
-def csv_header(names: Sequence[str]) -> bytes:
-    """Returns the first line."""
-    return csv_rows([pa.array([name]) for name in names])
-
-
 def _escaped(column: pa.Array) -> pa.Array:
     """An apostrophe keeps a spreadsheet from running text as a formula."""
     texts = as_text(column).fill_null("")

@@ -220,11 +220,10 @@ class Feed:
                 model, notes = job.new_model(source, first, trial)
         self.messages.say("\n".join(_report.account(model, first) + notes))
         self.learner = Learner(model, self.shuffle)
-        for name, column in model.schema.columns.items():
-            if column.kind.name == "category":
-                texts, _ = distinct(first.column(name))
-                if len(texts) <= FEW_VALUES and not matches(texts, r"^\W*\d").any():
-                    self._few_words.add(name)
+        for name in model.schema.named("category"):
+            texts, _ = distinct(first.column(name))
+            if len(texts) <= FEW_VALUES and not matches(texts, r"^\W*\d").any():
+                self._few_words.add(name)
 
     def _part(self, raw: Raw) -> Iterator[Part]:
         """Yields a block's rows up to a bad line, and then raises that line's error."""
@@ -250,7 +249,7 @@ class Feed:
             else:
                 self._note_read(raw, block[:count])
                 place.turn, place.rows = turn, raw.checksum.rows
-            size = max(block.size, _console.bytes_of(prepared.examples))
+            size = max(block.size, prepared.examples.size)
             yield Part(prepared, copy.copy(place), size, raw.may_end)
         if fault:
             raise fault

@@ -73,7 +73,7 @@ class Job:
         wanted += [self.weight or "", *(name for pair in own.cross for name in pair)]
         if model:
             wanted += [model.target.weight or "", *model.schema.columns]
-        return Source(path, landmarks, self.header, wanted, encoding=self.encoding)
+        return Source(path, landmarks, self.header, wanted, self.encoding)
 
     def check_columns(self, source: Source, model: Model, messages: Messages) -> None:
         """Refuses a file that lacks a column, and warns of those that are new."""

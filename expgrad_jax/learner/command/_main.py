@@ -1,4 +1,4 @@
-"""The subcommands ``learn`` and ``predict``, and their options."""
+"""The subcommands, and how the command ends."""
 
 import contextlib
 import dataclasses
@@ -13,16 +13,16 @@ import jax
 import pyarrow as pa
 from click.core import ParameterSource
 
-from expgrad_jax.learner.command import _console, _csv, _options
-from expgrad_jax.learner.command._demo import demo
+from expgrad_jax.learner.command import _console
 from expgrad_jax.learner.command._job import Job
 from expgrad_jax.learner.command._learn import learn_and_report
-from expgrad_jax.learner.command._predict import Scorer, kept_columns
+from expgrad_jax.learner.command._options import LEARNING, PREDICTING, READING
+from expgrad_jax.learner.command._predict import Scorer
 from expgrad_jax.learner.model import _storage
 from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.model._settings import Settings
 from expgrad_jax.learner.reader._errors import InputError
-from expgrad_jax.learner.reader._output import write_all
+from expgrad_jax.learner.reader._output import Content, Output, write_all
 from expgrad_jax.learner.reader._source import check_exists
 
 PATH = click.Path(path_type=Path, allow_dash=True)
@@ -30,7 +30,8 @@ NO_MEMORY = (
     "there is not enough memory. A lower --bits needs less, and so does svmlight in "
     "place of a very wide table."
 )
-DEMO = {"l1": 0.08, "passes": 10}
+EXAMPLE = {"l1": 0.08, "passes": 10}
+DEMO_TITLE = "expgrad demo"
 
 
 @click.group(
@@ -40,13 +41,30 @@ def expgrad() -> None:
     """See the optimisers at work, learn a linear model from files, or predict."""
 
 
-expgrad.add_command(demo)
-
-
 @expgrad.command()
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    default="expgrad-demo.png",
+    help="The PNG file to draw the optimisers' progress in.",
+)
+def demo(out: Path) -> None:
+    """Learn a sparse model of handwritten digits with four Optax chains."""
+    from expgrad_jax import demo as program  # The other subcommands start sooner.
+
+    def is_ours(path: Path) -> bool:
+        with path.open("rb") as file:
+            return b"tEXtTitle\0" + DEMO_TITLE.encode() in file.read(300)
+
+    with Output(out, Content("a plot of `expgrad demo`", is_ours)) as output:
+        figure = program.run()
+        with output.replacing() as partial:
+            figure.savefig(partial, format="png", metadata={"Title": DEMO_TITLE})
+    click.echo(f"Wrote the plot {out}. The program is {program.__file__}.")
+
+
+@expgrad.command(params=LEARNING + READING)
 @click.argument("files", nargs=-1, type=PATH)
-@_options.learning
-@_options.reading
 @click.pass_context
 def learn(context: click.Context, **options: Any) -> None:
     """Learn from CSV, TSV, Parquet or svmlight FILES, in constant memory.
@@ -68,68 +86,41 @@ def learn(context: click.Context, **options: Any) -> None:
     with tempfile.TemporaryDirectory() as folder:
         if not options["files"]:
             example = _write_example(Path(folder, "breast-cancer.csv"))
-            options |= DEMO | given | {"files": [example]}
-            _say(
+            options |= EXAMPLE | given | {"files": [example]}
+            click.echo(
                 "No file was given, so this learns scikit-learn's breast-cancer data, "
-                f"with --l1 {options['l1']:g} --passes {options['passes']}."
+                f"with --l1 {options['l1']:g} --passes {options['passes']}.",
+                err=True,
             )
         names = [field.name for field in dataclasses.fields(Settings)]
         settings = Settings(**{n: options.pop(n) for n in names if n in options})
-        if start:
-            _check_unchanged(start, settings, given)
         if options["header"] is None:
             options["header"] = start.schema.has_header if start else True
         job = Job(settings=start.settings if start else settings, **options)
         if start:
+            _check_unchanged(start, settings, given)
             start.schema = start.schema.overridden(job.decimal, job.day_first)
         learn_and_report(job, start, is_out_given="out" in given)
     plot = f" and the plot {job.picture()}" if job.plot else ""
-    _say(f"Wrote the model {job.out}{plot}.")
+    click.echo(f"Wrote the model {job.out}{plot}.", err=True)
 
 
-@expgrad.command()
+@expgrad.command(params=PREDICTING + READING)
 @click.argument("model", type=PATH)
 @click.argument("files", nargs=-1, type=PATH, required=True)
-@click.option(
-    "--keep",
-    metavar="COLUMNS",
-    multiple=True,
-    help="Columns to copy to the output, such as an id, with commas between them.",
-)
-@click.option(
-    "--label", metavar="COLUMN", help="The label's column, if it has another name here."
-)
-@click.option(
-    "--probabilities", is_flag=True, help="Write a probability for each class."
-)
-@_options.reading
-def predict(
-    model: Path, files: list[Path], keep: list[str], probabilities: bool, **reading: Any
-) -> None:
+def predict(model: Path, files: list[Path], **options: Any) -> None:
     """Write CSV to standard output, with a prediction for each row of FILES.
 
     If the rows have labels, the loss is reported on standard error.
     """
     for path in files:
         check_exists(path)
-    scorer = Scorer(_storage.load(model), **reading)
-    titles = ["prediction", "probability"][: 1 + scorer.scores.logistic]
-    if probabilities:
-        if not (classes := scorer.model.target.sorted_classes()):
-            raise InputError(f"--probabilities needs classes, but {model} has numbers.")
-        titles[1:] = [f"probability of {value}" for value in classes]
-    with scorer.messages.progress_bar(files) as bar:
-        for index, path in enumerate(files):
-            with scorer.open(path, keep) as source:
-                scorer.model.schema.find(source.names.header)
-                kept, done = kept_columns(source, keep), bar.n
-                if not index:
-                    _write(_csv.csv_header(kept + titles))
-                for block, values, chances in scorer.predict(source, probabilities):
-                    _write(_csv.csv_rows([*map(block.column, kept), values, *chances]))
-                    bar.update(done + source.position() - bar.n)
-    for sentence in scorer.sum_up():
-        _say(sentence)
+    saved = _storage.load(model)
+    if options["probabilities"] and not saved.target.classes:
+        raise InputError(f"--probabilities needs classes, but {model} has numbers.")
+    notation = options.pop("decimal"), options.pop("day_first")
+    saved.schema = saved.schema.overridden(*notation)
+    Scorer(saved, **options).predict(files, _write)
 
 
 def _write_example(path: Path) -> Path:
@@ -174,7 +165,7 @@ def _run(arguments: list[str]) -> int:
         cause, status = str(error), 1
     except (click.Abort, KeyboardInterrupt):
         cause, status = "interrupted.", 130
-    _say(f"Error: {' '.join(cause.split())}")
+    click.echo(f"Error: {' '.join(cause.split())}", err=True)
     return status
 
 
@@ -186,10 +177,6 @@ def _write(rows: bytes) -> None:
     except OSError as error:
         _console.silence(sys.stdout)
         raise OSError(f"The predictions are incomplete: {error.strerror}.") from error
-
-
-def _say(text: str) -> None:
-    click.echo(text, err=True)
 
 
 def _check_unchanged(start: Model, settings: Settings, given: dict[str, Any]) -> None:

@@ -10,7 +10,6 @@ from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.model._scores import Scores
 from expgrad_jax.learner.model._target import class_counts
 from expgrad_jax.learner.reader._blocks import Block
-from expgrad_jax.learner.reader._cells import Names
 
 STRONGEST = 15
 NAMED = 12
@@ -31,22 +30,18 @@ REMEDIES = {
 
 def account(model: Model, first: Block) -> list[str]:
     """Says what the label and each column of the first block were taken for."""
-    target = model.target
+    target, name = model.target, model.target.name
     if target.classes is None:
-        lines = [
-            f"Predicting {target.name} as a number. For classes, use --loss logistic."
-        ]
+        lines = [f"Predicting {name} as a number. For classes, use --loss logistic."]
     elif target.is_one_against_rest:
-        lines = [f"Predicting whether {target.name} is {target.classes[1]!r}."]
+        lines = [f"Predicting whether {name} is {target.classes[1]!r}."]
     else:
-        cells = first.column(Names(first.table.column_names).require(target.name, ""))
-        classes = sorted(map(str, class_counts(cells, target.mark)))
-        lines = [f"Predicting the class of {target.name}: {_listed(classes)}."]
+        classes = sorted(map(str, class_counts(first.column(name), target.mark)))
+        lines = [f"Predicting the class of {name}: {_listed(classes)}."]
         if target.is_guessed and len(classes) > 2:
             lines[0] += " For a number, use --loss squared."
     for kind, title in TITLES.items():
-        columns = model.schema.columns.items()
-        if names := [name for name, column in columns if column.kind.name == kind]:
+        if names := model.schema.named(kind):
             lines.append(f"{title}: {_listed(names)}.")
     return lines
 

@@ -116,6 +116,12 @@ class Model:
         scores = scores * self.target.scale + self.target.centre
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
+    def losses(self, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        if self.target.classes is None:
+            return (scores - labels) ** 2
+        rows, columns = np.arange(len(labels)), self.target.columns_of(labels)
+        return -log_chances(scores)[rows, columns]
+
     def matrix(
         self, values: np.ndarray, rows: np.ndarray, starts: np.ndarray
     ) -> scipy.sparse.csr_array:
@@ -258,6 +264,14 @@ class Model:
         if self.settings.l1 or self.has_l2 or self.schema.version == 1:
             return shapes
         return {name: shapes[name] for name in _steps.TABLES if name in shapes}
+
+
+def log_chances(scores: np.ndarray) -> np.ndarray:
+    """Turns the scores of `Model.decide` into the log probability of each class."""
+    if scores.ndim == 1:
+        scores = np.column_stack([np.zeros(len(scores)), scores])
+    scores = scores - scores.max(axis=1, keepdims=True)
+    return scores - np.log(np.exp(scores).sum(axis=1, keepdims=True))
 
 
 def by_name(state: Any) -> dict[str, Any]:

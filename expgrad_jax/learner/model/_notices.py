@@ -68,7 +68,7 @@ def verdict(model: Model) -> list[Notice]:
     # In pieces, since each row has a score for each class.
     pieces = np.array_split(np.arange(len(labels)), 1 + len(scores.moments) // 256)
     losses = np.concatenate(
-        [_losses(model, model.scores_of(matrix[rows]), labels[rows]) for rows in pieces]
+        [model.losses(model.scores_of(matrix[rows]), labels[rows]) for rows in pieces]
     )
     final, running = shares @ losses, shares @ sample.losses
     # Both losses are of the same rows, so their difference has little noise.
@@ -108,17 +108,13 @@ def far_columns(model: Model, examples: Examples) -> list[Notice]:
         return []
     counts = np.bincount(features.codes, minlength=len(rows))
     are_far = np.bincount(features.codes[is_far], minlength=len(rows)) > counts / 2
-    return [
-        Notice("far", name)
-        for name, column in model.schema.columns.items()
-        if column.kind.name == "number" and are_far[examples.spans[name].start]
-    ]
+    names, spans = model.schema.named("number"), examples.spans
+    return [Notice("far", name) for name in names if are_far[spans[name].start]]
 
 
 def unseen_counts(model: Model, examples: Examples) -> dict[str, int]:
     """Counts, for each column of categories, the rows whose value is new."""
-    columns = model.schema.columns.items()
-    if not (names := [n for n, column in columns if column.kind.name == "category"]):
+    if not (names := model.schema.named("category")):
         return {}
     uses = np.bincount(examples.features.codes, minlength=len(examples.slots))
     uses[model.vocabulary.rows(examples.slots) >= 0] = 0
@@ -132,13 +128,3 @@ def mostly_unseen(counts: Mapping[str, int], rows: int) -> list[Notice]:
         for name, count in counts.items()
         if count > rows / 2
     ]
-
-
-def _losses(model: Model, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    if model.target.classes is None:
-        return (scores - labels) ** 2
-    places = np.argsort(model.target.order())[labels.astype(int)]
-    if scores.ndim == 1:
-        return np.logaddexp(0, np.where(places, -scores, scores))
-    scores = scores - scores.max(axis=1, keepdims=True)
-    return np.log(np.exp(scores).sum(axis=1)) - scores[np.arange(len(places)), places]

@@ -50,6 +50,11 @@ class Examples(NamedTuple):
     doubts: dict[str, str]
     spans: dict[str, slice]
 
+    @property
+    def size(self) -> int:
+        """The bytes of the features. Text has far more than its cells."""
+        return sum(part.nbytes for part in (*self.features, self.slots))
+
 
 @dataclasses.dataclass
 class Schema:
@@ -139,7 +144,11 @@ class Schema:
     @property
     def has_even_rows(self) -> bool:
         """Whether every row has the same number of features."""
-        return all(c.kind.name not in ("pairs", "text") for c in self.columns.values())
+        return not self.is_sparse and not self.named("text")
+
+    def named(self, kind: str) -> list[str]:
+        """Returns the names of the columns of one kind."""
+        return [name for name, own in self.columns.items() if own.kind.name == kind]
 
     def find(self, header: Iterable[str]) -> dict[str, str]:
         """Returns a table's own name for each of the model's columns."""
@@ -155,8 +164,7 @@ class Schema:
 
     def settled(self, block: Block, settings: Settings, survey: Survey) -> Self:
         """Decides the columns that were empty so far, and now have values."""
-        empty = [n for n, column in self.columns.items() if column.kind.name == "empty"]
-        if not empty:
+        if not (empty := self.named("empty")):
             return self
         own, columns = self.find(block.table.column_names), dict(self.columns)
         is_sound = ~block.faults.astype(bool)
@@ -290,11 +298,8 @@ def _without_placeholders(kind: Kind, values: np.ndarray) -> np.ndarray:
     return np.where(is_real, values, np.nan)
 
 
-def _listed(given: Iterable[str], names: Names, option: str) -> set[str]:
+def _listed(given: Collection[str], names: Names, option: str) -> set[str]:
     """Each item is a name, several names with commas between them, or ``all``."""
-    found: set[str] = set()
-    for item in given:
-        if item == "all" and not names.get(item):
-            return set(names.header)
-        found.update(names.require_each(item, option))
-    return found
+    if "all" in given and not names.get("all"):
+        return set(names.header)
+    return set(names.require_all(given, option))

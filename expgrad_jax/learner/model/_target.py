@@ -113,6 +113,10 @@ class Target:
         """Returns the classes in the order of a prediction's columns."""
         return [(self.classes or [])[k] for k in self.order()]
 
+    def columns_of(self, labels: np.ndarray) -> np.ndarray:
+        """Returns the place of each label among `sorted_classes`."""
+        return np.argsort(self.order())[labels.astype(int)]
+
     def values(self) -> list[Any]:
         """Like `sorted_classes`, but a file's ``true`` and ``false`` are booleans."""
         classes = self.sorted_classes()

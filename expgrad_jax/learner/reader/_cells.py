@@ -58,10 +58,10 @@ class Names:
             raise InputError(f"{option} {name!r} names no column{advice}.")
         return found
 
-    def require_each(self, item: str, option: str) -> list[str]:
-        """Like `require`, for one name or for several with commas between them."""
-        parts = [item] if self.get(item) else item.split(",")
-        return [self.require(part, option) for part in parts]
+    def require_all(self, items: Iterable[str], option: str) -> list[str]:
+        """Like `require`. Each item is a name, or several with commas between them."""
+        lists = ([item] if self.get(item) else item.split(",") for item in items)
+        return [self.require(name, option) for names in lists for name in names]
 
 
 def is_numeric(column: pa.Array) -> bool:

@@ -47,8 +47,8 @@ class Source:
             By default they are the usual names of a label.
         has_header: If false, the columns are named 1, 2 and so on.
         wanted: Further names of columns that the user has asked for.
-        is_live: Whether rows are passed on as they arrive from a pipe.
         encoding: That of a text file. By default it is guessed.
+        is_live: Whether rows are passed on as they arrive from a pipe.
 
     Attributes:
         format: "delimited", "parquet" or "svmlight".
@@ -65,8 +65,8 @@ class Source:
         landmarks: Collection[str] = (),
         has_header: bool = True,
         wanted: Collection[str] = (),
-        is_live: bool = False,
         encoding: str | None = None,
+        is_live: bool = False,
     ) -> None:
         check_exists(path)
         self.path = Path("standard input") if path == STANDARD_INPUT else path
