@@ -13,7 +13,8 @@ from expgrad_jax.learner.reader._types import TEXT
 
 FEWEST_ROWS, MOST_ROWS = 2**8, 2**14
 CELLS = 2**21  # The size of a block, unless that gives too few or too many rows.
-MOST_BYTES = 2**23  # A block ends sooner if its long cells take this much.
+MOST_BYTES = 2**23  # A block ends sooner if its cells take this much.
+CELL_BYTES = 4  # A short cell, or an entry of a sparse matrix, counts as this much.
 LONG_CELL = 32  # Bytes. A longer cell holds several words or pairs.
 
 
@@ -22,7 +23,6 @@ class Block:
     """Rows of a table. A line that cannot be read is a row of empty cells.
 
     Attributes:
-        table: The cells.
         lines: The line of the file at which each row starts.
         faults: For each row, why it cannot be read, or ``None``.
     """
@@ -55,7 +55,6 @@ class Block:
 
 
 def joined(blocks: Sequence[Block]) -> Block:
-    """Returns the rows of several blocks as one block."""
     return Block(
         pa.concat_tables([block.table for block in blocks]),
         np.concatenate([block.lines for block in blocks]),
@@ -65,58 +64,41 @@ def joined(blocks: Sequence[Block]) -> Block:
 
 def evenly(blocks: Iterable[Block]) -> Iterator[Block]:
     """Regroups rows into blocks whose length does not depend on the file's format."""
-    held: list[Block] = []
-    sizes, length = np.zeros(0, int), 0
+    held, sizes = list[Block](), np.zeros(0, int)
     for block in blocks:
         held.append(block)
-        sizes = np.append(sizes, _row_bytes(block.table))
-        if not length and len(sizes) >= FEWEST_ROWS:
-            length = _block_length(joined(held).table[:FEWEST_ROWS])
-        while count := _full_block(sizes, length or FEWEST_ROWS):
-            whole = joined(held)
+        width = max(block.table.num_columns, 1)
+        length = min(max(_rounded_down(CELLS // width), FEWEST_ROWS), MOST_ROWS)
+        short_bytes = CELL_BYTES * width if length > FEWEST_ROWS else 0
+        sizes = np.append(sizes, _row_bytes(block.table) + short_bytes)
+        while len(sizes) >= length or sizes.sum() > MOST_BYTES:
+            fitting = np.searchsorted(np.cumsum(sizes[:length]), MOST_BYTES, "right")
+            whole, count = joined(held), _rounded_down(int(fitting))
             yield whole[:count]
             held, sizes = [whole[count:]], sizes[count:]
     if len(sizes):
         yield joined(held)
 
 
-def _full_block(sizes: np.ndarray, length: int) -> int:
-    """Returns the count of rows that fill a block, or 0 if more rows would fit."""
-    fitting = int(np.searchsorted(np.cumsum(sizes[:length]), MOST_BYTES, "right"))
-    if fitting < min(len(sizes), length):
-        return max(fitting, 1)
-    return length if fitting == length else 0
-
-
-def _block_length(start: pa.Table) -> int:
-    """Counts a long cell, which holds many words or pairs, as many cells."""
-    cells = start.num_columns
-    for column in start.columns:
-        if pa.types.is_nested(column.type):
-            cells += column.nbytes // (12 * len(start))
-        elif (sizes := _long_cells(column)) is not None:
-            cells += 8 * (int(sizes.sum()) // (LONG_CELL * len(start)))
-    length = 1 << max(CELLS // max(cells, 1), 1).bit_length() - 1
-    return min(max(length, FEWEST_ROWS), MOST_ROWS)
+def _rounded_down(count: int) -> int:
+    """Returns a power of two, so that a long block holds only whole batches."""
+    return 1 << max(count, 1).bit_length() - 1
 
 
 def _row_bytes(table: pa.Table) -> np.ndarray:
-    total = np.zeros(len(table), int)
-    for column in table.columns:
-        if (sizes := _long_cells(column)) is not None:
+    """Returns each row's bytes in the columns whose cells are long on average."""
+    total, limit = np.zeros(len(table), int), LONG_CELL * len(table)
+    for column, kind in zip(table.columns, table.schema.types, strict=True):
+        if pa.types.is_dictionary(kind) and kind.value_type in TEXT:
+            chunks = column.chunks
+            own = (pc.binary_length(c.dictionary).take(c.indices) for c in chunks)
+            sizes = pa.chunked_array([x.cast(pa.int64()) for x in own], pa.int64())
+        elif kind in TEXT and column.nbytes > limit:
+            sizes = pc.binary_length(column)
+        elif pa.types.is_large_list(kind):
+            sizes = pc.multiply(pc.list_value_length(column), CELL_BYTES)
+        else:
+            continue
+        if (sizes := sizes.fill_null(0).to_numpy()).sum() >= limit:
             total += sizes
     return total
-
-
-def _long_cells(column: pa.ChunkedArray) -> np.ndarray | None:
-    """Returns the bytes of each cell, if the column's cells are long on average."""
-    kind, limit = column.type, LONG_CELL * len(column)
-    if pa.types.is_dictionary(kind) and kind.value_type in TEXT:
-        parts = [pc.binary_length(c.dictionary).take(c.indices) for c in column.chunks]
-        lengths = pa.chunked_array([p.cast(pa.int64()) for p in parts], pa.int64())
-    elif kind in TEXT and column.nbytes > limit:
-        lengths = pc.binary_length(column)
-    else:
-        return None
-    sizes = lengths.fill_null(0).to_numpy()
-    return sizes if sizes.sum() >= limit else None
