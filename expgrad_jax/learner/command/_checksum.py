@@ -24,7 +24,6 @@ class Checksum:
         self._last: list[pa.Table] = []
 
     def add(self, block: Block) -> None:
-        """Counts the next rows."""
         if not len(block):
             return
         for table in (*self._last, block.table[:-1]):
@@ -60,10 +59,8 @@ class Checksum:
 
     def _last_row(self) -> bytes:
         columns = [c.combine_chunks() for table in self._last for c in table.columns]
-        cells = (
-            as_text(c)[0].as_py() for c in columns if not pa.types.is_nested(c.type)
-        )
-        return "\0".join(cell or "" for cell in cells).rstrip("\0 ").encode()
+        cells = (as_text(c)[0] for c in columns if not pa.types.is_nested(c.type))
+        return "\0".join(cell.as_py() or "" for cell in cells).rstrip("\0 ").encode()
 
 
 def _bytes(cells: pa.Array) -> tuple[Any, Any]:

@@ -62,7 +62,6 @@ class Job:
         return self.out.with_name(f"{self.out.stem}.unfinished{self.out.suffix}")
 
     def picture(self) -> Path:
-        """Returns the path of the plot."""
         return self.out.with_name(f"{self.out.name.removesuffix('.npz')}.png")
 
     def open(self, path: Path, model: Model | None) -> Source:

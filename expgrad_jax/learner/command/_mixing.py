@@ -33,9 +33,8 @@ def are_unlike(first: Block, later: Block) -> bool:
             continue
         if place >= 0 and theirs.field(place).type == field.type:
             pair = ours[field.name], theirs[place]
-            less, more = (
-                pc.sum(f(*pair), min_count=0).as_py() for f in (pc.less, pc.greater)
-            )
+            less = pc.sum(pc.less(*pair), min_count=0).as_py()
+            more = pc.sum(pc.greater(*pair), min_count=0).as_py()
             if (less - more) ** 2 > STANDARD_ERRORS**2 * (less + more):
                 return True
     return False
@@ -77,10 +76,9 @@ class Mixer:
             pieces = collections.defaultdict(list)
             for _, offset in places[first : first + PIECES]:
                 self._file.seek(offset)
-                origin, table, *rest = pickle.load(self._file)
-                pieces[origin].append(
-                    Block(pa.ipc.open_stream(table).read_all(), *rest)
-                )
+                origin, packed, *rest = pickle.load(self._file)
+                table = pa.ipc.open_stream(packed).read_all()
+                pieces[origin].append(Block(table, *rest))
             yield first / len(places), {k: joined(own) for k, own in pieces.items()}
 
 

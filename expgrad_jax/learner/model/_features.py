@@ -8,11 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from expgrad_jax.learner.reader._cells import (
-    as_categories,
-    distinct,
-    split_words,
-)
+from expgrad_jax.learner.reader._cells import as_categories, distinct, split_words
 from expgrad_jax.learner.reader._svmlight import split_pairs
 
 CROSS = " & "
@@ -38,7 +34,6 @@ class Features(NamedTuple):
         return np.append(0, np.cumsum(self.counts))
 
     def take(self, rows: np.ndarray) -> "Features":
-        """Returns the rows with the given indices."""
         counts = self.counts[rows]
         entries = ranges(self.starts()[rows], counts)
         return Features(self.names, counts, self.codes[entries], self.values[entries])
@@ -63,39 +58,31 @@ def number_names(column: str) -> list[str]:
 def numbers(name: str, values: np.ndarray) -> Features:
     """A number is one feature, and an empty cell is another."""
     is_empty = np.isnan(values)
-    return Features(
-        pa.array(number_names(name)),
-        np.ones(len(values), int),
-        is_empty.astype(np.int32),
-        np.where(is_empty, 1, values).astype(np.float32),
-    )
+    names, counts = pa.array(number_names(name)), np.ones(len(values), int)
+    values = np.where(is_empty, 1, values).astype(np.float32)
+    return Features(names, counts, is_empty.astype(np.int32), values)
 
 
-def categories(name: str, column: pa.Array) -> Features:
-    """Each value is a feature."""
+def categories(name: str, column: pa.Array, keeps_zeros: bool = False) -> Features:
+    """Each value is a feature. Models of format version 2 need ``keeps_zeros``."""
     texts, codes = distinct(column)
-    texts = _without_zeros(texts, pa.types.is_decimal(column.type))
-    return one_hot(name, as_categories(texts), codes)
-
-
-def _without_zeros(texts: pa.Array, are_decimals: bool) -> pa.Array:
-    """A database pads 7 to 7.0000000000. In text, 7.000 might be seven thousand."""
-    if are_decimals:
+    if keeps_zeros:
+        return one_hot(name, as_categories(texts), codes)
+    # A database pads 7 to 7.0000000000. In text, 7.000 might be seven thousand.
+    if is_decimal := pa.types.is_decimal(column.type):
         cells = [text and f"{Decimal(text):f}" for text in texts.to_pylist()]
         texts = pa.array(cells, pa.string())
-    elif not pc.ends_with(texts, "0000").true_count:
-        return texts
-    is_padded = pc.match_substring_regex(
-        texts, r"\." if are_decimals else r"^-?\d+\.\d*0000$"
-    )
-    return pc.if_else(is_padded, pc.ascii_rtrim(pc.ascii_rtrim(texts, "0"), "."), texts)
+    if is_decimal or pc.ends_with(texts, "0000").true_count:
+        padded = r"\." if is_decimal else r"^-?\d+\.\d*0000$"
+        bare = pc.ascii_rtrim(pc.ascii_rtrim(texts, "0"), ".")
+        texts = pc.if_else(pc.match_substring_regex(texts, padded), bare, texts)
+    return one_hot(name, as_categories(texts), codes)
 
 
 def one_hot(name: str, texts: pa.Array, codes: np.ndarray) -> Features:
     """Row ``k`` has the category ``texts[codes[k]]``."""
-    names, is_empty = join(f"{name} = ", texts), pc.equal(texts, "")
-    if is_empty.true_count:
-        names = pc.if_else(is_empty, f"{name} is empty", names)
+    is_empty = pc.equal(texts, "")
+    names = pc.if_else(is_empty, f"{name} is empty", join(f"{name} = ", texts))
     return Features(names, np.ones(len(codes), int), codes, np.ones(len(codes), "f4"))
 
 
@@ -105,13 +92,8 @@ def text(name: str, column: pa.Array) -> Features:
     words, rows = split_words(texts)
     vocabulary, codes = distinct(words)
     are_neighbours = rows[1:] == rows[:-1]
-    pairs, pair_codes = _pairs_of(
-        vocabulary,
-        codes[:-1][are_neighbours],
-        " ",
-        vocabulary,
-        codes[1:][are_neighbours],
-    )
+    lefts, rights = codes[:-1][are_neighbours], codes[1:][are_neighbours]
+    pairs, pair_codes = _pairs_of(vocabulary, lefts, " ", vocabulary, rights)
     names = join(f"{name}: ", pa.concat_arrays([vocabulary, pairs]))
     rows = np.append(rows, rows[1:][are_neighbours]).astype(np.int64)
     codes = np.append(codes, len(vocabulary) + pair_codes)
@@ -136,10 +118,8 @@ def pairs(column: pa.Array, first_index: int | None) -> Features:
         rows, indices, values = split_pairs(column)
     names, codes = distinct(indices)
     if first_index:
-        names = pa.array(
-            [str(int(n) - 1) if n.isdecimal() else n for n in names.to_pylist()],
-            pa.string(),
-        )
+        shifted = [str(int(n) - 1) if n.isdecimal() else n for n in names.to_pylist()]
+        names = pa.array(shifted, pa.string())
     counts = np.bincount(rows.to_numpy(), minlength=len(column))
     with np.errstate(over="ignore"):
         values = np.where(np.isnan(values), np.inf, values).astype(np.float32)

@@ -16,10 +16,7 @@ def slots(names: pa.Array, bits: int) -> np.ndarray:
 
     Each 8 bytes of a name are scrambled together with their position, and summed.
     """
-    is_ascii = string_buffers(names)[0].max(initial=0) < 128
-    data, offsets = string_buffers(
-        (pc.ascii_lower if is_ascii else pc.utf8_lower)(names)
-    )
+    data, offsets = string_buffers(pc.utf8_lower(names))
     lengths = np.diff(offsets).astype(np.intp)
     if not len(lengths):
         return lengths.astype(np.uint64)

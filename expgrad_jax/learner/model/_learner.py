@@ -32,7 +32,6 @@ class Prepared(NamedTuple):
     """A block that is ready to be learnt.
 
     Attributes:
-        examples: The features of its rows.
         labels: Numbers or the indices of classes. A row with no label has NaN.
         weights: How much each row counts. A row that cannot be learnt has 0.
         faults: For each row, why it is bad, or ``None``.
@@ -112,17 +111,15 @@ class Learner:
         schema = self._schema.settled(block, settings, survey).numbered(block)
         examples = schema.examples(block, settings.bits)
         is_weight = np.isfinite(weights) & (weights >= 0)
+        is_unreadable = examples.faults.astype(bool)
         if isinstance(labels, np.ndarray):
             numbers, faults = target.read_values(labels)
         else:
-            numbers, faults = target.read(
-                labels, is_weight & ~examples.faults.astype(bool)
-            )
+            numbers, faults = target.read(labels, is_weight & ~is_unreadable)
         is_labelled = ~np.isnan(numbers) | faults.astype(bool)
         faults[is_labelled & ~is_weight] = "its weight must be a number, 0 or above."
         # The cells of a row with no label do not matter.
-        matters = is_labelled | block.faults.astype(bool)
-        matters &= examples.faults.astype(bool)
+        matters = is_unreadable & (is_labelled | block.faults.astype(bool))
         faults[matters] = examples.faults[matters]
         is_bad, is_new = faults.astype(bool), schema.columns != self._schema.columns
         if is_new and np.any(is_bad & ~block.faults.astype(bool)):
@@ -170,9 +167,8 @@ class Learner:
         is_new = not only and not done
         examples = stacked([model.encode(*part[:3], is_new) for part in parts])
         mean = float(examples.weights.mean())
-        model.usual_weight = (
-            max(model.usual_weight, mean / HEAVIEST) if model.seen else mean
-        )
+        grown = max(model.usual_weight, mean / HEAVIEST)
+        model.usual_weight = grown if model.seen else mean
         count, seed, position = len(examples.labels), model.seen - done, 0
         fitting = PIECE_ENTRIES * count // max(examples.matrix.nnz, 1)
         length = min(max(fitting // 256, 1) * 256, PIECE_ROWS)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array
 
 from expgrad_jax.learner.model import _steps
 from expgrad_jax.learner.model._sample import Encoded, Sample, sampled
@@ -78,21 +78,11 @@ class Model:
             # The learner limits an outlier by the gradients before it. Here are none.
             first, rest = np.split(values, matrix.indptr[1:2])
             values = np.append(first.clip(-FIRST_VALUES, FIRST_VALUES), rest)
-        batch = _steps.Rows(
-            matrix.indptr,
-            matrix.indices - 1,
-            values,
-            (labels - target.centre) / target.scale,
-            weights / self.usual_weight,
-        )
+        scaled = (labels - target.centre) / target.scale, weights / self.usual_weight
+        rows = _steps.Rows(matrix.indptr, matrix.indices, values, *scaled)
+        classes, is_even = len(target.classes or ()), self.schema.has_even_rows
         self.state, losses = _steps.learn(
-            self.program(),
-            self.state,
-            batch,
-            len(target.classes or ()),
-            self.seen,
-            l2,
-            self.schema.has_even_rows,
+            self.program(), self.state, rows, classes, self.seen, l2, is_even
         )
         if is_new:
             losses = losses.astype(float) * target.scale**2
@@ -107,11 +97,11 @@ class Model:
         values = np.where(rows < 0, 0, features.values)
         return self.scores_of(self.matrix(values, rows, features.starts()))
 
-    def scores_of(self, matrix: scipy.sparse.csr_array) -> np.ndarray:
+    def scores_of(self, matrix: csr_array) -> np.ndarray:
         """Like `decide`, for the matrix of examples that are encoded."""
         weights = self.coefficients()
         entries = matrix.data.astype(float), matrix.indices, matrix.indptr
-        narrow = scipy.sparse.csr_array(entries, (matrix.shape[0], len(weights)))
+        narrow = csr_array(entries, (matrix.shape[0], len(weights)))
         scores = narrow @ weights + weights[0]
         scores = scores * self.target.scale + self.target.centre
         return scores[:, 0] if scores.shape[1] == 1 else scores
@@ -124,12 +114,10 @@ class Model:
 
     def matrix(
         self, values: np.ndarray, rows: np.ndarray, starts: np.ndarray
-    ) -> scipy.sparse.csr_array:
+    ) -> csr_array:
         """Returns the entries of the vocabulary's ``rows`` as `Encoded` has them."""
         shape = len(starts) - 1, 2**self.settings.bits + 1
-        return scipy.sparse.csr_array(
-            (values, rows + 1, starts.astype(np.int32)), shape
-        )
+        return csr_array((values, rows + 1, starts.astype(np.int32)), shape)
 
     def coefficients(self) -> np.ndarray:
         """Returns a row of intercepts, and then one for each row of the vocabulary.
@@ -206,14 +194,11 @@ class Model:
         """Returns the state by name, without the rows that are not in use."""
         if self.state is None:
             return self.stored
-        return {
-            name: np.array(
-                np.asarray(leaf)[: len(self.vocabulary) + 1]
-                if leaf.ndim and name.endswith(_steps.TABLES)
-                else leaf
-            )
-            for name, leaf in by_name(self.state).items()
-        }
+        leaves, rows = {}, len(self.vocabulary) + 1
+        for name, leaf in by_name(self.state).items():
+            is_table = leaf.ndim and name.endswith(_steps.TABLES)
+            leaves[name] = np.array(np.asarray(leaf)[:rows] if is_table else leaf)
+        return leaves
 
     def make_room(self) -> None:
         """Builds a state with room for the vocabulary and the classes, if need be.

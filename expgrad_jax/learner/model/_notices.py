@@ -78,15 +78,12 @@ def verdict(model: Model) -> list[Notice]:
     has_signal = scores.count * constant > scores.logistic
     # The first pass had no default ridge, which costs about this much of the loss.
     table = model.coefficients()[1:]
-    expected = (
-        running + model.default_ridge() * np.vdot(table, table) * model.target.scale**2
-    )
+    ridge = model.default_ridge() * np.vdot(table, table) * model.target.scale**2
+    expected, (_, overall, overall_constant) = running + ridge, scores.curve[-1]
     if final > max(WORSE * expected, expected + STANDARD_ERRORS * noise):
         notices.append(Notice("forgetful", figures=(final, running)))
     # A sample may lack the rare labels, so the running loss of all rows must agree.
-    elif (
-        has_signal and final >= constant and scores.curve[-1][1] >= scores.curve[-1][2]
-    ):
+    elif has_signal and final >= constant and overall >= overall_constant:
         notices.append(Notice("useless", figures=(final, constant)))
     return notices
 

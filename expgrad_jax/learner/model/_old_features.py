@@ -1,7 +1,6 @@
-"""The names and the hash that models of earlier format versions gave to features.
+"""The names and the hash that models of format version 1 gave to features.
 
-Such a model keeps them for good, also when it learns more. All is of version 1, unless
-its name says otherwise.
+Such a model keeps them for good, also when it learns more.
 """
 
 import itertools
@@ -12,13 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from expgrad_jax.learner.model._features import Features, join, one_hot
-from expgrad_jax.learner.reader._cells import (
-    MISSING_TEXT,
-    UNSPACED,
-    as_categories,
-    distinct,
-    tidied,
-)
+from expgrad_jax.learner.reader._cells import MISSING_TEXT, UNSPACED, distinct, tidied
 
 WORD = re.compile(rf"[{UNSPACED}]|[^\W{UNSPACED}]{{2,}}")
 
@@ -29,12 +22,6 @@ def categories(name: str, column: pa.Array) -> Features:
     texts = tidied(texts)
     is_empty = pc.is_in(texts, pa.array(MISSING_TEXT))
     return one_hot(name, pc.if_else(is_empty, "", texts), codes)
-
-
-def categories_of_version_2(name: str, column: pa.Array) -> Features:
-    """A number with many zeros after its point keeps them."""
-    texts, codes = distinct(column)
-    return one_hot(name, as_categories(texts), codes)
 
 
 def text(name: str, column: pa.Array) -> Features:

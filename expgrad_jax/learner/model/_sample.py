@@ -22,12 +22,10 @@ class Encoded(NamedTuple):
     weights: np.ndarray
 
     def take(self, rows: np.ndarray) -> "Encoded":
-        """Returns the examples with the given indices."""
         return Encoded(self.matrix[rows], self.labels[rows], self.weights[rows])
 
 
 def stacked(parts: list[Encoded]) -> Encoded:
-    """Returns several sets of examples as one."""
     matrices, labels, weights = zip(*parts, strict=True)
     matrix = scipy.sparse.vstack(matrices, "csr")
     return Encoded(matrix, np.concatenate(labels), np.concatenate(weights))
@@ -36,11 +34,7 @@ def stacked(parts: list[Encoded]) -> Encoded:
 class Sample(NamedTuple):
     """The examples whose random draw is below ``share``, which falls as more arrive.
 
-    Attributes:
-        examples: The examples.
-        losses: The loss of each before it was learnt.
-        draws: Their draws, from 0 to 1.
-        share: The share of all examples that is kept.
+    Each has its loss from before it was learnt, and its draw, from 0 to 1.
     """
 
     examples: Encoded

@@ -1,6 +1,7 @@
 """How a table's columns become features. The first rows decide it for good."""
 
 import dataclasses
+import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple, Self
 
@@ -17,6 +18,7 @@ from expgrad_jax.learner.reader._kinds import Kind, Survey, is_identifier
 
 LARGEST = 1e18  # Its square still fits a float32.
 SCALING_ROWS = 1000
+KIND_OPTIONS = {"categories": "category", "numbers": "number", "text": "text"}
 REAL_DAYS = np.array(["1000-01-01", "2200-01-01"], "datetime64[D]").astype(int)
 BAD_PAIR = "each feature must be an index, a colon and a finite number, as in 7:0.5."
 UNKNOWN_BASE = (
@@ -82,11 +84,7 @@ class Schema:
 
     @classmethod
     def of(
-        cls,
-        block: Block,
-        settings: Settings,
-        survey: Survey,
-        reserved: Collection[str] = (),
+        cls, block: Block, settings: Settings, survey: Survey, reserved: Collection[str]
     ) -> tuple[Self, list[str]]:
         """Decides from a first block, and names the identifiers that it leaves out."""
         header = Names(block.table.column_names)
@@ -96,11 +94,7 @@ class Schema:
             raise InputError("The table needs a column beside the label.")
         given = {
             name: kind
-            for kind, option in (
-                ("category", "categories"),
-                ("number", "numbers"),
-                ("text", "text"),
-            )
+            for option, kind in KIND_OPTIONS.items()
             for name in _listed(getattr(settings, option), names, f"--{option}")
         }
         crosses = [
@@ -118,12 +112,10 @@ class Schema:
                     "--cross takes at most one column of text, but "
                     f"{pair[0]!r} and {pair[1]!r} are both text."
                 )
-        columns = {
-            name: _column(name, kind, cells[name], settings)
-            for name, kind in kinds.items()
-        }
         identifiers = [name for name in names.header if name not in cells]
-        return cls(columns, crosses, header.header), identifiers
+        return cls(
+            _columns(kinds, cells, settings), crosses, header.header
+        ), identifiers
 
     @classmethod
     def of_sparse_rows(cls, settings: Settings) -> Self:
@@ -166,12 +158,11 @@ class Schema:
         """Decides the columns that were empty so far, and now have values."""
         if not (empty := self.named("empty")):
             return self
-        own, columns = self.find(block.table.column_names), dict(self.columns)
-        is_sound = ~block.faults.astype(bool)
+        own, is_sound = self.find(block.table.column_names), ~block.faults.astype(bool)
         cells = {name: block.column(own[name]).filter(is_sound) for name in empty}
         numbers = _listed(settings.numbers, Names(self.columns), "")
-        for name, kind in survey.kinds(cells, dict.fromkeys(numbers, "number")).items():
-            columns[name] = _column(name, kind, cells[name], settings)
+        kinds = survey.kinds(cells, dict.fromkeys(numbers, "number"))
+        columns = self.columns | _columns(kinds, cells, settings)
         return dataclasses.replace(self, columns=columns)
 
     def numbered(self, block: Block) -> Self:
@@ -207,7 +198,7 @@ class Schema:
         for name, own in self.find(block.table.column_names).items():
             (kind, centre, scale), cells = self.columns[name], block.column(own)
             if kind.name == "category" and self.version == 2:
-                parts[name] = _old_features.categories_of_version_2(name, cells)
+                parts[name] = _features.categories(name, cells, keeps_zeros=True)
             elif kind.name == "category":
                 parts[name] = reader.categories(name, cells)
             elif kind.name == "text":
@@ -226,10 +217,8 @@ class Schema:
                     raw = _without_placeholders(kind, raw)
                 if doubt:
                     doubts[name] = f"In column {name!r}, {doubt}"
-                values = np.clip(
-                    raw - centre, -2 * LARGEST * scale, 2 * LARGEST * scale
-                )
-                values /= scale
+                limit = 2 * LARGEST * scale
+                values = np.clip(raw - centre, -limit, limit) / scale
                 for row in np.flatnonzero(np.abs(values) > LARGEST):
                     cell = as_text(cells[row : row + 1])[0].as_py()
                     faults[row] = (
@@ -255,12 +244,8 @@ class Schema:
 
     def scale_of(self, feature: str) -> float:
         """Returns what a feature's values were divided by."""
-        factors = (
-            [feature] if feature in self.columns else feature.split(_features.CROSS)
-        )
-        return float(
-            np.prod([self.columns[n].scale for n in factors if n in self.columns])
-        )
+        names = [feature] if feature in self.columns else feature.split(_features.CROSS)
+        return math.prod(self.columns[n].scale for n in names if n in self.columns)
 
 
 def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
@@ -281,13 +266,16 @@ def centre_and_scale(values: np.ndarray) -> tuple[float, float]:
     return centre, float(limit * np.sqrt(np.mean(relative**2)))
 
 
-def _column(name: str, kind: Kind, cells: pa.Array, settings: Settings) -> Column:
-    if kind.name not in ("number", "date"):
-        return Column(kind)
-    centre, scale = centre_and_scale(
-        _without_placeholders(kind, kind.read(name, cells).values)
-    )
-    return Column(kind, centre, scale if settings.standardise else 1.0)
+def _columns(
+    kinds: dict[str, Kind], cells: dict[str, pa.Array], settings: Settings
+) -> dict[str, Column]:
+    columns = {name: Column(kind) for name, kind in kinds.items()}
+    for name, kind in kinds.items():
+        if kind.name in ("number", "date"):
+            values = _without_placeholders(kind, kind.read(name, cells[name]).values)
+            centre, scale = centre_and_scale(values)
+            columns[name] = Column(kind, centre, scale if settings.standardise else 1.0)
+    return columns
 
 
 def _without_placeholders(kind: Kind, values: np.ndarray) -> np.ndarray:

@@ -32,7 +32,6 @@ class Scores:
 
     @property
     def name(self) -> str:
-        """What the loss is called."""
         return "log loss" if self.logistic else "squared error"
 
     def copy(self) -> "Scores":
@@ -55,16 +54,13 @@ class Scores:
             self._add_moments(labels[rows], weights[rows])
             self.count += len(labels[rows])
             self.loss += float(np.sum(losses[rows] * weights[rows]))
-            self.curve.append(
-                [self.count, self.loss / self._weight(), self._constant()]
-            )
+            mean = self.loss / self._weight()
+            self.curve.append([self.count, mean, self._constant()])
 
     def constant_losses(self, labels: np.ndarray) -> np.ndarray:
         """Returns the loss of the best constant prediction on each label."""
         if self.logistic:
-            return -np.log(
-                np.take(self.moments, labels.astype(int)) / sum(self.moments)
-            )
+            return -np.log(np.take(self.moments, labels.astype(int)) / self._weight())
         return (labels - self.origin - self.moments[1] / self.moments[0]) ** 2
 
     def has_shifted(self, before: "Scores") -> bool:
@@ -86,9 +82,8 @@ class Scores:
         if self.logistic:
             more = np.bincount(labels.astype(int), weights, len(self.moments))
         else:
-            more = np.array(
-                [np.sum(weights * (labels - self.origin) ** k) for k in range(3)]
-            )
+            shifted = labels - self.origin
+            more = np.array([np.sum(weights * shifted**k) for k in range(3)])
         more[: len(self.moments)] += np.array(self.moments)
         self.moments = more.tolist()
 

@@ -13,20 +13,10 @@ LARGEST_BATCH = 2**16
 
 @dataclasses.dataclass
 class Settings:
-    """The options of `expgrad_jax.linear.Classifier`, and a few of the command's.
+    """The options of `expgrad_jax.linear.Classifier`, which describes them.
 
-    Attributes:
-        l1: The weight of the ℓ1 norm, beside the mean loss.
-        bits: Features are hashed into ``2**bits`` slots.
-        batch_size: The rows in a step, or "auto".
-        categories: The columns that are categories, whatever they hold.
-        numbers: The columns that are numbers.
-        text: The columns that are text.
-        drop: The columns to leave out.
-        cross: Pairs of columns whose combinations are features too.
-        standardise: Whether columns of numbers are scaled, as well as centred. If not,
-            ``l1`` is in the units of the raw columns and the raw label.
-        l2: The weight of half the squared ℓ2 norm, or "auto".
+    Without ``standardise``, columns of numbers are centred but not scaled, and ``l1``
+    is in the units of the raw columns and the raw label.
     """
 
     l1: float = 0.0
@@ -50,10 +40,9 @@ class Settings:
             self.batch_size = whole_number(option, self.batch_size, 1, LARGEST_BATCH)
         # Lists of strings, so that the settings are equal after a trip through JSON.
         for field in ("categories", "numbers", "text", "drop"):
-            names = getattr(self, field)
-            setattr(
-                self, field, [names] if isinstance(names, str) else [*map(str, names)]
-            )
+            given = getattr(self, field)
+            names = [given] if isinstance(given, str) else [*map(str, given)]
+            setattr(self, field, names)
         if any(isinstance(pair, str | int) or len(pair) != 2 for pair in self.cross):
             raise InputError(
                 "cross must list pairs of columns, such as [('user', 'item')], "
@@ -63,7 +52,6 @@ class Settings:
 
 
 def checked_passes(passes: Any) -> int | str:
-    """Returns "auto" or a number of passes, or refuses the value."""
     option = 'passes must be "auto", or it'
     return passes if passes == "auto" else whole_number(option, passes, 1, 10**6)
 
@@ -75,7 +63,6 @@ def _penalty(option: str, value: Any) -> float:
 
 
 def whole_number(option: str, value: Any, least: int, most: int) -> int:
-    """Returns the value of an option as an `int`, or refuses it."""
     if not (isinstance(value, numbers.Integral) and least <= int(value) <= most):
         raise InputError(
             f"{option} must be a whole number from {least} to {most:,}, not {value!r}."

@@ -11,6 +11,7 @@ must escape a penalty, so with one it is a leaf of its own, ``bias`` or
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -49,8 +50,6 @@ class Program(NamedTuple):
 
     Attributes:
         leaves: The names of the parameters.
-        logistic: Whether the labels are classes.
-        l1: The weight of the ℓ1 norm.
         has_l2: Whether there is an ℓ2 penalty, whose weight needs no new program.
         is_auto: Whether the batch size grows.
         size: The rows in a batch.
@@ -67,11 +66,9 @@ class Program(NamedTuple):
 
     def learner(self, factor: Any = 1.0, l2: Any = 1.0) -> LazyLearner:
         """Returns the learner for a loss that is ``factor`` times the mean loss."""
-        l1, l2 = self.l1 and self.l1 * factor, l2 * factor if self.has_l2 else 0.0
-        on_tables = [
-            {n: x if n in TABLES else 0.0 for n in self.leaves} for x in (l1, l2)
-        ]
-        return lazy_ada_exp(l1=on_tables[0], l2=on_tables[1] if self.has_l2 else 0.0)
+        l1, l2 = self.l1 and self.l1 * factor, l2 * factor
+        l1, l2 = ({n: x if n in TABLES else 0.0 for n in self.leaves} for x in (l1, l2))
+        return lazy_ada_exp(l1=l1, l2=l2 if self.has_l2 else 0.0)
 
 
 @functools.cache
@@ -92,7 +89,6 @@ def begin(program: Program, shapes: tuple[tuple[int, ...], ...]) -> Any:
 
 @functools.partial(jax.jit, static_argnums=0)
 def read(program: Program, state: Any) -> dict[str, jax.Array]:
-    """Returns all parameters."""
     return program.learner().read(state)
 
 
@@ -110,8 +106,8 @@ def learn(
     ``is_even`` says that all rows have one length, now and later.
     """
     stages = GROWTH if program.is_auto else ((0, program.size),)
-    edges = np.clip([start - seen for start, _ in stages], 0, len(rows.labels))
-    results, labels = [], rows.labels
+    results, labels, count = [], rows.labels, len(rows.labels)
+    edges = [*np.clip([start - seen for start, _ in stages], 0, count), count]
     # The learner takes its units from its first step. So that an unusual row cannot set
     # them, that step sees the usual weight, and labels at the usual distance, of 1.
     head = 0 if seen else stages[0][1]
@@ -121,9 +117,7 @@ def learn(
     if head and not program.logistic:
         usual = np.append(np.copysign(1, labels[:head]), labels[head:])
         rows = rows._replace(labels=usual)
-    for (_, size), start, stop in zip(
-        stages, edges, [*edges[1:], len(rows.labels)], strict=True
-    ):
+    for (_, size), (start, stop) in zip(stages, itertools.pairwise(edges), strict=True):
         for first, last, width in _calls(rows.starts, start, stop, size, is_even):
             state, losses = _loop(
                 program._replace(size=size, width=width),
@@ -134,7 +128,7 @@ def learn(
                 np.float32(l2),
             )
             results.append((losses, last - first))
-    losses = np.concatenate([np.asarray(x)[:count] for x, count in results])
+    losses = np.concatenate([np.asarray(x)[:used] for x, used in results])
     if not program.logistic:
         losses[:head] = labels[:head] ** 2
     return state, losses
@@ -153,14 +147,12 @@ def _calls(
     bounds = starts[edges]
     lengths = np.maximum(np.diff(bounds), 1)
     usual = int(min(lengths.max(), 4 * lengths.mean()))
-    if not is_even:
-        usual = 1 << (usual - 1).bit_length()  # So that the next block has it too.
-    else:
+    usual = 1 << (usual - 1).bit_length()  # So that the next block has it too.
+    if is_even:
         usual = size * max(int(starts[start + 1] - starts[start]), 1)
     usual = max(usual, NARROWEST)
-    widths = usual * 4 ** np.ceil(np.log2(np.maximum(lengths / usual, 1)) / 2).astype(
-        int
-    )
+    powers = np.ceil(np.log2(np.maximum(lengths / usual, 1)) / 2).astype(int)
+    widths = usual * 4**powers
     first = 0
     for end in [*np.flatnonzero(np.diff(widths)) + 1, len(widths)]:
         while first < end:
@@ -206,6 +198,7 @@ def _loop(
     l2: Any,
 ) -> tuple[Any, jax.Array]:
     size, width = program.size, program.width
+    has_bias = any(name not in TABLES for name in program.leaves)
 
     def step(k: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
         state, first = carry[0], k * size
@@ -218,11 +211,9 @@ def _loop(
             jax.lax.dynamic_slice_in_dim(array, first, size)
             for array in (rows.labels, rows.weights)
         )
-        is_entry = (
-            jnp.arange(width, dtype=start.dtype) < rows.starts[first + size] - start
-        )
-        has_bias = len(set(program.leaves) - set(TABLES)) > 0
-        slots = jnp.where(is_entry & (slots >= 0), slots + 1, -1)
+        length = rows.starts[first + size] - start
+        is_entry = jnp.arange(width, dtype=start.dtype) < length
+        slots = jnp.where(is_entry & (slots > 0), slots, -1)
         slots = slots if has_bias else jnp.pad(slots, (1, 0))
         ids = {name: slots if name in TABLES else None for name in program.leaves}
         count = jnp.count_nonzero(weights).astype(weights.dtype)

@@ -6,8 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import scipy.sparse
 
 from expgrad_jax.learner.model import _old_models
 from expgrad_jax.learner.model._model import Model
@@ -17,13 +15,12 @@ from expgrad_jax.learner.model._scores import Scores
 from expgrad_jax.learner.model._settings import Settings
 from expgrad_jax.learner.model._target import Target
 from expgrad_jax.learner.reader._arrays import read_arrays
-from expgrad_jax.learner.reader._cells import string_buffers
+from expgrad_jax.learner.reader._cells import split_at, string_buffers
 from expgrad_jax.learner.reader._errors import InputError, reading
 from expgrad_jax.learner.reader._kinds import Kind
 from expgrad_jax.learner.reader._output import replacing
 
 FORMAT_VERSION = 3  # Version 1 is read by `_old_models`.
-KIND = "a model of `expgrad`"
 STATE = "state."
 # What a file holds of each part. A field that an earlier file lacks takes its default.
 FIELDS = {
@@ -33,16 +30,9 @@ FIELDS = {
     "scale weight class_weights",
     "scores": "logistic count loss moments origin curve",
 }
-SAMPLE = (
-    "values",
-    "columns",
-    "starts",
-    "labels",
-    "weights",
-    "losses",
-    "draws",
-    "share",
-)
+OWN_FIELDS = "seen usual_weight has_l2 shapes run"  # Those of the model itself.
+SAMPLE_FIELDS = "values columns starts labels weights losses draws share"
+SAMPLE = [f"sample.{name}" for name in SAMPLE_FIELDS.split()]
 
 
 def save(model: Model, path: Path) -> None:
@@ -57,7 +47,7 @@ def write(model: Model, path: Path, is_finished: bool = True) -> None:
     if model.sample and not is_finished:
         (matrix, *labelled), *rest = model.sample
         fields = matrix.data, matrix.indices, matrix.indptr, *labelled, *rest
-        arrays |= {f"sample.{n}": x for n, x in zip(SAMPLE, fields, strict=True)}
+        arrays.update(zip(SAMPLE, fields, strict=True))
     with path.open("wb") as file:
         np.savez(file, **arrays)
 
@@ -74,7 +64,7 @@ def is_model(path: Path) -> bool:
 
 def load(path: Path) -> Model:
     """Reads a model of this release, or of an earlier one."""
-    with reading(path, KIND):
+    with reading(path, "a model of `expgrad`"):
         arrays = read_arrays(path)
         if (version := int(arrays["format_version"])) > FORMAT_VERSION:
             raise InputError(
@@ -95,14 +85,8 @@ def to_arrays(model: Model) -> dict[str, Any]:
         name: [kind.name, kind.mark, kind.day_first, kind.ignores_zone, centre, scale]
         for name, (kind, centre, scale) in model.schema.columns.items()
     }
-    description |= {
-        "seen": model.seen,
-        "counted": vocabulary.examples,
-        "usual_weight": model.usual_weight,
-        "has_l2": model.has_l2,
-        "shapes": model.shapes,
-        "run": model.run,
-    }
+    description |= {name: getattr(model, name) for name in OWN_FIELDS.split()}
+    description["counted"] = vocabulary.examples
     names, offsets = string_buffers(vocabulary.names.combine_chunks())
     nonzero = np.flatnonzero(weights.any(axis=1)).astype(np.int32)
     return {
@@ -134,17 +118,11 @@ def from_arrays(arrays: dict[str, Any]) -> Model:
         Target(**description["target"]),
     )
     model.scores = Scores(**description["scores"])
-    model.seen, model.run = description["seen"], description["run"]
-    model.usual_weight, model.has_l2 = (
-        description["usual_weight"],
-        description["has_l2"],
-    )
+    for name in OWN_FIELDS.split():
+        setattr(model, name, description[name])
+    model.shapes = {name: tuple(shape) for name, shape in model.shapes.items()}
     model.vocabulary.examples = description["counted"]
-    model.shapes = {name: tuple(shape) for name, shape in description["shapes"].items()}
-    buffers = (
-        pa.py_buffer(arrays[name].tobytes()) for name in ("name_offsets", "names")
-    )
-    names = pa.StringArray.from_buffers(len(arrays["slots"]), *buffers)
+    names = split_at(arrays["names"].tobytes(), arrays["name_offsets"])
     names.validate(full=True)
     model.vocabulary.append(arrays["slots"], names)
     model.vocabulary.moments[:] = arrays["moments"]
@@ -156,14 +134,9 @@ def from_arrays(arrays: dict[str, Any]) -> Model:
         if name.startswith(STATE)
     }
     if "sample.share" in arrays:
-        *entries, labels, weights, losses, draws, share = (
-            arrays[f"sample.{name}"] for name in SAMPLE
-        )
-        shape = len(labels), 2**model.settings.bits + 1
-        examples = Encoded(
-            scipy.sparse.csr_array(tuple(entries), shape), labels, weights
-        )
-        model.sample = Sample(examples, losses, draws, float(share))
+        values, columns, starts, labels, weights, *rest = (arrays[n] for n in SAMPLE)
+        examples = Encoded(model.matrix(values, columns - 1, starts), labels, weights)
+        model.sample = Sample(examples, *rest)
     return model
 
 

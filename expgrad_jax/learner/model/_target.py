@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from expgrad_jax.learner.model._schema import LARGEST, centre_and_scale
+from expgrad_jax.learner.reader import _numbers
 from expgrad_jax.learner.reader._cells import MISSING, as_text, distinct, plain, tidy
 from expgrad_jax.learner.reader._errors import InputError
-from expgrad_jax.learner.reader._kinds import Kind, Survey
-from expgrad_jax.learner.reader._numbers import OTHER_MARK, is_no_number, read_number
+from expgrad_jax.learner.reader._kinds import Survey
 
 MOST_CLASSES = 10_000
 LARGEST_SCALE = 1e100
@@ -25,13 +25,11 @@ class Target:
     """The label, and how its cells are read.
 
     Attributes:
-        name: The label's column.
         classes: The classes in the order of their arrival, or ``None`` for a number.
         is_one_against_rest: Whether the first of two classes is every other label.
         is_guessed: Whether numbers were taken for classes without being told so.
         mark: The label's decimal mark.
         centre: A number ``y`` is learnt as ``(y - centre) / scale``.
-        scale: See ``centre``.
         weight: The column of example weights, if there is one.
         class_weights: Pairs of a class and a factor for the weights of its rows.
         is_from_file: Whether the classes were cells, which have no type of their own.
@@ -45,7 +43,7 @@ class Target:
     centre: float = 0.0
     scale: float = 1.0
     weight: str | None = None
-    class_weights: list[list[Any]] = dataclasses.field(default_factory=list)
+    class_weights: list[Any] = dataclasses.field(default_factory=list)
     is_from_file: bool = False
 
     @classmethod
@@ -69,15 +67,12 @@ class Target:
         positive: str | None,
     ) -> Self:
         """Decides from a file's first labels whether they are classes or numbers."""
-        kind = dataclasses.replace(survey, notes=[]).kinds(
-            {name: cells}, {name: "number"}
-        )
-        mark = kind[name].mark
+        mark = survey.kinds({name: cells}, {name: "number"})[name].mark
+        target = cls(name, [], mark=mark, is_from_file=True)
         if positive is not None and loss != "squared":
             value = label_value(tidy(positive), mark)
-            return cls(
-                name, [f"not {value}", value], True, mark=mark, is_from_file=True
-            )
+            target.classes, target.is_one_against_rest = [f"not {value}", value], True
+            return target
         counts = class_counts(cells, mark)
         numbers = [key for key in counts if not isinstance(key, str)]
         are_numbers = 2 * len(numbers) > len(counts)
@@ -87,10 +82,9 @@ class Target:
             and np.median([counts[number] for number in numbers]) >= 2
         )
         if loss == "squared" or (not loss and are_numbers and not look_like_classes):
-            values = Kind("number", mark).read(name, cells).values
+            values = _numbers.read_numbers(cells, mark).values
             return dataclasses.replace(cls.of_numbers(name, values), mark=mark)
-        target = cls(name, [], is_guessed=not loss and are_numbers, mark=mark)
-        target.is_from_file = True
+        target.is_guessed = not loss and are_numbers
         if target.is_guessed:
             target.add(numbers)
         return target
@@ -105,9 +99,8 @@ class Target:
         classes = self.classes or []
         if self.is_one_against_rest:
             return np.arange(2)
-        return np.array(
-            sorted(range(len(classes)), key=lambda k: _rank(classes[k])), int
-        )
+        places = sorted(range(len(classes)), key=lambda k: _rank(classes[k]))
+        return np.array(places, int)
 
     def sorted_classes(self) -> list[Any]:
         """Returns the classes in the order of a prediction's columns."""
@@ -148,7 +141,14 @@ class Target:
         selects may add classes.
         """
         if self.classes is None:
-            return self._read_numbers(cells)
+            numbers = _numbers.read_numbers(cells, self.mark).values
+            labels, faults = self.read_values(numbers)
+            is_bad = faults.astype(bool)
+            faults[is_bad] = [
+                f"its label is {text[:40]!r}, which is too large or no number."
+                for text in as_text(cells.filter(is_bad)).to_pylist()
+            ]
+            return labels, faults
         texts, codes = distinct(cells)
         spellings = [tidy(text) for text in texts.to_pylist()]
         values = [label_value(text, self.mark) for text in spellings]
@@ -203,7 +203,7 @@ class Target:
         """Returns the factor that `class_weights` gives to each row."""
         if not self.class_weights or not self.classes:
             return 1.0
-        given = {value: factor for value, factor in self.class_weights}
+        given = dict(self.class_weights)
         factors = np.array([given.get(value, 1.0) for value in self.classes])
         return factors[np.nan_to_num(labels).astype(int)]
 
@@ -230,16 +230,6 @@ class Target:
             "any classes --loss logistic."
         )
 
-    def _read_numbers(self, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-        values = Kind("number", self.mark).read(self.name, cells).values
-        is_bad = np.abs(values - self.centre) > LARGEST * self.scale
-        faults = np.full(len(values), None)
-        faults[is_bad] = [
-            f"its label is {text[:40]!r}, which is too large or no number."
-            for text in as_text(cells.filter(is_bad)).to_pylist()
-        ]
-        return np.where(is_bad, np.nan, values), faults
-
 
 def class_counts(cells: pa.Array, mark: str) -> collections.Counter[Any]:
     """Counts the rows of each class, by its `class_key`."""
@@ -255,17 +245,18 @@ def class_key(value: Any) -> Any:
     """Returns one key for ``Good`` and ``good.``, and ``None`` for an empty cell."""
     if not isinstance(value, str):
         return value
-    is_empty = value in MISSING or (value.startswith("#") and is_no_number(value))
-    return None if is_empty else plain(value).casefold().rstrip(".") or value
+    if value in MISSING or (value.startswith("#") and _numbers.is_no_number(value)):
+        return None
+    return plain(value).casefold().rstrip(".") or value
 
 
 def label_value(text: str, mark: str) -> int | float | str:
     """Returns one number for ``+1`` and ``1.0``, and leaves a word as it is."""
     if text.isascii() and text.isdigit() and len(text) < 99:
         return int(text)
-    number = read_number(text, mark)
+    number = _numbers.read_number(text, mark)
     if number is None:
-        number = read_number(text, OTHER_MARK[mark])
+        number = _numbers.read_number(text, _numbers.OTHER_MARK[mark])
     if number is None or not math.isfinite(number):
         return text
     return int(number) if number.is_integer() else number

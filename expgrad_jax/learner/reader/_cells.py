@@ -4,6 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -102,6 +103,12 @@ def string_buffers(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return data, offsets - offsets[0]
 
 
+def split_at(data: Any, offsets: np.ndarray) -> pa.Array:
+    """Returns the strings between neighbouring offsets, without copying them."""
+    buffers = map(pa.py_buffer, (offsets.astype(np.int32), data))
+    return pa.StringArray.from_buffers(len(offsets) - 1, *buffers)
+
+
 def tidied(texts: pa.Array, clean: Callable[[str], str] = tidy) -> pa.Array:
     """Applies `tidy`, or `plain`, to the strings that need it."""
     data, _ = string_buffers(texts)
@@ -131,8 +138,6 @@ def as_categories(texts: pa.Array) -> pa.Array:
             texts.filter(is_padded), r"^(-?)0*(\d+)(?:[.,]00?)?$", r"\1\2"
         )
         texts = pc.replace_with_mask(texts, is_padded, bare)
-    if np.diff(offsets).min() > max(map(len, MISSING_TEXT)):
-        return texts
     return pc.if_else(pc.is_in(texts, pa.array(MISSING_TEXT)), "", texts)
 
 

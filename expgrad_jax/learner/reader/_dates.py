@@ -88,11 +88,6 @@ def proven_order(readings: np.ndarray) -> bool | None:
     return None if month_misfits == day_misfits else bool(day_misfits < month_misfits)
 
 
-def fits_both(readings: np.ndarray) -> np.ndarray:
-    """Returns which cells are two different dates under the two orders."""
-    return np.isfinite(readings).all(axis=0) & (readings[0] != readings[1])
-
-
 def read_dates(
     name: str, column: pa.Array, day_first: bool | None, ignores_zone: bool = False
 ) -> Values:
@@ -106,7 +101,8 @@ def read_dates(
         day_first = proven_order(readings)
     usual, other = readings[::-1] if day_first else readings
     values = np.where(np.isinf(usual), other, usual)[codes]
-    if not (is_open := fits_both(readings)).any():
+    is_open = np.isfinite(readings).all(axis=0) & (usual != other)
+    if not is_open.any():
         return Values(values)
     example = texts[int(is_open.argmax())].as_py()
     if day_first is None:

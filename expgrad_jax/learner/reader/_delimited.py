@@ -16,9 +16,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from expgrad_jax.learner.reader._blocks import Block, joined
-from expgrad_jax.learner.reader._cells import matches, string_buffers, tidy
-from expgrad_jax.learner.reader._layout import Layout, split_cells
-from expgrad_jax.learner.reader._text import LONGEST_LINE, split_at, split_lines
+from expgrad_jax.learner.reader._cells import matches, split_at, string_buffers, tidy
+from expgrad_jax.learner.reader._layout import Layout
+from expgrad_jax.learner.reader._text import LONGEST_LINE, split_lines
 
 SUMMARY = re.compile(r"(grand )?(total|sum|summe|gesamt|mean|average)s?:?", re.I)
 REMARK = re.compile(r"#|```|\(?[^\W\d]+:? [\w(]|\(?\d+ (rows|records)")
@@ -31,6 +31,7 @@ SWALLOWED = (
     "Warning: lines {} to {} are one row, since they are in quotes, but each looks "
     "like a row. If they are rows, remove the quote that starts the cell."
 )
+UNPAIRED = "its quotes do not pair up"
 BACKSLASH = (
     'it has a backslash before a quote, but CSV doubles a quote. Replace each \\" in '
     'the file by "".'
@@ -48,10 +49,10 @@ class Splitter:
     """
 
     def __init__(self, layout: Layout, keeps_all: bool, notes: list[str]) -> None:
-        self.separator, self.header = layout.separator, layout.header
-        self.header_line = layout.header_line
+        self.separator, self.header_line, self.header = layout
+        self.named = [k for k, name in enumerate(self.header) if name]
         self.keeps_all, self.notes = keeps_all, notes
-        self.width = max(k for k, name in enumerate(self.header) if name) + 1
+        self.width = self.named[-1] + 1
         self.places = [str(k) for k in range(len(self.header))]
         self.noted: set[str] = set()
         self.has_stray_quotes = False
@@ -69,13 +70,10 @@ class Splitter:
                 self.notes.append("Left out the Markdown fence around the table.")
             lines, first = lines[skipped:], first + skipped
             block, used = self._split(chunk, lines, first, is_last=following is None)
-            named = [k for k, name in enumerate(self.header) if name]
             unnamed = (block.table[k] for k, name in enumerate(self.header) if not name)
             if any(column.null_count < len(column) for column in unnamed):
-                self._note_once("unnamed", "Left out a column that has no name.")
-            table = block.table.select(named).rename_columns(
-                [self.header[k] for k in named]
-            )
+                self._note_once("Left out a column that has no name.")
+            table = block.table.rename_columns(self.header).select(self.named)
             yield Block(table, block.lines, block.faults)
             left = string_buffers(lines[used:])[0].tobytes()
             first, chunk = first + used, following
@@ -137,16 +135,12 @@ class Splitter:
             counts = pc.count_substring(bare, self.separator).to_numpy() + 1
             if (counts < self.width).any() or (counts > len(self.header) + 1).any():
                 return None
-            self._note_joined(lines, bounds[tall], bounds[tall + 1], first)
+            starts, ends = bounds[tall], bounds[tall + 1]
+            spans = first + np.column_stack([starts, ends - 1])
+            self._note_once(JOINED, *spans[0])
+            for span in spans[self._look_like_rows(lines, starts, ends)][:1]:
+                self._note_once(SWALLOWED, *span)
         return records, bounds[:-1], used
-
-    def _note_joined(
-        self, lines: pa.Array, starts: np.ndarray, ends: np.ndarray, first: int
-    ) -> None:
-        self._note_once("joined", JOINED.format(first + starts[0], first + ends[0] - 1))
-        for k in np.flatnonzero(self._look_like_rows(lines, starts, ends))[:1]:
-            span = first + starts[k], first + ends[k] - 1
-            self._note_once("swallowed", SWALLOWED.format(*span))
 
     def _look_like_rows(self, lines: pa.Array, starts: Any, ends: Any) -> Any:
         """Two stray quotes make one valid cell of all the rows between them."""
@@ -195,13 +189,9 @@ class Splitter:
             if not isinstance(row, str) and (height := reach - start) > 1:
                 spanned = lines[start:reach]
                 if self._fault(row) or self._look_like_rows(spanned, 0, height):
-                    row = (
-                        f"its quotes do not pair up, and would swallow {height - 1} "
-                        "lines."
-                    )
+                    row = f"{UNPAIRED}, and would swallow {height - 1} lines."
                 else:
-                    span = first + start, first + reach - 1
-                    self._note_once("joined", JOINED.format(*span))
+                    self._note_once(JOINED, first + start, first + reach - 1)
             end = reach
             if isinstance(row, str):
                 doomed, end, line = max(doomed, reach - 1), start + 1, lines[start]
@@ -255,11 +245,13 @@ class Splitter:
                 yield taken[-1]
             taken.append("")
 
+        reader = csv.reader(
+            feed(), delimiter=self.separator, skipinitialspace=True, strict=True
+        )
         try:
-            cells = next(split_cells(feed(), self.separator))
+            return next(reader), start + len(taken)
         except csv.Error as error:
-            return f"its quotes do not pair up ({error}).", start + len(taken)
-        return cells, start + len(taken)
+            return f"{UNPAIRED} ({error}).", start + len(taken)
 
     def _irregular(self, rows: dict[int, Row], last: int) -> Block:
         """Checks the rows that Python has split. Lines after ``last`` end the file."""
@@ -312,10 +304,10 @@ class Splitter:
                 return block[:-1]
         return block
 
-    def _note_once(self, topic: str, note: str) -> None:
-        if topic not in self.noted:
-            self.noted.add(topic)
-            self.notes.append(note)
+    def _note_once(self, note: str, *lines: int) -> None:
+        if note not in self.noted:
+            self.noted.add(note)
+            self.notes.append(note.format(*lines))
 
 
 def _gathered(chunks: Iterator[bytes], size: int) -> Iterator[bytes]:

@@ -54,7 +54,11 @@ class Kind:
         """Says what is wrong with a cell that could not be read."""
         if self.name == "date":
             return f"Column {title!r} holds dates, and also {cell[:40]!r}."
-        return _numbers.mixed_column(title, cell)
+        return (
+            f"Column {title!r} holds numbers, and also {cell[:40]!r}. Correct or empty "
+            "that cell, or leave the column out with --drop. If the numbers are codes, "
+            "learn a new model with --categories."
+        )
 
 
 @dataclasses.dataclass
@@ -144,9 +148,7 @@ def is_identifier(name: str, cells: pa.Array) -> bool:
 
 def are_truth_values(texts: Iterable[str]) -> bool:
     """Whether each cell is true, false or empty. Such a column holds 1 and 0."""
-    words = {
-        text.lower() for text in map(tidy, texts) if not _numbers.is_no_number(text)
-    }
+    words = {x.lower() for x in map(tidy, texts) if not _numbers.is_no_number(x)}
     return bool(words) and words <= _numbers.TRUTH.keys()
 
 

@@ -5,7 +5,7 @@ import csv
 import difflib
 import itertools
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -67,11 +67,6 @@ def _is_svmlight(path: Path, text: str) -> bool:
     return not has_header and 2 * pairs > len(filled)
 
 
-def split_cells(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    """Splits lines as Python's `csv` does. It is for the few that Arrow cannot take."""
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
-
-
 def without_header(path: Path, text: str) -> Layout:
     """Returns the layout of a table whose columns are named 1, 2 and so on."""
     first = next(line for line in _lines(text) if line.strip())
@@ -89,7 +84,7 @@ def find_header(path: Path, text: str, landmarks: Collection[str]) -> Layout | N
     The plain reading comes first, in which the header is the first row that spans the
     table. If that row names no landmark, the fullest row that does is the header.
     """
-    keys = set(map(name_key, landmarks))
+    keys = set(map(name_key, landmarks or USUAL_LABELS))
     found: list[tuple[tuple[int, ...], Layout]] = []
     contested = SEPARATORS
     for separator in SEPARATORS:
@@ -148,9 +143,9 @@ def no_header_error(path: Path, text: str, label: str | None) -> InputError:
     return InputError(f"{path} has no column named {label!r}. {advice}")
 
 
-def check_names(path: Path | str, names: Collection[str], most: int = 0) -> None:
+def check_names(path: Path | str, names: Collection[str], most: int) -> None:
     """Refuses a table with too many columns, or with two columns of one name."""
-    _check_width(path, len(names), most or MOST_COLUMNS)
+    _check_width(path, len(names), most)
     for name, count in collections.Counter(filter(None, names)).most_common(1):
         if count > 1:
             raise InputError(f"{path} has two columns named {name!r}; rename one.")

@@ -39,6 +39,7 @@ NUMBER = {
     )
     for mark, other in OTHER_MARK.items()
 }
+FITS_BOTH = r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$"  # Such as 1,250, under either mark.
 LONGEST_NUMBER = 400  # Characters. The largest float64 has 309 digits.
 
 
@@ -97,24 +98,17 @@ def read_numbers(column: pa.Array, mark: str) -> Values:
     texts = pc.ascii_trim_whitespace(texts)
     is_plain = matches(texts, rf"^-?\d+(\{mark}\d*)?([eE][-+]?\d+)?$")
     values = np.empty(len(texts))
-    values[is_plain] = plain_numbers(
-        pc.replace_substring(texts.filter(is_plain), ",", ".")
-    )
-    contrary = ""
-    for place, cell in zip(
-        np.flatnonzero(~is_plain), texts.filter(~is_plain).to_pylist(), strict=True
-    ):
-        text = tidy(cell)
+    with_points = pc.replace_substring(texts.filter(is_plain), ",", ".")
+    values[is_plain], contrary = plain_numbers(with_points), ""
+    others = map(tidy, texts.filter(~is_plain).to_pylist())
+    for place, text in zip(np.flatnonzero(~is_plain), others, strict=True):
         value = math.nan if is_no_number(text) else TRUTH.get(text.lower())
         value = read_number(text, mark) if value is None else value
         if value is None and (value := read_number(text, OTHER_MARK[mark])) is not None:
             contrary = text
         values[place] = math.inf if value is None else value
     doubt = INFINITE if matches(texts.filter(np.isnan(values)), INFINITY).any() else ""
-    if not contrary:
-        return Values(values[codes], doubt)
-    fits_both = matches(texts, r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$")
-    if not fits_both.any():
+    if not contrary or not (fits_both := matches(texts, FITS_BOTH)).any():
         return Values(values[codes], doubt)
     place = fits_both.argmax()
     return Values(
@@ -144,13 +138,4 @@ def likelier_mark(name: str, texts: Sequence[str], separator: str) -> str:
         f"In column {name!r}, the comma of {marked[0]!r} could mark decimals or "
         "thousands. Save the numbers with a decimal point and no separators for "
         "thousands, or give `expgrad` the option --decimal."
-    )
-
-
-def mixed_column(name: str, word: str) -> str:
-    """Says what is wrong with a word among numbers."""
-    return (
-        f"Column {name!r} holds numbers, and also {word[:40]!r}. Correct or empty that "
-        "cell, or leave the column out with --drop. If the numbers are codes, learn "
-        "a new model with --categories."
     )

@@ -18,12 +18,7 @@ PATIENCE_SECONDS = 2  # Another program's brief hold on a file ends in this time
 
 
 class Content(NamedTuple):
-    """A kind of output.
-
-    Attributes:
-        name: What a message calls it, such as "a model".
-        is_in: Whether a file holds such an output, and so may be replaced.
-    """
+    """A kind of output, such as "a model". A file that holds one may be replaced."""
 
     name: str
     is_in: Callable[[Path], bool]
@@ -52,19 +47,25 @@ class Output:
         folder, name = self._target.parent, self._target.name
         # The temporary file keeps the suffix, from which Matplotlib takes its format.
         self._partial = folder / f".partial.{name}"
-        self._lock = folder / f".lock.{name}"
+        self._lock = filelock.FileLock(folder / f".lock.{name}")
 
     def __enter__(self) -> Self:
-        with self._reporting(), contextlib.ExitStack() as stack:
+        with self._reporting():
             self._check()
             self._target.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(self._locked())
+            try:
+                self._lock.acquire(PATIENCE_SECONDS)
+            except filelock.Timeout as error:
+                raise InputError(
+                    f"{self.path} is being written by another run. {self._remedy}"
+                ) from error
             self._partial.unlink(missing_ok=True)  # A killed run may have left it.
-            self._unlock = stack.pop_all().close
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._unlock()
+        with contextlib.suppress(OSError):  # Windows deletes no open file.
+            os.unlink(self._lock.lock_file)
+        self._lock.release()
 
     @contextlib.contextmanager
     def replacing(self, spares_old: bool = False) -> Iterator[Path]:
@@ -107,34 +108,16 @@ class Output:
     def _check(self) -> None:
         if not self.path.exists():
             return
+        content = self._content
         if not self.path.is_file():
             problem = "is a folder" if self.path.is_dir() else "is not a regular file"
         elif not os.access(self.path, os.W_OK):
             problem = "is read-only"
-        elif (
-            self._content
-            and self.path.stat().st_size
-            and not self._content.is_in(self.path)
-        ):
-            problem = f"is not {self._content.name}, so it is not replaced"
+        elif content and self.path.stat().st_size and not content.is_in(self.path):
+            problem = f"is not {content.name}, so it is not replaced"
         else:
             return
         raise InputError(f"{self.path} {problem}. {self._remedy}")
-
-    @contextlib.contextmanager
-    def _locked(self) -> Iterator[None]:
-        try:
-            lock = filelock.FileLock(self._lock).acquire(PATIENCE_SECONDS)
-        except filelock.Timeout as error:
-            raise InputError(
-                f"{self.path} is being written by another run. {self._remedy}"
-            ) from error
-        with lock:
-            try:
-                yield
-            finally:
-                with contextlib.suppress(OSError):  # Windows deletes no open file.
-                    self._lock.unlink()
 
     @contextlib.contextmanager
     def _reporting(self) -> Iterator[None]:

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from expgrad_jax.learner.reader._blocks import Block
 from expgrad_jax.learner.reader._cells import name_key, tidy
 from expgrad_jax.learner.reader._errors import InputError
-from expgrad_jax.learner.reader._layout import check_names
+from expgrad_jax.learner.reader._layout import MOST_COLUMNS, check_names
 from expgrad_jax.learner.reader._numbers import INFINITE
 from expgrad_jax.learner.reader._types import plain_table
 
@@ -52,7 +52,7 @@ class Parquet:
     ) -> None:
         self.notes, self.done = notes, 0
         each = [name for item in wanted for name in (item, *item.split(","))]
-        self.wanted, self.noted = set(map(name_key, each)), set[str]()
+        self.wanted = set(map(name_key, each))
         if file is None:
             self.parts = _files_in(path)
         else:
@@ -66,7 +66,7 @@ class Parquet:
         for part in self.parts:
             with _opened(part) as reader:
                 stored = reader.schema_arrow
-                check_names(part.path, [*map(tidy, stored.names)])
+                check_names(part.path, [*map(tidy, stored.names)], MOST_COLUMNS)
                 empty = pa.Table.from_batches([], stored).select(self._columns(stored))
                 schemas.append(self._table(empty, part.keys).schema)
         self.schema = _unified(schemas)
@@ -111,9 +111,8 @@ class Parquet:
         groups = map(reader.metadata.row_group, range(reader.num_row_groups))
         size = max(sum(group.total_byte_size for group in groups), 1)
         rows = min(BATCH_BYTES * max(total, 0) // size + 1, BATCH_ROWS)
-        for batch in reader.iter_batches(
-            rows, None, self._columns(reader.schema_arrow)
-        ):
+        columns = self._columns(reader.schema_arrow)
+        for batch in reader.iter_batches(rows, columns=columns):
             batch.validate(full=True)
             count += len(batch)
             yield pa.Table.from_batches([batch])
@@ -123,14 +122,10 @@ class Parquet:
     def _table(self, stored: pa.Table, keys: dict[str, Any]) -> pa.Table:
         """Gives the columns the meaning that they have in a data frame."""
         described = (stored.schema.pandas_metadata or {}).get("columns", [])
-        categorical = {
-            column["name"]
-            for column in described
-            if column["pandas_type"] == "categorical"
-        }
+        meant = {column["name"]: column["pandas_type"] for column in described}
         table, columns = plain_table(stored), {}
         for name, cells in zip(table.column_names, table.columns, strict=True):
-            if name in categorical and not pa.types.is_nested(cells.type):
+            if meant.get(name) == "categorical" and not pa.types.is_nested(cells.type):
                 cells = cells.dictionary_encode()  # Arrow restores this only for text.
             elif pa.types.is_floating(cells.type):
                 is_infinite = pc.is_inf(cells)
@@ -144,8 +139,7 @@ class Parquet:
         return pa.table(columns)
 
     def _note(self, note: str) -> None:
-        if note not in self.noted:
-            self.noted.add(note)
+        if note not in self.notes:
             self.notes.append(note)
 
 
@@ -169,12 +163,9 @@ def _opened(part: Part) -> Iterator[pq.ParquetFile]:
                 f"{part.path} cannot be read ({error}). A folder must hold only whole "
                 "Parquet files. For other files, give their own paths."
             ) from error
-        is_valid = isinstance(error, NotImplementedError)
-        cause = (
-            "has a feature that PyArrow lacks"
-            if is_valid
-            else "is cut short or damaged"
-        )
+        cause = "is cut short or damaged"
+        if isinstance(error, NotImplementedError):
+            cause = "has a feature that PyArrow lacks"
         raise InputError(
             f"{part.path} is a Parquet file; save it as plain CSV or copy it again, "
             f"because this copy {cause} ({error})."
@@ -225,10 +216,8 @@ def _conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
     """Allows rounding, but no overflow."""
     if table.schema == schema:
         return table
-    own, rounding = (
-        set(table.column_names),
-        {"allow_time_truncate": True, "allow_float_truncate": True},
-    )
+    own = set(table.column_names)
+    rounding = {"allow_time_truncate": True, "allow_float_truncate": True}
     columns = [
         pc.cast(table[field.name], options=pc.CastOptions(field.type, **rounding))
         if field.name in own

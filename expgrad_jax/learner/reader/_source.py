@@ -1,12 +1,13 @@
 """One pass over a CSV, TSV, Parquet or svmlight file, in blocks of rows."""
 
+import contextlib
 import csv
 import itertools
 import sys
 import tempfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from expgrad_jax.learner.reader import _layout, _svmlight, _text
 from expgrad_jax.learner.reader._blocks import Block, evenly
@@ -20,7 +21,6 @@ KIND = "a CSV, TSV, Parquet or svmlight file"
 
 
 def check_exists(path: Path) -> None:
-    """Refuses a path at which there is nothing."""
     if path != STANDARD_INPUT and not path.exists():
         raise InputError(f"{path} does not exist; give the path of {KIND}.")
 
@@ -38,7 +38,7 @@ def size_of(path: Path) -> int:
     return sum(part.stat().st_size for part in parts if part.is_file())
 
 
-class Source:
+class Source(contextlib.ExitStack):
     """An open table. The content decides the format, and not the file's name.
 
     Args:
@@ -53,7 +53,6 @@ class Source:
     Attributes:
         format: "delimited", "parquet" or "svmlight".
         names: The names of the columns. An svmlight file has a label and features.
-        separator: The character between cells.
         notes: What was left out so far. The reader of the notes may clear the list.
     """
 
@@ -68,45 +67,32 @@ class Source:
         encoding: str | None = None,
         is_live: bool = False,
     ) -> None:
+        super().__init__()
         check_exists(path)
         self.path = Path("standard input") if path == STANDARD_INPUT else path
         self.notes: list[str] = []
         self.separator, self.is_live = ",", is_live and not are_files([path])
         self.file: Any = None
-        landmarks, label = (
-            landmarks or _layout.USUAL_LABELS,
-            next(iter(landmarks), None),
-        )
+        wanted = [*(landmarks or _layout.USUAL_LABELS), *wanted]
         try:
             if path.is_dir():
-                self._open_parquet([*landmarks, *wanted])
+                self._open_parquet(wanted)
                 return
             is_own = path != STANDARD_INPUT
             name = path if is_own else sys.stdin.fileno()
-            self.file = open(name, "rb", 0, closefd=is_own)  # noqa: SIM115
+            self.file = self.enter_context(open(name, "rb", 0, closefd=is_own))  # noqa: SIM115
             pieces = decompressed(self.path, self.file, self.is_live)
             head = next(pieces, b"")
             pieces = itertools.chain(filter(None, [head]), pieces)
             if _text.PARQUET.match(head):
                 self._rewind(pieces)
-                self._open_parquet([*landmarks, *wanted])
+                self._open_parquet(wanted)
             else:
                 chunks = _text.chunks(self.path, pieces, encoding, self.notes)
-                self._open_text(chunks, landmarks, label, has_header)
+                self._open_text(chunks, landmarks, has_header)
         except BaseException:
             self.close()
             raise
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        """Closes the file."""
-        if self.file is not None:
-            self.file.close()
 
     def blocks(self, keeps_all: bool = False) -> Iterator[Block]:
         """Yields the rows. With ``keeps_all``, a row of empty cells is one of them."""
@@ -131,11 +117,7 @@ class Source:
         self.names, self.layout = Names(names), self.layout._replace(header=names)
 
     def _open_text(
-        self,
-        chunks: Iterator[bytes],
-        landmarks: Collection[str],
-        label: str | None,
-        has_header: bool,
+        self, chunks: Iterator[bytes], landmarks: Collection[str], has_header: bool
     ) -> None:
         csv.field_size_limit(max(csv.field_size_limit(), 2 * _text.LONGEST_LINE))
         first, text, layout, is_svmlight = b"", "", None, False
@@ -153,8 +135,8 @@ class Source:
         if not text.strip():
             raise InputError(f"{self.path} is empty.")
         if layout is None:
-            raise _layout.no_header_error(self.path, text, label)
-        _layout.check_names(self.path, layout.header)
+            raise _layout.no_header_error(self.path, text, next(iter(landmarks), None))
+        _layout.check_names(self.path, layout.header, _layout.MOST_COLUMNS)
         self.format, self.layout, self.separator = "delimited", layout, layout.separator
         self.names = Names(filter(None, layout.header))
 
@@ -165,9 +147,8 @@ class Source:
             if _text.PARQUET.match(self.file.read(5)):
                 return
             self.file.seek(place)
-        with self.file:
-            self.file = tempfile.TemporaryFile()  # noqa: SIM115
-            self.file.writelines(pieces)
+        self.file = self.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        self.file.writelines(pieces)
 
     def _open_parquet(self, wanted: Collection[str]) -> None:
         from expgrad_jax.learner.reader import _parquet  # Text files start sooner.

@@ -6,12 +6,12 @@ import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import chardet
 import numpy as np
 import pyarrow as pa
 
+from expgrad_jax.learner.reader._cells import split_at
 from expgrad_jax.learner.reader._errors import InputError
 
 CHUNK_BYTES = 2**22
@@ -51,13 +51,13 @@ def chunks(
         held += data
         if len(held) - whole > LONGEST_LINE:
             raise InputError(
-                f"Line {count + _count_lines(held) + 1} of {path} is longer than "
+                f"Line {count + len(_line_ends(held)) + 1} of {path} is longer than "
                 f"{LONGEST_LINE >> 20} MB, which is the limit. Does the file have "
                 "one row on each line?"
             )
         if text is not None and (whole >= CHUNK_BYTES or (whole and not text)):
             chunk, held, whole = bytes(held[:whole]), held[whole:], 0
-            count += _count_lines(chunk)
+            count += len(_line_ends(chunk))
             yield chunk
         if text == "":
             yield b""
@@ -119,13 +119,7 @@ def _encoding(path: Path, piece: bytes, notes: list[str]) -> str:
 
 def split_lines(chunk: bytes) -> pa.Array:
     """Returns a chunk's lines, with their line breaks, without copying them."""
-    return split_at(chunk, np.append(0, np.flatnonzero(_line_ends(chunk)) + 1))
-
-
-def split_at(data: Any, offsets: np.ndarray) -> pa.Array:
-    """Returns the strings between neighbouring offsets, without copying them."""
-    buffers = map(pa.py_buffer, (offsets.astype(np.int32), data))
-    return pa.StringArray.from_buffers(len(offsets) - 1, *buffers)
+    return split_at(chunk, np.append(0, _line_ends(chunk) + 1))
 
 
 def check_format(path: Path, content: bytes) -> None:
@@ -138,15 +132,11 @@ def check_format(path: Path, content: bytes) -> None:
             )
 
 
-def _count_lines(chunk: bytes | bytearray) -> int:
-    return int(np.count_nonzero(_line_ends(chunk)))
-
-
 def _line_ends(chunk: bytes | bytearray) -> np.ndarray:
-    """Marks the last byte of each line: a line feed, or a lone carriage return."""
+    """Finds the last byte of each line: a line feed, or a lone carriage return."""
     data = np.frombuffer(chunk, np.uint8)
     is_end = data == ord("\n")
     if b"\r" in chunk:
         returns = np.flatnonzero(data == ord("\r"))
         is_end[returns] = ~is_end.take(returns + 1, mode="clip")
-    return is_end
+    return np.flatnonzero(is_end)

@@ -26,11 +26,9 @@ def plain_table(table: pa.Table) -> pa.Table:
 
 def _is_nested(kind: pa.DataType) -> bool:
     kind = getattr(kind, "storage_type", kind)  # That of an extension.
-    return (
-        _is_nested(kind.value_type)
-        if pa.types.is_dictionary(kind)
-        else pa.types.is_nested(kind)
-    )
+    if pa.types.is_dictionary(kind):
+        return _is_nested(kind.value_type)
+    return pa.types.is_nested(kind)
 
 
 def _is_plain(field: pa.Field) -> bool:
@@ -66,10 +64,7 @@ def _decoded(cells: pa.Array) -> pa.Array:
     try:
         return cells.cast(pa.large_binary()).cast(pa.large_string())
     except pa.ArrowInvalid:  # Some cell is not UTF-8.
-        texts = [
-            cell and cell.decode(errors="backslashreplace")
-            for cell in cells.to_pylist()
-        ]
+        texts = [x and x.decode(errors="backslashreplace") for x in cells.to_pylist()]
         return pa.array(texts, pa.large_string())
 
 
