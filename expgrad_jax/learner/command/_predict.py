@@ -108,35 +108,35 @@ class Scorer:
                 with np.errstate(invalid="ignore"):
                     scores = model.decide(examples)
                 scores[is_bad] = 0
+                labels = np.full(len(block), np.nan)
                 if label:
                     labels, unknown = model.target.read(block.column(label))
                     self.counts["unknown"] += int(np.count_nonzero(unknown))
-                    rows = ~np.isnan(labels) & ~is_bad
-                    self._measure(scores[rows], labels[rows])
-                yield block, self._columns(scores, is_bad)
+                yield block, self._columns(scores, labels, is_bad)
         self.messages.pass_on(source.notes, {})
 
-    def _measure(self, scores: np.ndarray, labels: np.ndarray) -> None:
-        self.scores.add(self.model.losses(scores, labels), labels, np.ones(len(labels)))
-        if self.scores.logistic:
-            places = self.model.target.columns_of(labels)
-            likeliest = log_chances(scores).argmax(axis=1)
-            self.counts["right"] += int(np.sum(likeliest == places))
-            if scores.ndim == 1:
-                bins = (np.clip(scores / WIDEST, -1, 1) + 1) / 2 * (BINS - 1)
-                np.add.at(self.histogram, (places, bins.astype(int)), 1)
-
-    def _columns(self, scores: np.ndarray, is_bad: np.ndarray) -> list[pa.Array]:
-        """Returns the predictions and their probabilities, with nulls in bad rows."""
-        if not self.scores.logistic:
+    def _columns(
+        self, scores: np.ndarray, labels: np.ndarray, is_bad: np.ndarray
+    ) -> list[pa.Array]:
+        """Counts the loss, and returns the predictions and their probabilities."""
+        target, rows = self.model.target, np.flatnonzero(~np.isnan(labels) & ~is_bad)
+        labels, ones = labels[rows], np.ones(len(rows))
+        if target.classes is None:
+            self.scores.add((scores[rows] - labels) ** 2, labels, ones)
             return [pa.array(scores, mask=is_bad)]
-        classes = pa.array(map(str, self.model.target.sorted_classes()))
-        chances = np.exp(log_chances(scores))
-        likeliest = classes.take(pa.array(chances.argmax(axis=1), mask=is_bad))
-        shown = list(chances.T[: len(classes)])
+        logs, labels = log_chances(scores), target.columns_of(labels)
+        likeliest = logs.argmax(axis=1)
+        self.scores.add(-logs[rows, labels], labels, ones)
+        self.counts["right"] += int(np.sum(likeliest[rows] == labels))
+        if is_pair := scores.ndim == 1:
+            bins = (np.clip(scores[rows] / WIDEST, -1, 1) + 1) / 2 * (BINS - 1)
+            np.add.at(self.histogram, (labels, bins.astype(int)), 1)
+        classes = pa.array(map(str, target.sorted_classes()))
+        shown = list(logs.T[: len(classes)])
         if not self.probabilities:
-            shown = [chances[:, 1] if scores.ndim == 1 else chances.max(axis=1)]
-        return [likeliest, *(pa.array(x.astype("f4"), mask=is_bad) for x in shown)]
+            shown = [logs[:, 1] if is_pair else logs.max(axis=1)]
+        chances = [pa.array(np.exp(x).astype(np.float32), mask=is_bad) for x in shown]
+        return [classes.take(pa.array(likeliest, mask=is_bad)), *chances]
 
     def _sum_up(self) -> None:
         counts, say = self.counts, self.messages.say
