@@ -52,7 +52,7 @@ def learn_and_report(job: Job, start: Model | None, is_out_given: bool) -> None:
                 _storage.write(model, partial)
             checkpoint.remove()
     if moved := output.spared:
-        run.messages.say(f"{job.out} was a model of other rows, which is now {moved}.")
+        run.messages.say(f"{job.out} was a model of other data, which is now {moved}.")
     _report.summarise(model, run.learnt, run.place.skipped, seconds)
 
 

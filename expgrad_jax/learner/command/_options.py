@@ -80,7 +80,7 @@ LEARNING = [
         type=click.Path(dir_okay=False, path_type=Path),
         default="model.npz",
         help="The model's file. It is replaced only when the run succeeds. Without "
-        "this option, a model of other rows is first renamed.",
+        "this option, a model of other data is first renamed.",
     ),
     Option(
         ["--from", "start"],
