@@ -1,6 +1,9 @@
-"""Ranks whole units, and decides which of them stay, fade or go."""
+"""Ranks whole units, and decides which of them stay, fade or go.
 
-import dataclasses
+A *tier* holds the k-th best unit of each layer of a stack, or one unit of a layer that
+stands alone. Whole tiers are ranked, so the layers of a stack keep the same number.
+"""
+
 import math
 from typing import Any, NamedTuple
 
@@ -11,8 +14,7 @@ import numpy as np
 from expgrad_jax import _checks
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.optimizers.sparsify._clock import Clock, final_zeros, zeros_among
-from expgrad_jax.optimizers.sparsify._ranking import FLOOR, score_factors
-from expgrad_jax.optimizers.sparsify._tiers import best_in_table
+from expgrad_jax.optimizers.sparsify._share import FLOOR, score_factors
 
 # A unit fades over this fraction of `steps`, so that the others can take over its work.
 FADE = 0.1
@@ -20,6 +22,8 @@ FADE = 0.1
 FADED = 0.03
 # A score is a mean over about so many steps.
 MEMORY = 10
+# Tiers are ranked by these classes first, and then by the mean of their values.
+PADDING, REMOVED, OTHER, UNDER_FLOOR, BEST_OF_LAYER = np.arange(5, dtype="int32")
 
 
 class Tied(NamedTuple):
@@ -43,33 +47,27 @@ class Tied(NamedTuple):
         return self.depth * self.width
 
 
-@dataclasses.dataclass(frozen=True)
 class Budget:
     """One value of ``sparsity``, and the sites of one depth that share it.
 
     Its vectors have a number for each unit, site by site and layer by layer.
     """
 
-    sparsity: Any
-    sites: list[Tied]
-
-    def __post_init__(self) -> None:
-        if self._keeps or any(
-            _checks.concrete(x) is None for x in (self.sparsity, self._total)
-        ):
+    def __init__(self, sparsity: Any, sites: list[Tied]) -> None:
+        self.sparsity, self.sites, self.depth = sparsity, sites, sites[0].depth
+        self.slots = sum(site.slots for site in sites)
+        self.layers = layers = self.depth * len(sites)
+        self.tiers = sum(site.used for site in sites)
+        if isinstance(sparsity, str) or _checks.concrete(sparsity) is None:
             return
-        total, layers, step = self._total, self._layers, self._depth
-        if (kept := total - step * final_zeros(total // step, self.sparsity)) < layers:
+        if _checks.concrete(total := self.depth * self.tiers) is None:
+            return
+        if (kept := total - self.depth * final_zeros(self.tiers, sparsity)) < layers:
             raise ValueError(
-                f"`sparsity={self.sparsity}` would empty a layer, since it keeps "
+                f"`sparsity={sparsity}` would empty a layer, since it keeps "
                 f"{kept} of the {total} units in {layers} layer(s). Lower it to at "
                 f"most {math.floor(1000 * (1 - layers / total)) / 1000}."
             )
-
-    @property
-    def slots(self) -> int:
-        """The length of a vector with a number for each unit."""
-        return sum(site.slots for site in self.sites)
 
     def factors(self, squares: jax.Array, scores: Any, clock: Clock) -> jax.Array:
         """Returns 1 for each unit that stays, 0 if it goes, and between if it fades.
@@ -78,12 +76,14 @@ class Budget:
         by their norms, whose ``squares`` are given.
         """
         in_use = squares != 0
-        if self._keeps:
+        if isinstance(self.sparsity, str):  # It is "keep".
             return in_use.astype("float32")
         fade = FADE * clock.end.astype("float32")
         last_ranking = clock.count - (clock.count - clock.last_swap) % clock.interval
         now = last_ranking.astype("float32")
-        wanted = self._wanted(clock.unit_progress(jnp.stack([now, now + fade])))
+        progress = clock.unit_progress(jnp.stack([now, now + fade]))
+        tiers = self.tiers - zeros_among(self.tiers, self.sparsity, progress)
+        wanted = jnp.maximum(self.depth * tiers, self.layers)
         fades = (last_ranking == clock.count) & (wanted[1] < wanted[0])
 
         def ranked() -> jax.Array:
@@ -95,31 +95,10 @@ class Budget:
         is_due = fades | (in_use.sum(dtype="int32") != wanted[0])
         return jax.lax.cond(is_due, ranked, lambda: in_use.astype("float32"))
 
-    @property
-    def _keeps(self) -> bool:
-        return isinstance(self.sparsity, str)
-
-    @property
-    def _total(self) -> Any:
-        return sum(site.depth * site.used for site in self.sites)
-
-    @property
-    def _layers(self) -> int:
-        return sum(site.depth for site in self.sites)
-
-    @property
-    def _depth(self) -> int:
-        """The number of layers in each site, and so of the units that go at a time."""
-        return self.sites[0].depth
-
-    def _wanted(self, progress: jax.Array) -> jax.Array:
-        zeros = zeros_among(self._total // self._depth, self.sparsity, progress)
-        return jnp.maximum(self._total - self._depth * zeros, self._layers)
-
     def _best(self, squares: jax.Array, scores: Any, wanted: jax.Array) -> jax.Array:
         """Returns, for each number in ``wanted``, a mask of so many units."""
         # The tables have a row for each layer, which is padded to the widest of them.
-        depth = self._depth
+        depth = self.depth
         widths = np.array([site.width for site in self.sites]).repeat(depth)
         used = jnp.array([site.used for site in self.sites], "float32").repeat(depth)
         rows, columns = np.nonzero(np.arange(widths.max()) < widths[:, None])
@@ -135,7 +114,48 @@ class Budget:
         if scores is not None:
             values, floors = jnp.where(scores.any(), table(scores), values), 0 * used
         values = jnp.where(norms == 0, 0, jnp.maximum(values, 1e-30))
-        return best_in_table(values, used, floors, depth, wanted)[:, rows, columns]
+        return _best_in_table(values, used, floors, depth, wanted)[:, rows, columns]
+
+
+def _best_in_table(
+    values: jax.Array, used: jax.Array, floors: jax.Array, depth: int, wanted: jax.Array
+) -> jax.Array:
+    """Chooses from rows that have ``used`` units each, and ``depth`` rows to a stack.
+
+    ``values`` are 0 for removed units and for padding. Each row keeps its number in
+    ``floors`` before any other keeps more.
+    """
+    rank = np.arange(values.shape[1], dtype="float32")[None]
+    keys = values.view("int32")  # Floats of one sign are ordered like their bits.
+    ranked = _descending(keys)
+    stacks = ranked.view("float32").reshape(-1, depth, values.shape[1])
+    means = stacks.mean(axis=1).repeat(depth, axis=0)
+    classes = jnp.select(
+        [rank == 0, rank >= used[:, None], means == 0, rank < floors[:, None]],
+        [BEST_OF_LAYER, PADDING, REMOVED, UNDER_FLOOR],
+        OTHER,
+    )
+    tiers = (classes << 28 | means.view("int32") >> 3).T.reshape(1, -1)
+    ranked_tiers = _descending(tiers)
+
+    def best(number: jax.Array) -> jax.Array:
+        chosen = _largest(tiers, ranked_tiers, number[None]).reshape(-1, len(keys))
+        return _largest(keys, ranked, chosen.sum(0, "int32"))
+
+    return jax.vmap(best)(wanted)
+
+
+def _descending(keys: jax.Array) -> jax.Array:
+    """On a CPU, sorting only values, as integers, is six times faster than argsort."""
+    return jnp.sort(keys, descending=True, stable=False)
+
+
+def _largest(keys: jax.Array, ranked: jax.Array, counts: jax.Array) -> jax.Array:
+    """Marks the ``counts`` largest keys of each row. The first of equal keys win."""
+    level = jnp.take_along_axis(ranked, counts[:, None] - 1, axis=1)
+    above, ties = keys > level, keys == level
+    room = counts[:, None] - above.sum(axis=1, dtype="int32", keepdims=True)
+    return above | (ties & (ties.cumsum(axis=1, dtype="int32") <= room))
 
 
 def scored(old: jax.Array, changes: jax.Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """Prunes single entries, which go on learning in a dense copy and so can return."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,26 @@ from expgrad_jax.numerics._elementary import (
 )
 from expgrad_jax.numerics._landing import last_place
 from expgrad_jax.optimizers.sparsify._clock import Clock
-from expgrad_jax.optimizers.sparsify._rule import Part
-from expgrad_jax.optimizers.sparsify._weight import Weight
+from expgrad_jax.optimizers.sparsify._pattern import Pattern
+from expgrad_jax.optimizers.sparsify._share import Share
+from expgrad_jax.optimizers.sparsify._weight import ByLeaf, Weight, Weights
 
-ByLeaf = dict[int, jax.Array]
+
+class Part(NamedTuple):
+    """The leaves whose entries one value of ``sparsity`` applies to.
+
+    Attributes:
+        number: The position of that value.
+        indices: The positions of the leaves in the flattened parameters.
+        rule: How their zeros are chosen. With ``None``, for ``"keep"``, none returns.
+    """
+
+    number: int
+    indices: list[int]
+    rule: Share | Pattern | None
 
 
-class EntryStep(NamedTuple):
+class EntryStep:
     """What is known before the inner optimiser's update, by the position of each leaf.
 
     Attributes:
@@ -29,33 +42,24 @@ class EntryStep(NamedTuple):
         is_trained: The entries that the inner optimiser updates.
     """
 
-    parts: list[Part]
-    weights: dict[int, Weight]
-    clock: Clock
-    dense: ByLeaf
-    alive: ByLeaf
-    is_trained: ByLeaf
-
-    @classmethod
-    def of(
-        cls, parts: list[Part], weights: dict[int, Weight], stored: ByLeaf, clock: Clock
-    ) -> Self:
+    def __init__(
+        self, parts: list[Part], weights: Weights, stored: ByLeaf, clock: Clock
+    ) -> None:
         """Reads the pruned values in ``stored``, unless those are another model's."""
-        rules = {k: part.rule for part in parts for k in part.indices}
-        returning = [k for k, rule in rules.items() if rule.revives]
-        clashes = [_clash(weights[k], stored[k]) for k in returning]
+        self.parts, self.weights, self.clock = parts, weights, clock
+        clashes = [_clash(weights[k], z) for k, z in stored.items()]
         is_own = ~jnp.stack([jnp.zeros((), bool), *clashes]).any()
-        dense = {k: weights[k].x for k in rules}
-        alive = {k: x != 0 for k, x in dense.items()}
-        is_trained = dict(alive)
-        for k in returning:
+        self.dense = {k: weights[k].x for part in parts for k in part.indices}
+        self.alive = {k: x != 0 for k, x in self.dense.items()}
+        self.is_trained = dict(self.alive)
+        for k, z in stored.items():
+            x, alive = self.dense[k], self.alive[k]
             if weights[k].center is not None:  # See `_clash`.
-                alive[k] &= ~(is_own & (stored[k] != 0))
-            hidden = stored[k].astype(dense[k].dtype)
-            dense[k] = jnp.where(alive[k] | ~is_own, dense[k], hidden)
-            alive[k] |= clock.count == 1  # A weight that starts at 0 is not pruned.
-            is_trained[k] = alive[k] | ~clock.settled
-        return cls(parts, weights, clock, dense, alive, is_trained)
+                alive &= ~(is_own & (z != 0))
+            self.dense[k] = jnp.where(alive | ~is_own, x, z.astype(x.dtype))
+            # A weight that starts at 0 is not pruned.
+            self.alive[k] = alive | (clock.count == 1)
+            self.is_trained[k] = self.alive[k] | ~clock.settled
 
     def inputs(self) -> tuple[ByLeaf, ByLeaf]:
         """Returns the gradients and the parameters for the inner optimiser."""
@@ -71,21 +75,21 @@ class EntryStep(NamedTuple):
         self, inner_updates: ByLeaf, threshold: jax.Array
     ) -> tuple[ByLeaf, ByLeaf, jax.Array]:
         """Returns the updates, the values of the pruned entries, and the thresholds."""
-        thresholds, updates, stored = list(jnp.atleast_1d(threshold)), {}, {}
+        levels, updates, stored = list(jnp.atleast_1d(threshold)), {}, {}
         for number, indices, rule in self.parts:
             dense = [self._updated(k, inner_updates[k]) for k in indices]
-            dense = list(map(stored_on_cpu, dense)) if rule.revives else dense
-            choice = rule.choose(dense, thresholds[number], self.clock)
-            thresholds[number] = choice.threshold
-            for k, z, chosen in zip(indices, dense, choice.kept, strict=True):
-                kept = jnp.where(choice.is_new, chosen, self.alive[k])
-                if rule.revives:
-                    # With its mask read from the state, the update copies no weights.
-                    pruned = jnp.where(kept, 0, z).astype(self.weights[k].param.dtype)
-                    stored[k] = stored_on_cpu(pruned)
-                    kept = (stored[k] == 0) & (z != 0)
-                updates[k] = _update(self.weights[k], z, kept)
-        return updates, stored, jnp.reshape(jnp.array(thresholds), jnp.shape(threshold))
+            if rule is None:
+                for k, z in zip(indices, dense, strict=True):
+                    updates[k] = _update(self.weights[k], z, self.alive[k])
+                continue
+            dense = list(map(stored_on_cpu, dense))
+            is_new, new, levels[number] = rule.choose(dense, levels[number], self.clock)
+            for k, z, chosen in zip(indices, dense, new, strict=True):
+                pruned = jnp.where(jnp.where(is_new, chosen, self.alive[k]), 0, z)
+                stored[k] = stored_on_cpu(pruned.astype(self.weights[k].param.dtype))
+                # With its mask read from the state, the update copies no weights.
+                updates[k] = _update(self.weights[k], z, (stored[k] == 0) & (z != 0))
+        return updates, stored, jnp.reshape(jnp.array(levels), jnp.shape(threshold))
 
     def _updated(self, k: int, update: jax.Array) -> jax.Array:
         """Returns the dense weights after the update. Only the fixed zeros are 0."""

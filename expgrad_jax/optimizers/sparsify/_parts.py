@@ -8,9 +8,9 @@ import numpy as np
 from expgrad_jax import _checks
 from expgrad_jax._trees import PyTree, mask_flags, numbered, spread
 from expgrad_jax.optimizers.sparsify._budget import Budget, Tied
+from expgrad_jax.optimizers.sparsify._entries import Part
 from expgrad_jax.optimizers.sparsify._leaves import Leaf, describe
 from expgrad_jax.optimizers.sparsify._pattern import Pattern, parse
-from expgrad_jax.optimizers.sparsify._rule import Keep, Part
 from expgrad_jax.optimizers.sparsify._share import Share
 from expgrad_jax.regularisers.structures._groups import Axis, Labels, group_structure
 from expgrad_jax.units._units import Site, Units, find_sites, units_in
@@ -39,98 +39,79 @@ class Plan(NamedTuple):
     @property
     def copied(self) -> list[int]:
         """The positions of the leaves that have a dense copy."""
-        return [k for part in self.parts if part.rule.revives for k in part.indices]
+        return [k for part in self.parts if part.rule for k in part.indices]
 
 
-class Options(NamedTuple):
-    """The arguments of `sparsify` that say what is pruned."""
-
-    sparsity: PyTree
-    mask: Any
-    groups: PyTree
-    axis: PyTree
-
-    def check(self) -> None:
-        """Raises for the mistakes that can be detected without the parameters."""
-        if self.sparsity is None:
-            raise ValueError(f"`sparsity` must be {WANTED}, but got None.")
-        for value in jax.tree.leaves(self.sparsity):
-            if isinstance(value, str):
-                if value != "keep":
-                    parse(value)
-            elif np.ndim(value):
-                raise ValueError(f"`sparsity` must be {WANTED}, but got {value!r}.")
-            else:
-                _checks.check_values(
-                    "sparsity", value, lambda x: (x >= 0) & (x < 1), WANTED
-                )
-        for value in self._by_units() or [self.sparsity]:
-            if isinstance(value, str) and value != "keep":
-                _check_no_groups([self.groups])
-
-    def plan(self, params: PyTree) -> Plan:
-        """Fits the options to the parameters."""
-        if not jax.tree.leaves(params):
-            return Plan([], [])
-        if kinds := units_in(self.groups):
-            rows = zip(self._by_units(), kinds, find_sites(kinds, params), strict=True)
-            flags = mask_flags(True if self.mask is None else self.mask, params)
-            return Plan([], [b for row in rows for b in _budgets(*row, flags)])
-        return self._by_leaves(params)
-
-    def _by_units(self) -> list[Any]:
-        """Returns the sparsity of each `Units`."""
-        kinds, sparsity = units_in(self.groups), self.sparsity
-        values = (
-            sparsity if isinstance(sparsity, tuple | list) else [sparsity] * len(kinds)
-        )
-        are_single = jax.tree_util.all_leaves([v for v in values if v is not None])
-        if kinds and not (len(values) == len(kinds) and are_single):
-            raise ValueError(
-                f"`groups` holds {len(kinds)} `Units`, so `sparsity` must be one "
-                f"number, or a tuple with a number for each, but got {sparsity!r}."
+def check_options(sparsity: PyTree, groups: PyTree) -> None:
+    """Raises for the mistakes that can be detected without the parameters."""
+    for value in [None] if sparsity is None else jax.tree.leaves(sparsity):
+        if value is None or np.ndim(value):
+            raise ValueError(f"`sparsity` must be {WANTED}, but got {value!r}.")
+        if not isinstance(value, str):
+            _checks.check_values(
+                "sparsity", value, lambda x: (x >= 0) & (x < 1), WANTED
             )
-        return list(values) if kinds else []
+        elif value != "keep":
+            parse(value)
+    kinds = units_in(groups)
+    for value in _by_units(sparsity, len(kinds)) if kinds else [sparsity]:
+        if isinstance(value, str) and value != "keep":
+            _check_no_groups(groups)
 
-    def _by_leaves(self, params: PyTree) -> Plan:
-        """Gives a rule to the leaves under each value of ``sparsity``."""
-        numbers, plan = numbered(self.sparsity, params, "sparsity"), Plan([], [])
-        leaves, arrays = describe(params), jax.tree.leaves(params)
-        flags = self._flags(params, leaves, numbers)
-        groups = spread(self.groups, params, "groups")
-        axes = spread(self.axis, params, "axis")
-        for number, value in enumerate(jax.tree.leaves(self.sparsity)):
-            own = [k for k, flag in enumerate(flags) if flag and numbers[k] == number]
-            if not own or _checks.is_off(value):
-                continue
-            if not isinstance(value, str):
-                if grouped := [k for k in own if groups[k] is not None]:
-                    sites = [_groups_of(k, groups[k], arrays[k]) for k in grouped]
-                    plan.budgets.append(Budget(value, sites))
-                if own := [k for k in own if groups[k] is None]:
-                    rule = Share.of(value, [leaves[k] for k in own])
-                    plan.parts.append(Part(number, own, rule))
-            elif value == "keep":
-                plan.parts.append(Part(number, own, Keep()))
-            else:
-                _check_no_groups([groups[k] for k in own])
-                chosen = ([column[k] for k in own] for column in (leaves, axes))
-                plan.parts.append(Part(number, own, Pattern.of(value, *chosen)))
+
+def plan_for(
+    params: PyTree, sparsity: PyTree, mask: Any, groups: PyTree, axis: PyTree
+) -> Plan:
+    """Gives a rule or a budget to the leaves under each value of ``sparsity``."""
+    plan = Plan([], [])
+    if not (arrays := jax.tree.leaves(params)):
+        return plan
+    if kinds := units_in(groups):
+        values, sites = _by_units(sparsity, len(kinds)), find_sites(kinds, params)
+        flags = mask_flags(True if mask is None else mask, params)
+        for row in zip(values, kinds, sites, strict=True):
+            plan.budgets.extend(_budgets(*row, flags))
         return plan
 
-    def _flags(
-        self, params: PyTree, leaves: list[Leaf], numbers: list[Any]
-    ) -> list[Any]:
-        mask = self.mask
-        flags = _kernels(leaves, numbers) if mask is None else mask_flags(mask, params)
-        rows = zip(flags, leaves, numbers, strict=True)
-        flags = [f and 0 not in leaf.shape and n is not None for f, leaf, n in rows]
-        if not any(flags):
-            raise ValueError(
-                "`mask` selects nothing. By default only kernels are pruned, which "
-                "have two or more axes. Pass `mask=True` to prune every leaf."
-            )
-        return flags
+    numbers, leaves = numbered(sparsity, params, "sparsity"), describe(params)
+    flags = _kernels(leaves, numbers) if mask is None else mask_flags(mask, params)
+    chosen = [k for k, flag in enumerate(flags) if flag and 0 not in leaves[k].shape]
+    if all(numbers[k] is None for k in chosen):
+        raise ValueError(
+            "`mask` selects nothing. By default only kernels are pruned, which "
+            "have two or more axes. Pass `mask=True` to prune every leaf."
+        )
+    groups, axes = spread(groups, params, "groups"), spread(axis, params, "axis")
+    for number, value in enumerate(jax.tree.leaves(sparsity)):
+        own = [k for k in chosen if numbers[k] == number]
+        if not own or _checks.is_off(value):
+            continue
+        if not isinstance(value, str):
+            if grouped := [k for k in own if groups[k] is not None]:
+                tied = [_groups_of(k, groups[k], arrays[k]) for k in grouped]
+                plan.budgets.append(Budget(value, tied))
+            if own := [k for k in own if groups[k] is None]:
+                share = Share(value, [leaves[k] for k in own])
+                plan.parts.append(Part(number, own, share))
+        elif value == "keep":
+            plan.parts.append(Part(number, own, None))
+        else:
+            _check_no_groups([groups[k] for k in own])
+            pattern = Pattern(value, [leaves[k] for k in own], [axes[k] for k in own])
+            plan.parts.append(Part(number, own, pattern))
+    return plan
+
+
+def _by_units(sparsity: PyTree, count: int) -> list[Any]:
+    """Returns the sparsity of each of ``count`` `Units`."""
+    values = sparsity if isinstance(sparsity, tuple | list) else [sparsity] * count
+    are_single = jax.tree_util.all_leaves([v for v in values if v is not None])
+    if len(values) != count or not are_single:
+        raise ValueError(
+            f"`groups` holds {count} `Units`, so `sparsity` must be one "
+            f"number, or a tuple with a number for each, but got {sparsity!r}."
+        )
+    return list(values)
 
 
 def _budgets(
@@ -139,22 +120,19 @@ def _budgets(
     """Returns the budgets for those sites of `Units` that the mask selects."""
     chosen = [site for site in sites if any(flags[s.leaf] for s in site.slices)]
     needed = sites if units.uniform or not chosen else chosen
-    if left_out := [
-        s.name for site in needed for s in site.slices if not flags[s.leaf]
-    ]:
+    left_out = [s.name for site in needed for s in site.slices if not flags[s.leaf]]
+    if left_out:
         raise ValueError(
             f"`mask` leaves out `{left_out[0]}`, which `Units` names. With `Units`, it "
             "can only leave out some whole layers, and none if `uniform=True`. Remove "
             "`mask`, or make it true for that leaf."
         )
-    tied = [
-        Tied(
-            [(s.leaf, site.labels(s)) for s in site.slices], *site.shape, site.shape[1]
-        )
-        for site in chosen
-    ]
     if sparsity is None or _checks.is_off(sparsity):
         return []
+    tied = []
+    for site in chosen:
+        labels = [(s.leaf, site.labels(s)) for s in site.slices]
+        tied.append(Tied(labels, *site.shape, used=site.shape[1]))
     if units.uniform:
         return [Budget(sparsity, [site]) for site in tied]
     # Stacks of unequal depths could not always meet an exact number together.
@@ -189,7 +167,7 @@ def _kernels(leaves: list[Leaf], numbers: list[Any]) -> list[bool]:
     return flags if any(flags) else [len(leaf.shape) > 1 for leaf in leaves]
 
 
-def _check_no_groups(groups: list[Any]) -> None:
+def _check_no_groups(groups: PyTree) -> None:
     if jax.tree.leaves(groups):
         raise ValueError(
             "`groups` does not combine with a pattern such as 2:4. Set `groups` to "

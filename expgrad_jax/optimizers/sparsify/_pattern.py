@@ -3,10 +3,9 @@
 Those ``m`` entries are called a *run*.
 """
 
-import dataclasses
 import functools
 import re
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ from expgrad_jax._trees import Leaves
 from expgrad_jax.numerics._elementary import clip
 from expgrad_jax.optimizers.sparsify._clock import Clock
 from expgrad_jax.optimizers.sparsify._leaves import Leaf
-from expgrad_jax.optimizers.sparsify._rule import Choice
 
 
 def parse(text: str) -> tuple[int, int]:
@@ -30,43 +28,34 @@ def parse(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-@dataclasses.dataclass(frozen=True)
 class Pattern:
     """The rule for the pattern ``"n:m"``. ``axes`` holds the axis of each leaf."""
 
-    revives: ClassVar[bool] = True
-    n: int
-    m: int
-    axes: list[int]
+    def __init__(self, text: str, leaves: list[Leaf], axes: list[Any]) -> None:
+        self.n, self.m = parse(text)
+        rows = zip(leaves, axes, strict=True)
+        self.axes = [_axis(leaf, axis, text, self.m) for leaf, axis in rows]
 
-    @classmethod
-    def of(cls, text: str, leaves: list[Leaf], axes: list[Any]) -> Self:
-        """Returns the rule for these leaves, whose axes ``m`` must divide."""
-        n, m = parse(text)
-        return cls(
-            n, m, [_axis(*row, text, m) for row in zip(leaves, axes, strict=True)]
-        )
-
-    def choose(self, dual: Leaves, threshold: jax.Array, clock: Clock) -> Choice:
-        """Prunes each run by its own threshold, which rises with the schedule."""
-        rows: Any = zip(dual, self.axes, strict=True)
-        kept = [self._in_leaf(z, clock.progress, axis) for z, axis in rows]
-        return Choice(jnp.array(True), kept, threshold)
-
-    def _in_leaf(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
+    def choose(
+        self, dual: Leaves, threshold: jax.Array, clock: Clock
+    ) -> tuple[Any, Leaves, jax.Array]:
+        """As in `Share`, but at every step, and with a threshold for each run."""
         # A TPU stores arrays in tiles, so reshaping an array into runs would copy it.
-        return jax.lax.platform_dependent(
-            z,
-            progress,
-            tpu=functools.partial(self.by_shifts, axis=axis),
-            default=functools.partial(self.by_runs, axis=axis),
-        )
+        kept = [
+            jax.lax.platform_dependent(
+                z,
+                clock.progress,
+                tpu=functools.partial(self.by_shifts, axis=axis),
+                default=functools.partial(self.by_runs, axis=axis),
+            )
+            for z, axis in zip(dual, self.axes, strict=True)
+        ]
+        return True, kept, threshold
 
     def by_runs(self, z: jax.Array, progress: jax.Array, axis: int) -> jax.Array:
         """Returns the entries to keep, comparing within each run by a reshape."""
-        runs = z.reshape(
-            *z.shape[:axis], z.shape[axis] // self.m, self.m, *z.shape[axis + 1 :]
-        )
+        before, (length, *after) = z.shape[:axis], z.shape[axis:]
+        runs = z.reshape(*before, length // self.m, self.m, *after)
         axis += 1
         sizes, *parts = (
             jnp.abs(x.astype(jnp.float32))

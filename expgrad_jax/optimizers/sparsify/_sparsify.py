@@ -17,7 +17,7 @@ from expgrad_jax.optimizers._wrapping import (
 )
 from expgrad_jax.optimizers.sparsify._clock import Clock
 from expgrad_jax.optimizers.sparsify._entries import EntryStep
-from expgrad_jax.optimizers.sparsify._parts import Options
+from expgrad_jax.optimizers.sparsify._parts import check_options, plan_for
 from expgrad_jax.optimizers.sparsify._weight import Weight
 from expgrad_jax.optimizers.sparsify._wholes import UnitStep
 from expgrad_jax.units._units import units_in
@@ -122,18 +122,16 @@ def sparsify(
     inner, center = inner_optimizer("inner", inner), own_center(center)
     if not isinstance(steps, jax.Array):
         _checks.check_count("steps", steps)
-    options = Options(sparsity, mask, groups, axis)
-    options.check()
+    check_options(sparsity, groups)
     kinds = units_in(groups)
 
     def init(params: PyTree) -> SparsifyState | UnitsState:
-        plan = options.plan(params)
+        plan = plan_for(params, sparsity, mask, groups, axis)
         Selection.of(params, plan.indices).check(center)
         count, inner_state = jnp.int32(0), inner.init(params)
         if kinds:
-            return UnitsState(
-                count, inner_state, jnp.zeros(plan.units or (), jnp.float32)
-            )
+            scores = jnp.zeros(plan.units or (), jnp.float32)
+            return UnitsState(count, inner_state, scores)
         copied = Selection.of(params, plan.copied).params
         dual = jax.tree.map(lambda x: jnp.zeros_like(x, jnp.result_type(x)), copied)
         values = len(jax.tree.leaves(sparsity))
@@ -144,7 +142,7 @@ def sparsify(
         updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, SparsifyState | UnitsState]:
         _checks.check_update(updates, params)
-        plan = options.plan(params)
+        plan = plan_for(params, sparsity, mask, groups, axis)
         chosen = Selection.of(params, plan.indices)
         columns = chosen.pick(params), chosen.pick(updates), chosen.centers(center)
         weights = dict(zip(chosen.indices, map(Weight, *columns), strict=True))
@@ -158,10 +156,8 @@ def sparsify(
             )
         stored = {} if kinds else _stored_dual(state, params, plan.copied)
 
-        entries = EntryStep.of(plan.parts, weights, stored, clock)
-        units = UnitStep.of(
-            plan.budgets, weights, state.scores if kinds else None, clock
-        )
+        entries = EntryStep(plan.parts, weights, stored, clock)
+        units = UnitStep(plan.budgets, weights, state.scores if kinds else None, clock)
         grads, dense = entries.inputs()
         updates, inner_state = inner.update(
             replaced(updates, grads | units.grads()),

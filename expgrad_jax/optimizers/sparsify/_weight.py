@@ -7,6 +7,10 @@ import jax
 from expgrad_jax._trees import working_dtype
 from expgrad_jax.numerics._landing import rounded
 
+# These are by the position of a leaf in the flattened parameters.
+ByLeaf = dict[int, jax.Array]
+Weights = dict[int, "Weight"]
+
 
 class Weight(NamedTuple):
     """A leaf, its gradient, and its centre, or ``None`` if that is 0."""

@@ -5,7 +5,7 @@ removed while all of its entries are 0, so the parameters themselves are the mas
 """
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +19,13 @@ from expgrad_jax.numerics._sharding import (
 )
 from expgrad_jax.optimizers.sparsify._budget import Budget, Tied, scored
 from expgrad_jax.optimizers.sparsify._clock import Clock
-from expgrad_jax.optimizers.sparsify._weight import Weight
+from expgrad_jax.optimizers.sparsify._weight import ByLeaf, Weights
 
-ByLeaf = dict[int, jax.Array]
 # A kept unit of zeros gets this value, so that `shrink` leaves it in the model.
 TRACE = 1e-15
 
 
-class UnitStep(NamedTuple):
+class UnitStep:
     """The units' choice in one update, by the position of each leaf.
 
     Attributes:
@@ -35,22 +34,12 @@ class UnitStep(NamedTuple):
         scores: The running score of every unit, or ``None`` for groups of one leaf.
     """
 
-    weights: dict[int, Weight]
-    factors: ByLeaf
-    is_blank: ByLeaf
-    scores: Any
-
-    @classmethod
-    def of(
-        cls,
-        budgets: list[Budget],
-        weights: dict[int, Weight],
-        scores: Any,
-        clock: Clock,
-    ) -> Self:
+    def __init__(
+        self, budgets: list[Budget], weights: Weights, scores: Any, clock: Clock
+    ) -> None:
         """Scores and chooses the units. With no ``scores``, it goes by magnitudes."""
         factors: ByLeaf = {}
-        is_blank: ByLeaf = {}
+        blank: ByLeaf = {}
         new_scores, first = [], 0
         for budget in budgets:
             sums = [_sums(site, weights) for site in budget.sites]
@@ -64,14 +53,11 @@ class UnitStep(NamedTuple):
             for site in budget.sites:
                 for k, labels in site.labels:
                     factors[k] = factors.get(k, 1) * factor[start + labels]
-                    is_blank[k] = (
-                        is_blank.get(k, False) | (squares == 0)[start + labels]
-                    )
+                    blank[k] = blank.get(k, False) | (squares == 0)[start + labels]
                 start += site.slots
             first += budget.slots
-        if new_scores:
-            scores = jnp.concatenate(new_scores)
-        return cls(weights, factors, is_blank, scores)
+        self.weights, self.factors, self.is_blank = weights, factors, blank
+        self.scores = jnp.concatenate(new_scores) if new_scores else scores
 
     def grads(self) -> ByLeaf:
         """Returns the gradients for the inner optimiser, without the removed units."""
@@ -81,16 +67,14 @@ class UnitStep(NamedTuple):
         }
 
     def finish(self, inner_updates: ByLeaf) -> ByLeaf:
-        """Returns the updates."""
         updates = {}
         for k, factor in self.factors.items():
             weight = self.weights[k]
             trace = max(float(jnp.finfo(weight.param.dtype).tiny), TRACE)
             traces = weight.wide(jnp.where(self.is_blank[k], trace, 0))
             z = weight.wide(weight.x) + weight.wide(inner_updates[k])
-            target = (z + self._spread(k, traces)) * self._spread(
-                k, weight.wide(factor)
-            )
+            factor = self._spread(k, weight.wide(factor))
+            target = (z + self._spread(k, traces)) * factor
             updates[k] = weight.update_to(nan_unless_finite(target, z))
         return updates
 
@@ -99,7 +83,7 @@ class UnitStep(NamedTuple):
         return placed_like(jnp.broadcast_to(array, leaf.shape), leaf)
 
 
-def _sums(site: Tied, weights: dict[int, Weight]) -> jax.Array:
+def _sums(site: Tied, weights: Weights) -> jax.Array:
     """Returns a row with each unit's ``Σ x²``, and a row with its ``Σ g·x``."""
     sums = []
     for k, labels in site.labels:

@@ -291,7 +291,8 @@ def test_a_sparsity_that_is_raised_later_is_met():
 @pytest.mark.parametrize(("n", "m", "axis"), [(2, 4, 0), (3, 8, 1)])
 def test_the_tpus_way_to_rank_a_run_is_the_cpus(n, m, axis):
     rng = np.random.default_rng(1)
-    z, pattern = np.float32(rng.normal(size=(8, 16)).round(1)), Pattern(n, m, [axis])
+    z = np.float32(rng.normal(size=(8, 16)).round(1))
+    pattern = Pattern(f"{n}:{m}", [], [])
     for progress in jnp.float32([0.6, 1]):
         runs, shifts = (
             f(z, progress, axis) for f in (pattern.by_runs, pattern.by_shifts)
