@@ -1,6 +1,5 @@
 """The optimisers that set their step size by a line search."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,27 +16,31 @@ from expgrad_jax._trees import (
     inner,
     like,
     select,
+    total,
     widened_copy,
     working_dtype,
 )
+from expgrad_jax.kernels._geometry import Entropic, Euclidean, Geometry
 from expgrad_jax.kernels._net import Net
 from expgrad_jax.numerics._checksum import are_replaced, no_checksum, with_checksum
-from expgrad_jax.numerics._elementary import nan_unless_finite
+from expgrad_jax.numerics._elementary import as_count, nan_unless_finite
 from expgrad_jax.numerics._landing import rest_while_idle
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.numerics._norms import max_norm
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.optimizers._line_search import Loss, Trial, backtrack, minus, read_loss
-from expgrad_jax.optimizers._pace import EntropicPace, Pace, first_step
 from expgrad_jax.regularisers._joint import Ball
 from expgrad_jax.regularisers._options import Options
+from expgrad_jax.regularisers._penalty import Solution
 from expgrad_jax.regularisers._regulariser import Regulariser
 from expgrad_jax.regularisers.structures._groups import Tied
-from expgrad_jax.regularisers.structures._layout import Spectral
+from expgrad_jax.regularisers.structures._layout import Layout, Spectral
 from expgrad_jax.regularisers.structures._singular import Diagonal
 
 GROWTH = 2.2
 SUFFICIENT_DECREASE = 1e-4
+# The length of the first trial step, as a multiple of max(largest starting size, 1).
+FIRST_REACH = 2.0**10
 
 
 class FistaState(NamedTuple):
@@ -111,7 +114,7 @@ def exp_fista(
         [2. 0.]
     """
     composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _fista(composite, EntropicPace, follow)
+    return _fista(composite, follow, is_entropic=True)
 
 
 def fista(
@@ -143,14 +146,19 @@ def fista(
         [0. 0.]
     """
     composite = Options(l1, l2, radius, lower, upper, spectral, groups, penalty)
-    return _fista(composite, Pace, follow)
+    return _fista(composite, follow, is_entropic=False)
 
 
 def _fista(
-    composite: Options, paced: type[Pace], follow: bool
+    composite: Options, follow: bool, is_entropic: bool
 ) -> optax.GradientTransformationExtraArgs:
-    composite.adapt(paced(None).geometry)
+    composite.adapt(Entropic() if is_entropic else Euclidean())
     _checks.check_choice("follow", follow, (False, True))
+
+    def first_beta(layout: Layout, start: Leaves) -> Any:
+        # With so large a β the first step is Euclidean. Its result shows the scale of
+        # the solution, from which the next β is set.
+        return FIRST_REACH**2 * _reach(layout, start) if is_entropic else None
 
     def init(params: PyTree) -> FistaState:
         composite.check(params)
@@ -160,7 +168,7 @@ def _fista(
             iterate=copy(params),
             objective=jnp.full((), jnp.inf, dtype),
             step=jnp.zeros((), dtype),
-            beta=paced.first(composite.layout(params), start).beta,
+            beta=first_beta(composite.layout(params), start),
             at_iterate=jnp.ones((), bool),
             evaluations=jnp.zeros((), jnp.int32),
             checksum=no_checksum(),
@@ -178,32 +186,37 @@ def _fista(
         regulariser = composite.bind(params, composite.weights(state.count, params))
         loss, layout = read_loss(params, updates, extra_args), regulariser.layout
         is_new |= state.count == 0
-        beta = cond(
-            is_new, lambda: paced.first(layout, loss.point).beta, lambda: state.beta
-        )
-        pace, state = paced(beta), select(is_new, _forgotten(state, params), state)
+        beta = cond(is_new, lambda: first_beta(layout, loss.point), lambda: state.beta)
+        geometry = Entropic(beta) if is_entropic else Euclidean()
+        unit = beta if is_entropic else 1.0  # The slope of the inverse mirror map at 0.
+        state = select(is_new, _forgotten(state, params), state)
         old = jax.tree.leaves(cast(state.iterate, working_dtype(params)))
         convex = regulariser.linearised(regulariser.slopes(loss.point))
         steepness = max_norm(loss.grads)
         loss = loss._replace(noise=nan_unless_finite(loss.noise, steepness))
-        first = functools.partial(
-            first_step, layout, loss.point, convex.centred(loss.grads)
+        grads = convex.centred(loss.grads)
+        step = cond(
+            state.count == 0,
+            lambda: _first_step(layout, loss.point, grads),
+            lambda: jnp.asarray(state.step),
         )
-        step = (
-            cond(state.count == 0, first, lambda: jnp.asarray(state.step)) / pace.unit
-        )
-        dual = pace.geometry.mirror(loss.point, layout)
-        trial, trials = backtrack(convex, pace.geometry, loss, dual, step)
+        dual = geometry.mirror(loss.point, layout)
+        trial, trials = backtrack(convex, geometry, loss, dual, step / unit)
         verdict = _judge(trial, regulariser, loss, dual, old, state)
-        verdict = verdict._replace(restart=verdict.restart | is_new)
+        restart = verdict.restart | is_new
 
-        next_pace = pace.following(layout, trial.solution)
-        ahead = _extrapolate(convex, next_pace, verdict.iterate, old, state.count)
+        momentum: Any = 1.0
+        if is_entropic:
+            beta = _next_beta(beta, layout, trial.solution)
+            geometry = Entropic(beta)
+            # The exponentiated step overshoots unless its momentum builds up gradually.
+            momentum = 1 - 3 / (state.count.astype(old[0].dtype) + 7)
+        ahead = _extrapolate(convex, geometry, verdict.iterate, old, momentum)
         ahead, iterate = (
             rest_while_idle(x, loss.point, idle=steepness == 0)
-            for x in (select(verdict.restart, verdict.iterate, ahead), verdict.iterate)
+            for x in (select(restart, verdict.iterate, ahead), verdict.iterate)
         )
-        step = trial.step * pace.unit * verdict.growth
+        step = trial.step * unit * verdict.growth
         updates, checksum = with_checksum(regulariser.updates(params, ahead), params)
         return updates, FistaState(
             count=jnp.asarray(optax.safe_increment(state.count)),
@@ -211,8 +224,8 @@ def _fista(
             iterate=regulariser.updates(optax.tree.zeros_like(params), iterate),
             objective=verdict.objective,
             step=jnp.minimum(step, jnp.finfo(step.dtype).max ** 0.9),
-            beta=next_pace.beta,
-            at_iterate=verdict.restart,
+            beta=beta,
+            at_iterate=restart,
             evaluations=state.evaluations + trials,
             checksum=checksum,
         )
@@ -227,6 +240,25 @@ def _forgotten(state: FistaState, params: PyTree) -> FistaState:
         objective=jnp.full_like(state.objective, jnp.inf),
         at_iterate=jnp.ones((), bool),
     )
+
+
+def _first_step(layout: Layout, start: Leaves, grads: Leaves) -> jax.Array:
+    """Returns a generous first step size, which backtracking then reduces."""
+    steepness = max_norm(layout.leading(grads))
+    return FIRST_REACH * _reach(layout, start) / jnp.where(steepness > 0, steepness, 1)
+
+
+def _reach(layout: Layout, point: Leaves) -> jax.Array:
+    return jnp.maximum(max_norm(layout.leading(point)), 1).astype(working_dtype(point))
+
+
+def _next_beta(beta: jax.Array, layout: Layout, solution: Solution) -> jax.Array:
+    """β is about the mean size of the non-zero values, and larger if few are zero."""
+    norm = total([jnp.abs(leaf) for leaf in solution.values])
+    nonzeros = total([(leaf != 0).astype(beta.dtype) for leaf in solution.values])
+    dimension = as_count(layout.dimension(solution.primal), beta.dtype)
+    size = norm * (0.6 / jnp.maximum(nonzeros, 1) + 0.5 / dimension)
+    return jnp.where(size > jnp.finfo(beta.dtype).tiny ** 0.5, size, beta)
 
 
 class _Verdict(NamedTuple):
@@ -269,32 +301,25 @@ def _judge(
 
 
 def _extrapolate(
-    regulariser: Regulariser, pace: Pace, new: Leaves, old: Leaves, count: jax.Array
+    r: Regulariser, geometry: Geometry, new: Leaves, old: Leaves, momentum: Any
 ) -> Leaves:
     """Adds momentum from ``old`` to ``new`` in the dual, and projects the result."""
-    now, before = (pace.geometry.mirror(x, regulariser.layout) for x in (new, old))
-    momentum = pace.momentum(count.astype(new[0].dtype))
-    ahead = [a + momentum * (a - b) for a, b in zip(now, before, strict=True)]
-    ahead = _stopped_at_kinks(regulariser, ahead, now)
-    return pace.projected(regulariser, ahead)
 
-
-def _stopped_at_kinks(r: Regulariser, ahead: Leaves, now: Leaves) -> Leaves:
-    """Stops momentum at 0, since the next prox would mostly undo a sign change."""
-
-    def stopped(structure: Any, net: Net, term: Any, y: jax.Array, x: jax.Array) -> Any:
-        in_l1_ball = type(term) is Ball
-        if isinstance(structure, Diagonal | Tied) or not (
-            in_l1_ball or net.l1 is not None
-        ):
+    def advanced(structure: Any, net: Net, term: Any, x: Any, before: Any) -> jax.Array:
+        y, in_l1_ball = x + momentum * (x - before), type(term) is Ball
+        has_kink = in_l1_ball or net.l1 is not None
+        if isinstance(structure, Diagonal | Tied) or not has_kink:
             return y
-        crossed = (
-            jnp.sign(y) != jnp.sign(x)
-            if structure.entrywise
-            else structure.sum(y * x) <= 0
-        )
-        return jnp.where(
-            structure.scatter(crossed & (in_l1_ball or net.l1 > 0), y), 0, y
-        )
+        # Momentum stops at 0, since the next prox would mostly undo a sign change.
+        if structure.entrywise:
+            crossed = jnp.sign(y) != jnp.sign(x)
+        else:
+            crossed = structure.sum(y * x) <= 0
+        stops = crossed & (in_l1_ball or net.l1 > 0)
+        return jnp.where(structure.scatter(stops, y), 0, y)
 
-    return list(map(stopped, r.layout.structures, r.nets, r.terms, ahead, now))
+    duals = [geometry.mirror(x, r.layout) for x in (new, old)]
+    ahead = list(map(advanced, r.layout.structures, r.nets, r.terms, *duals))
+    if isinstance(geometry, Euclidean) and not r.has_constraints:
+        return ahead  # The prox would decompose each matrix, only to rebuild it.
+    return r.project(geometry, ahead)

@@ -107,9 +107,8 @@ def backtrack(
 
     def fails(carry: tuple[Trial, jax.Array]) -> jax.Array:
         (trial, count), noise = carry, loss.noise
-        passes = (trial.loss <= loss.value + trial.slope + trial.allowance + noise) | (
-            trial.allowance <= noise
-        )
+        limit = loss.value + trial.slope + trial.allowance + noise
+        passes = (trial.loss <= limit) | (trial.allowance <= noise)
         passes &= jnp.isfinite(trial.loss + trial.allowance)
         return (count == 0) | (~passes & (count < MAX_HALVINGS) & ~jnp.isnan(noise))
 
@@ -205,6 +204,5 @@ def _keywords(
 def _jitter(params: PyTree, point: Leaves, grads: Leaves) -> jax.Array:
     """Returns how far the loss can move when the parameters are rounded."""
     eps = [float(jnp.finfo(jnp.result_type(p)).eps) for p in jax.tree.leaves(params)]
-    return total(
-        [e * jnp.abs(x * g) for e, x, g in zip(eps, point, grads, strict=True)]
-    )
+    rows = zip(eps, point, grads, strict=True)
+    return total([e * jnp.abs(x * g) for e, x, g in rows])

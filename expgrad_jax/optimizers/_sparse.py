@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from expgrad_jax._trees import PyTree, like
 from expgrad_jax.links._average import AverageState
@@ -70,13 +71,10 @@ def _unflattened(vector: jax.Array, params: PyTree) -> PyTree:
     leaves = jax.tree.leaves(params)
     if list(map(np.shape, leaves)) == [vector.shape]:
         return like(params, [jnp.array(vector, jnp.result_type(leaves[0]))])
-    ends = np.cumsum(list(map(np.size, leaves)))
-    if vector.shape != tuple(ends[-1:]):
+    flat, unravel = ravel_pytree(params)
+    if vector.shape != flat.shape:
         raise ValueError(
             f"The iterate in `state` has shape {vector.shape}, which does not match "
             "the size of `params`. Pass the tree that the optimiser trains."
         )
-    rows = zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
-    return like(
-        params, [x.reshape(np.shape(p)).astype(jnp.result_type(p)) for x, p in rows]
-    )
+    return unravel(vector.astype(flat.dtype))
