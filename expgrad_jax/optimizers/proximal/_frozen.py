@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax._trees import Leaves
+from expgrad_jax._trees import Leaves, select
 from expgrad_jax.kernels._geometry import Euclidean
 from expgrad_jax.numerics._elementary import with_sign
 from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.numerics._norms import max_norm
-from expgrad_jax.numerics._threshold import WarmStart
 from expgrad_jax.optimizers._euclidean import block_prox
 from expgrad_jax.regularisers._block import Block
 from expgrad_jax.regularisers._joint import Joint
@@ -41,20 +40,8 @@ class Frozen(NamedTuple):
         """Replaces the number of each frozen leaf by 0."""
         return [jnp.where(f, 0, x) for f, x in zip(self.flags, numbers, strict=True)]
 
-    def prox(
-        self, r: Regulariser, z: Leaves, steps: Leaves, guess: WarmStart
-    ) -> tuple[Leaves, WarmStart]:
-        """Returns the prox and a warm start. A frozen leaf moves only if it must."""
-
-        def of_block(block: Block, guess: WarmStart) -> Solution:
-            own = Frozen(*map(block.pick, self))
-            return own.in_block(block, block.pick(z), block.pick(steps), guess)
-
-        solution = r.by_block(of_block, guess)
-        return solution.primal, solution.warm_start
-
-    def in_block(self, block: Block, z: Leaves, steps: Leaves, guess: Any) -> Solution:
-        """`prox`, where all lists hold only the leaves of this block."""
+    def prox(self, block: Block, z: Leaves, steps: Leaves, guess: Any) -> Solution:
+        """The prox of these leaves' block. A frozen leaf moves only if it must."""
         if block.term._by_leaf or sum(flag.size for flag in self.flags) <= 1:
             return block_prox(block, z, self.left_out(steps), guess)
         if not isinstance(block.term, Joint):
@@ -64,9 +51,8 @@ class Frozen(NamedTuple):
         is_moving = ~jnp.stack([flag.all() for flag in self.flags]).all()
         heavy = jnp.asarray(float(jnp.finfo(z[0].dtype).eps) ** -2, z[0].dtype)
         metric = [jnp.where(flag & is_moving, heavy, 1) for flag in self.flags]
-        return block.prox(
-            Euclidean(), z, jnp.where(is_moving, steps[0], 0), metric, guess
-        )
+        step = jnp.where(is_moving, steps[0], 0)
+        return block.prox(Euclidean(), z, step, metric, guess)
 
     def held(self, new: Leaves) -> Leaves:
         """Undoes the moves of frozen leaves that are only the prox's rounding."""
@@ -83,27 +69,28 @@ class Frozen(NamedTuple):
         A leaf with no gradient looks frozen too. If it is not, the inner optimiser will
         answer this tiny input in the next step, and the prox will then shrink the leaf.
         """
-        floors = self._least_probes(r)
-        scales = [
-            jnp.where(w > 0, w, least) for w, least in zip(scales, floors, strict=True)
-        ]
-        probes = [
-            with_sign(jnp.zeros_like(x) + rounding(x) * scale, x)
-            for x, scale in zip(self.x, scales, strict=True)
-        ]
-        kept = [jnp.where(s == 0, p, s) for s, p in zip(old, probes, strict=True)]
-        return list(map(jnp.where, self.flags, kept, new))
+
+        def kept(x: jax.Array, s: jax.Array, scale: jax.Array, floor: Any) -> jax.Array:
+            size = jnp.zeros_like(x) + rounding(x) * jnp.where(scale > 0, scale, floor)
+            return jnp.where(s == 0, with_sign(size, x), s)
+
+        probes = map(kept, self.x, old, scales, self._least_probes(r))
+        return list(map(jnp.where, self.flags, probes, new))
 
     def _least_probes(self, r: Regulariser) -> list[Any]:
         """A Euclidean term shows no weight. If its value is not 0, sizes stand in."""
         if not r.is_custom:
             return [0] * len(self.x)
 
-        def costs() -> Leaves:
-            return [jnp.asarray(_own_value(b, b.pick(self.x))) != 0 for b in r.blocks]
+        def has_cost(block: Block) -> jax.Array:
+            if isinstance(block.term, Joint):
+                return jnp.zeros((), bool)
+            tree = block.layout.tree.unflatten(block.pick(self.x))
+            return jnp.asarray(block.term.value(tree)) != 0
 
         is_frozen = jnp.stack([flag.any() for flag in self.flags]).any()
-        needs = cond(is_frozen, costs, lambda: [jnp.zeros((), bool)] * len(r.blocks))
+        none = [jnp.zeros((), bool)] * len(r.blocks)
+        needs = cond(is_frozen, lambda: list(map(has_cost, r.blocks)), lambda: none)
         return r.merged(
             [jnp.where(is_needed, size, 0) for size in block.pick(self.sizes)]
             for block, is_needed in zip(r.blocks, needs, strict=True)
@@ -115,9 +102,8 @@ class Frozen(NamedTuple):
         def is_going(carry: tuple[jax.Array, Leaves]) -> jax.Array:
             count, x = carry
             moved = max_norm(list(map(jnp.subtract, x, self.put_back(x))))
-            return (moved > rounding(moved) / 16 * max_norm(x)) & (
-                count < MAX_PROJECTIONS
-            )
+            is_apart = moved > rounding(moved) / 16 * max_norm(x)
+            return is_apart & (count < MAX_PROJECTIONS)
 
         def advance(carry: tuple[jax.Array, Leaves]) -> tuple[jax.Array, Leaves]:
             nearest = block.project(Euclidean(), self.put_back(carry[1]))
@@ -125,13 +111,7 @@ class Frozen(NamedTuple):
 
         start = jnp.zeros((), jnp.int32), jax.lax.stop_gradient(x)
         count, end = while_loop(is_going, advance, start)
-        return [jnp.where(count > 0, new, old) for new, old in zip(end, x, strict=True)]
-
-
-def _own_value(block: Block, x: Leaves) -> Any:
-    if isinstance(block.term, Joint):
-        return 0.0
-    return block.term.value(block.layout.tree.unflatten(x))
+        return select(count > 0, end, x)
 
 
 def held_in_ties(r: Regulariser, flags: Leaves, old: Leaves, new: Leaves) -> Leaves:

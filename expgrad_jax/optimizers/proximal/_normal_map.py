@@ -17,12 +17,7 @@ from expgrad_jax.optimizers._euclidean import euclidean_prox
 from expgrad_jax.optimizers.proximal import _tracking
 from expgrad_jax.optimizers.proximal._frozen import Frozen, held_in_ties, rounding
 from expgrad_jax.optimizers.proximal._weights import Weights
-from expgrad_jax.optimizers.proximal._window import (
-    Window,
-    least_input,
-    per_leaf,
-    pooled,
-)
+from expgrad_jax.optimizers.proximal._window import Window, least_input, means, pooled
 from expgrad_jax.regularisers._regulariser import Regulariser
 from expgrad_jax.regularisers._subgradients import (
     has_subdifferential,
@@ -71,21 +66,21 @@ def step(
     u = [stored_on_cpu(nan_unless_finite(leaf, leaf)) for leaf in u]
     z = _map(lambda x, u, s, λ: x + u + λ * s, x, u, s, steps)
     # Unlike `g + s`, which the inner optimiser also reads, `-g - s` needs no buffer.
-    residuals, least = _means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
-    outputs = _means(r, u)
+    residuals, least = means(r, _map(lambda g, s: -g - s, g, s)), least_input(r, g, s)
+    outputs = means(r, u)
     is_still = [output == 0 for output in outputs]
     if has_subdifferential(r):
         z = list(map(stored_on_cpu, z))
         x = held_in_ties(r, is_still, x, euclidean_prox(r, z, steps))
-        inputs = window.inputs(r, residuals, least, outputs)
+        inputs = window.inputs(r, steps, residuals, least, outputs)
         window = window.after(r, x, outputs, inputs)
         return Point(x, _map(_subgradient, z, x, steps), window, bases), inner
 
     # Here `s` is known only through the prox, which a frozen leaf must be spared.
     flags = r.layout.across_ties(is_still, jnp.logical_and)
-    frozen = Frozen(flags, x, _means(r, x))
+    frozen, fast = Frozen(flags, x, means(r, x)), r.with_gram()
     z = list(map(stored_on_cpu, frozen.put_back(z)))
-    new_x, ball, bases = _tracking.prox(r, frozen, z, steps, window.ball, bases)
+    new_x, ball, bases = _tracking.prox(fast, frozen, z, steps, window.ball, bases)
     too_far = _is_too_far(r, x, new_x, u, z, weights.spacing())
     too_far &= window.length > 1
     # This changes no number, but XLA now reads the old `s` first, and need not copy it.
@@ -93,19 +88,21 @@ def step(
     new_s = select(too_far, s, _map(_subgradient, z, new_x, steps))
     s = list(map(stored_on_cpu, frozen.probed(r, s, new_s, pooled(r, largest, least))))
 
-    def projected() -> Leaves:
+    def moved() -> Leaves:
         # This is `x + u`, in a form for which XLA need not keep `u` or the old `s`.
-        moved = frozen.put_back(_map(lambda z, s, λ: z - λ * s, z, s, steps))
+        return frozen.put_back(_map(lambda z, s, λ: z - λ * s, z, s, steps))
+
+    def projected() -> Leaves:
         zeros = [jnp.zeros_like(window.length)] * len(x)
-        return frozen.prox(r, moved, zeros, ball)[0] if r.has_constraints else moved
+        return _tracking.prox(r, frozen, moved(), zeros, ball, {})[0]
 
     if r.has_constraints:
         new_x = cond(too_far, projected, lambda: new_x)
     else:
-        new_x = select(too_far, projected(), new_x)
+        new_x = select(too_far, moved(), new_x)
     # As the rate falls to 0, `λ·s` must not be lost in the rounding error of `x`.
     outputs = _map(lambda u, x: u + rounding(x) * x, outputs, frozen.sizes)
-    inputs = window.inputs(r, residuals, least, outputs)
+    inputs = window.inputs(r, steps, residuals, least, outputs)
     longer = window.after(r, x, frozen.left_out(outputs), frozen.left_out(inputs))
     length = jnp.where(too_far, jnp.maximum(window.length / CUT, 1), longer.length)
     x = held_in_ties(r, is_still, x, frozen.held(new_x))
@@ -114,13 +111,6 @@ def step(
 
 def _subgradient(z: jax.Array, x: jax.Array, step: jax.Array) -> jax.Array:
     return (z - x) * divide_or_zero(1, step)
-
-
-def _means(r: Regulariser, leaves: Leaves) -> Leaves:
-    """Returns the mean absolute value of each leaf, and 0 for an empty one."""
-    rows = zip(leaves, r.layout.structures, strict=True)
-    sums = [per_leaf(jnp.sum, abs(leaf), structure.joined) for leaf, structure in rows]
-    return _map(lambda sum, leaf: sum / max(leaf.size // sum.size, 1), sums, leaves)
 
 
 def _is_too_far(

@@ -130,14 +130,10 @@ def proximal(
         nodes = jax.tree.leaves(inner_state, lambda x: isinstance(x, LINE_SEARCHES))
         if any(isinstance(node, LINE_SEARCHES) for node in nodes):
             _refuse_line_search()
-        dtype = working_dtype(chosen)
-        leaves = jax.tree.leaves(chosen)
-        state = ProximalState(
-            jnp.zeros((), jnp.int32),
-            inner_state,
-            optax.tree.zeros_like(chosen, dtype),
-            Window.first(len(leaves), dtype),
-        )
+        dtype, leaves = working_dtype(chosen), jax.tree.leaves(chosen)
+        s = optax.tree.zeros_like(chosen, dtype)
+        window = Window.first(len(leaves), dtype)
+        state = ProximalState(jnp.zeros((), jnp.int32), inner_state, s, window)
         if not composite.lowers_rank:
             return state
         layout = composite.layout(chosen)
@@ -147,9 +143,8 @@ def proximal(
         updates: PyTree, state: Any, params: PyTree = None, **extra_args: Any
     ) -> tuple[PyTree, ProximalState | TrackingState]:
         _checks.check_update(updates, params)
-        extra_args |= dict.fromkeys(
-            extra_args.keys() & {"value_fn", "grad_fn"}, _refuse_line_search
-        )
+        for name in extra_args.keys() & {"value_fn", "grad_fn"}:
+            extra_args[name] = _refuse_line_search
         part = Selection.by_mask(params, mask)
         _checks.check_alike("state", state.subgradient, part.params)
         _checks.check_state(isinstance(state.window.sizes, tuple))
@@ -166,18 +161,14 @@ def proximal(
         if not grads:
             updates, inner_state = inner_step([])[1]
             return updates, state._replace(count=count, inner_state=inner_state)
-        regulariser = composite.bind(
-            part.params, composite.weights(state.count, part.params)
-        )
+        r = composite.bind(part.params, composite.weights(state.count, part.params))
         weights = Weights(part.pick(params), part.centers(center))
-        ours, state, (updates, inner_state) = _step_on_stacks(
-            regulariser, inner_step, weights, grads, state
-        )
+        ours, state, results = _step_on_stacks(r, inner_step, weights, grads, state)
+        updates, inner_state = results
         # A leaf with no penalty gets the inner optimiser's update, with no rounding.
-        rows = zip(_is_penalised(regulariser), ours, part.pick(updates), strict=True)
-        updates = part.put(
-            updates, [x if acts else own.astype(x.dtype) for acts, x, own in rows]
-        )
+        rows = zip(_is_penalised(r), ours, part.pick(updates), strict=True)
+        ours = [x if acts else own.astype(x.dtype) for acts, x, own in rows]
+        updates = part.put(updates, ours)
         return updates, state._replace(count=count, inner_state=inner_state)
 
     return optax.GradientTransformationExtraArgs(init, update)

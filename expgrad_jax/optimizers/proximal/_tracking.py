@@ -4,8 +4,6 @@
 matrix is decomposed exactly, in the same step, if its directions do not suffice.
 """
 
-import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -65,9 +63,9 @@ def sizes(layout: Layout, x: Leaves, directions: jax.Array | None) -> Leaves:
 def prox(
     r: Regulariser, frozen: Frozen, z: Leaves, steps: Leaves, guess: Any, bases: Bases
 ) -> tuple[Leaves, Any, Bases]:
-    """Like `Frozen.prox`, and also returns the next bases."""
+    """Takes `Frozen.prox` of each block. Also returns a warm start and the bases."""
     x, bases = list(z), dict(bases)
-    for block in r.with_gram().blocks:
+    for block in r.blocks:
         tracked = [k for k in bases if k in block.indices and _can_track(block, k)]
         for part in _independent_parts(block, tracked):
             own = {n: bases[k] for n, k in enumerate(part.indices) if k in tracked}
@@ -78,7 +76,7 @@ def prox(
             if own:
                 primal, guess, own = _tracked_prox(flags, *inputs, own)
             else:
-                primal, *_, guess = flags.in_block(*inputs)
+                primal, *_, guess = flags.prox(*inputs)
             for k, leaf in zip(part.indices, primal, strict=True):
                 x[k] = leaf
             bases |= {part.indices[n]: basis for n, basis in own.items()}
@@ -116,8 +114,8 @@ def _independent_parts(block: Block, tracked: list[int]) -> list[Block]:
     if not (tracked and block.term._by_leaf):
         return [block]
     rest = [n for n, k in enumerate(block.indices) if k not in tracked]
-    alone = ([block.indices.index(k)] for k in tracked)
-    return [block.part(own, None) for own in itertools.chain(alone, [rest]) if own]
+    alone = [[block.indices.index(k)] for k in tracked]
+    return [block.part(own, None) for own in (*alone, rest) if own]
 
 
 @jax.jit
@@ -130,7 +128,7 @@ def _tracked_prox(
     def solved(parts: dict[int, Factors]) -> tuple[Leaves, Callable[[], Any]]:
         """Returns the prox with values in the place of matrices, and the last stage."""
         given = [parts[k].values if k in parts else y for k, y in enumerate(z)]
-        new, *_, warm_start = frozen.in_block(on_values, given, steps, guess)
+        new, *_, warm_start = frozen.prox(on_values, given, steps, guess)
         return new, lambda: (
             [parts[k].rebuild(y) if k in parts else y for k, y in enumerate(new)],
             warm_start,
@@ -151,12 +149,8 @@ def _tracked_prox(
         kink = block.term._first_kink(block.nets[k].times(steps[k]), guess)
         return frozen.flags[k] | (kink < _gram.resolution(parts[k].values)).any()
 
-    is_coarse = list(map(needs_two_passes, bases))
-    passes = 1 + jnp.stack(is_coarse).any().astype("int32")
-    ways: list[Any] = [
-        by_tracking,
-        *(functools.partial(exact, count) for count in (1, 2)),
-    ]
+    passes = 1 + jnp.stack(list(map(needs_two_passes, bases))).any().astype("int32")
+    ways = [by_tracking, lambda: exact(1), lambda: exact(2)]
     return jax.lax.switch(jnp.where(jnp.stack(suffices).all(), 0, passes), ways)
 
 

@@ -19,21 +19,23 @@ class Weights(NamedTuple):
     params: Leaves
     centers: list[Any]
 
+    @property
+    def dtype(self) -> jnp.dtype:
+        return working_dtype(self.params)
+
     def point(self) -> Leaves:
         """Returns ``params - center``, at the working dtype."""
-        rows = zip(
-            cast(self.params, working_dtype(self.params)), self.centers, strict=True
-        )
+        rows = zip(cast(self.params, self.dtype), self.centers, strict=True)
         return [leaf if center is None else leaf - center for leaf, center in rows]
 
     @property
     def is_narrow(self) -> bool:
         """Whether some parameters have fewer digits than the working dtype."""
-        return any(leaf.dtype != working_dtype(self.params) for leaf in self.params)
+        return any(leaf.dtype != self.dtype for leaf in self.params)
 
     def after(self, updates: Leaves) -> Leaves:
         """Returns `point` once the updates are applied."""
-        wide = (cast(x, working_dtype(self.params)) for x in (self.params, updates))
+        wide = (cast(x, self.dtype) for x in (self.params, updates))
         rows = zip(*wide, self.params, strict=True)
         landed = [rounded(x + update, leaf.dtype) for x, update, leaf in rows]
         return self._replace(params=landed).point()
@@ -47,10 +49,8 @@ class Weights(NamedTuple):
 
     def spacing(self) -> Leaves:
         """Returns a bound on the rounding error of each parameter."""
-        dtype = working_dtype(self.params)
-        return [
-            abs(float(jnp.finfo(x.dtype).eps) * x.astype(dtype)) for x in self.params
-        ]
+        rows = zip(self.params, cast(self.params, self.dtype), strict=True)
+        return [abs(float(jnp.finfo(leaf.dtype).eps) * x) for leaf, x in rows]
 
     def updates(self, regulariser: Regulariser, target: Leaves) -> Leaves:
         """Returns the updates that make `point` the target, and keep it feasible."""

@@ -15,6 +15,7 @@ from expgrad_jax.regularisers._joint import Ball, Joint
 from expgrad_jax.regularisers._regulariser import Regulariser
 from expgrad_jax.regularisers.structures._singular import Singular
 from expgrad_jax.regularisers.structures._stacks import Stacks
+from expgrad_jax.regularisers.structures._structure import Entries
 
 LONGEST = 1000.0
 # The optimiser's step size is measured over this share of the window. With less, `λ`
@@ -72,7 +73,12 @@ class Window(NamedTuple):
         return list(map(_step_size, self._lengths(r), *sums))
 
     def inputs(
-        self, r: Regulariser, residuals: Leaves, least: Leaves, outputs: Leaves
+        self,
+        r: Regulariser,
+        steps: Leaves,
+        given: Leaves,
+        least: Leaves,
+        outputs: Leaves,
     ) -> Leaves:
         """Raises each leaf's mean ``|g + s|`` to its `least_input`, within a limit.
 
@@ -86,19 +92,15 @@ class Window(NamedTuple):
             holding = jnp.where(step > 0, divide_or_zero(u, step), jnp.inf)
             return jnp.clip(floor, e, length * jnp.maximum(e + eps * floor, holding))
 
-        columns = residuals, least, outputs, self._lengths(r), self.step_sizes(r)
-        return list(map(raised, *columns))
+        return list(map(raised, given, least, outputs, self._lengths(r), steps))
 
     def after(self, r: Regulariser, x: Leaves, outputs: Leaves, inputs: Leaves) -> Self:
         """Returns the next window, given each leaf's mean ``|u|`` and ``|g + s|``."""
-        decays = [
-            MEMORY * length / (MEMORY * length + 1) for length in self._lengths(r)
-        ]
         entries = [leaf.size / u.size for leaf, u in zip(x, outputs, strict=True)]
-        rows = zip(decays, self.sizes, outputs, inputs, entries, strict=True)
+        rows = zip(self._lengths(r), self.sizes, outputs, inputs, entries, strict=True)
         return self._replace(
             length=jnp.minimum(self.length + min(map(_growth, r.blocks)), LONGEST),
-            sizes=[_extended(decay, old, n * u, n * e) for decay, old, u, e, n in rows],
+            sizes=[_extended(span, old, n * u, n * e) for span, old, u, e, n in rows],
         )
 
     def _lengths(self, r: Regulariser) -> Leaves:
@@ -152,21 +154,29 @@ def least_input(r: Regulariser, g: Leaves, s: Leaves) -> Leaves:
         if net.l1 is not None and leaf.size:
             # The entries of a large group or matrix make that journey together.
             share = jnp.asarray(structure.count(leaf), leaf.dtype) / leaf.size
-            l1 = per_leaf(jnp.mean, net.l1, structure.joined)
+            l1 = _per_leaf(jnp.mean, net.l1, structure)
             l1 *= jnp.minimum(FEW_ENTRIES * share, 1) ** 0.5
         if (net.boxed or type(term) is not Joint) and leaf.size:
             force = jnp.minimum(abs(leaf), abs(gradient))
-            l1 = jnp.maximum(l1, per_leaf(jnp.max, force, structure.joined))
+            l1 = jnp.maximum(l1, _per_leaf(jnp.max, force, structure))
         widths.append(2 * l1)
     return widths
 
 
-def per_leaf(
-    reduce: Callable[..., jax.Array], stack: jax.Array, joined: bool
-) -> jax.Array:
+def means(r: Regulariser, leaves: Leaves) -> Leaves:
+    """Returns the mean absolute value of each leaf, and 0 for an empty one."""
+
+    def mean(structure: Entries, leaf: jax.Array) -> jax.Array:
+        sums = _per_leaf(jnp.sum, abs(leaf), structure)
+        return sums / max(leaf.size // sums.size, 1)
+
+    return list(map(mean, r.layout.structures, leaves))
+
+
+def _per_leaf(reduce: Callable, stack: jax.Array, structure: Entries) -> jax.Array:
     """Reduces each leaf of a stack to a number, in a shape that broadcasts to it."""
     stack = jax.lax.stop_gradient(stack)
-    if not joined:
+    if not structure.joined:
         return reduce(stack)
     return reduce(stack, tuple(range(1, stack.ndim)), keepdims=True)
 
@@ -178,7 +188,8 @@ def _step_size(length: jax.Array, output: jax.Array, given: jax.Array) -> jax.Ar
 
 
 @jax.jit
-def _extended(decay: jax.Array, sums: Any, output: jax.Array, given: jax.Array) -> Any:
+def _extended(length: jax.Array, sums: Any, output: jax.Array, given: jax.Array) -> Any:
+    decay = MEMORY * length / (MEMORY * length + 1)
     # The optimiser may clip a spike, which must then not shorten `λ`.
     limit = SPIKE * (1 - decay) * sums[1]
     weight = jnp.where((limit > 0) & (given > limit), divide_or_zero(limit, given), 1)
