@@ -1,5 +1,6 @@
 """The rows that one call of a lazy learner names, and the options that go with them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import Leaves, PyTree, aligned, like, spread
+from expgrad_jax._trees import PyTree, aligned, like, spread
 from expgrad_jax.numerics._sharding import whole
 from expgrad_jax.optimizers.ada_exp import _table
 from expgrad_jax.optimizers.ada_exp._rule import Sums
@@ -18,64 +19,48 @@ from expgrad_jax.regularisers._regulariser import Regulariser
 PADDING = -1
 
 
-class Whole:
-    """All of one leaf. `Rows` does the same for a part of it."""
+class Part:
+    """The rows of one leaf that ``ids`` names, or all of the leaf if that is ``None``.
 
-    def __init__(self, name: str, packed: Packed) -> None:
-        self.name, self.packed = name, packed
+    Attributes:
+        shape: The shape in which the caller reads the weights.
+        sums: Their sums, with one axis for the rows.
+    """
+
+    def __init__(self, name: str, packed: Packed, ids: Any) -> None:
+        self.name, self.packed, self.ids = name, packed, ids
         self.shape, self.dtype = packed[0].shape[:-1], packed[0].dtype
-
-    def sums(self) -> Sums:
-        """Returns the sums, with one axis for the rows."""
-        return _table.unpack(self.packed)
+        if ids is not None:
+            if not self.shape or not self.shape[0]:
+                raise ValueError(
+                    f"`ids` names rows of {name}, which has the shape {self.shape}. "
+                    "Give that leaf `None` in `ids`."
+                )
+            self.length, self.row_shape = self.shape[0], self.shape[1:]
+            self.ids = _checked_ids(name, ids, self.length)
+            self.rows = _table.inside(self.ids, self.length)
+            self.shape = self.ids.shape + self.row_shape
+            packed = jax.tree.map(lambda table: _table.take(table, self.rows), packed)
+        self.sums = _table.unpack(packed)
 
     def option(self, array: Any) -> Any:
         """Returns the part of an option that applies."""
-        return array
+        has_rows = self.ids is not None and np.ndim(array) > len(self.row_shape)
+        by_row = has_rows and np.shape(array)[0] > 1
+        return _table.take(jnp.asarray(array), self.rows) if by_row else array
+
+    def weight(self, given: Any, factor: Any) -> Any:
+        """The factor of a number, or of a list of numbers, includes the number."""
+        if given is None or _checks.is_off(given):
+            return 0.0
+        if np.ndim(given) and not np.ndim(factor):
+            return jnp.asarray(self.option(given), factor.dtype) * factor
+        return self.option(factor)
 
     def groups(self, groups: Any) -> Any:
         """Returns the groups that apply."""
-        return groups
-
-    def shaped(self, weights: jax.Array) -> jax.Array:
-        """Arranges weights as the caller asked for them."""
-        return weights
-
-    def merged(self, gradient: jax.Array) -> tuple[jax.Array, Any]:
-        """Undoes `shaped` for a gradient, and says where its rows belong."""
-        return gradient, None
-
-    def written(self, sums: Sums, targets: Any) -> Packed:
-        """Returns the leaf's tables with new sums."""
-        return _table.pack(sums)
-
-
-class Rows(Whole):
-    """The rows of one leaf that ``ids`` names."""
-
-    def __init__(self, name: str, packed: Packed, ids: Any) -> None:
-        super().__init__(name, packed)
-        if not self.shape or not self.shape[0]:
-            raise ValueError(
-                f"`ids` names rows of {name}, which has the shape {self.shape}. Give "
-                "that leaf `None` in `ids`."
-            )
-        self.length, self.row_shape = self.shape[0], self.shape[1:]
-        self.ids = _checked_ids(name, ids, self.length)
-        self.rows = _table.inside(self.ids, self.length)
-        self.shape = self.ids.shape + self.row_shape
-
-    def sums(self) -> Sums:
-        rows = jax.tree.map(lambda table: _table.take(table, self.rows), self.packed)
-        return _table.unpack(rows)
-
-    def option(self, array: Any) -> Any:
-        by_row = np.ndim(array) > len(self.row_shape) and np.shape(array)[0] > 1
-        return _table.take(jnp.asarray(array), self.rows) if by_row else array
-
-    def groups(self, groups: Any) -> Any:
-        if groups is None:
-            return None
+        if self.ids is None or groups is None:
+            return groups
         is_axis = isinstance(groups, int | np.integer)
         if not is_axis or groups % (1 + len(self.row_shape)):
             raise ValueError(
@@ -85,80 +70,65 @@ class Rows(Whole):
         return 0
 
     def shaped(self, weights: jax.Array) -> jax.Array:
+        """Arranges weights as the caller asked for them."""
+        if self.ids is None:
+            return weights
         signed = jnp.issubdtype(self.ids.dtype, jnp.signedinteger)
         padding = (whole(self.ids).ravel() == PADDING) if signed else np.zeros(1, bool)
         missing = jnp.where(self._by_row(padding), 0, jnp.nan)
         known = self._by_row(self.rows < self.length)
         return jnp.where(known, weights, missing).reshape(self.shape)
 
-    def merged(self, gradient: jax.Array) -> tuple[jax.Array, Any]:
+    def merged(self, gradient: Any) -> tuple[jax.Array, Any]:
+        """Returns one gradient for each distinct row, and where the rows belong."""
+        gradient = jnp.asarray(gradient, self.dtype)
+        if self.ids is None:
+            return gradient, None
         gradient = whole(gradient).reshape(self.rows.size, *self.row_shape)
         gradient = jnp.where(self._by_row(self.rows < self.length), gradient, 0)
         gradient, first = _table.merge_repeats(self.rows, gradient)
         return gradient, jnp.where(first, self.rows, self.length)
 
     def written(self, sums: Sums, targets: Any) -> Packed:
-        return jax.tree.map(
-            lambda table, rows: _table.put(table, targets, rows),
-            self.packed,
-            _table.pack(sums),
-        )
+        """Returns the leaf's tables with new sums."""
+        new = _table.pack(sums)
+        if self.ids is None:
+            return new
+        return jax.tree.map(lambda x, y: _table.put(x, targets, y), self.packed, new)
 
     def _by_row(self, flags: Any) -> jax.Array:
         return flags.reshape(flags.shape + (1,) * len(self.row_shape))
 
 
 class Batch:
-    """Applies the methods of `Whole` or `Rows` to each leaf of a tree."""
+    """The `Part` of each leaf of a tree."""
 
     def __init__(self, tables: PyTree, row_tables: PyTree, ids: PyTree) -> None:
-        self.tables, self.parts = tables, []
-        for (path, table), row_table, rows in zip(
-            jax.tree.leaves_with_path(tables),
-            aligned(tables, row_tables),
-            spread(ids, tables, "ids"),
-            strict=True,
-        ):
-            name = f"params{jax.tree_util.keystr(path)}"
-            packed = jax.tree.map(jnp.asarray, (table, row_table))
-            self.parts.append(
-                Whole(name, packed) if rows is None else Rows(name, packed, rows)
-            )
-        self.sums = [part.sums() for part in self.parts]
+        paths = [path for path, _ in jax.tree.leaves_with_path(tables)]
+        names = [f"params{jax.tree_util.keystr(path)}" for path in paths]
+        pairs = zip(jax.tree.leaves(tables), aligned(tables, row_tables), strict=True)
+        packed = jax.tree.map(jnp.asarray, list(pairs))
+        self.parts = list(map(Part, names, packed, spread(ids, tables, "ids")))
+        self.tables, self.sums = tables, [part.sums for part in self.parts]
 
     def penalties(self, composite: Options, factors: PyTree) -> Regulariser:
         """Returns the options for these rows, with ``factors`` on ``l1`` and ``l2``."""
 
-        def by_leaf(name: str, option: PyTree) -> list[tuple[Whole, Any]]:
-            return list(zip(self.parts, spread(option, self.tables, name), strict=True))
+        def narrowed(name: str, method: Callable[..., Any], *more: PyTree) -> list[Any]:
+            options = getattr(composite, name), *more
+            columns = [spread(option, self.tables, name) for option in options]
+            return list(map(method, self.parts, *columns))
 
-        def weights(name: str, factor: PyTree) -> list[Any]:
-            rows = zip(
-                by_leaf(name, getattr(composite, name)),
-                spread(factor, self.tables, name),
-                strict=True,
-            )
-            return [_scaled(part, weight, by) for (part, weight), by in rows]
+        return Options(
+            narrowed("l1", Part.weight, factors[0]),
+            narrowed("l2", Part.weight, factors[1]),
+            lower=narrowed("lower", Part.option),
+            upper=narrowed("upper", Part.option),
+            groups=narrowed("groups", Part.groups),
+        ).bind([leaf.start for leaf in self.sums])
 
-        def bounds(name: str) -> list[Any]:
-            return [p.option(x) for p, x in by_leaf(name, getattr(composite, name))]
-
-        narrowed = Options(
-            weights("l1", factors[0]),
-            weights("l2", factors[1]),
-            lower=bounds("lower"),
-            upper=bounds("upper"),
-            groups=[p.groups(x) for p, x in by_leaf("groups", composite.groups)],
-        )
-        return narrowed.bind([leaf.start for leaf in self.sums])
-
-    def shaped(self, weights: Leaves) -> PyTree:
-        """Arranges weights as the caller asked for them."""
-        rows = zip(self.parts, weights, strict=True)
-        return like(self.tables, [part.shaped(leaf) for part, leaf in rows])
-
-    def merged(self, grads: PyTree) -> tuple[Leaves, list[Any]]:
-        """Returns one gradient for each distinct row, and where the rows belong."""
+    def check(self, grads: PyTree) -> None:
+        """Raises unless the gradients are those of the rows that were read."""
         wanted = like(self.tables, [str(part.shape) for part in self.parts])
         got = jax.tree.map(lambda leaf: str(np.shape(leaf)), grads)
         if jax.tree.flatten(got) != jax.tree.flatten(wanted):
@@ -167,23 +137,6 @@ class Batch:
                 f"has {got}. Differentiate with respect to those rows, and call "
                 "`update(grads, state, ids)` with the same ids."
             )
-        rows = zip(self.parts, jax.tree.leaves(grads), strict=True)
-        pairs = [part.merged(jnp.asarray(g, part.dtype)) for part, g in rows]
-        return [g for g, _ in pairs], [targets for _, targets in pairs]
-
-    def written(self, sums: list[Sums], targets: list[Any]) -> tuple[PyTree, PyTree]:
-        """Returns the state's ``tables`` and ``row_tables`` with new sums."""
-        rows = zip(self.parts, sums, targets, strict=True)
-        return _table.as_trees(self.tables, [p.written(s, t) for p, s, t in rows])
-
-
-def _scaled(part: Whole, weight: Any, factor: Any) -> Any:
-    """The factor of a number, or of a list of numbers, includes the number itself."""
-    if weight is None or _checks.is_off(weight):
-        return 0.0
-    if np.ndim(weight) and not np.ndim(factor):
-        return jnp.asarray(part.option(weight), factor.dtype) * factor
-    return part.option(factor)
 
 
 def _checked_ids(name: str, ids: Any, length: int) -> jax.Array:

@@ -7,15 +7,30 @@ import jax.numpy as jnp
 import optax
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, aligned, cast, like, select, working_dtype
+from expgrad_jax._trees import (
+    Leaves,
+    PyTree,
+    aligned,
+    cast,
+    largest,
+    like,
+    select,
+    total,
+    working_dtype,
+)
+from expgrad_jax.kernels._net import Net
 from expgrad_jax.numerics._checksum import are_replaced, no_checksum, with_checksum
+from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._loops import cond
 from expgrad_jax.numerics._sharding import check_not_mapped
 from expgrad_jax.numerics._tally import Tally, is_too_coarse
-from expgrad_jax.optimizers.ada_exp import _options, _restart, _rule
+from expgrad_jax.optimizers.ada_exp import _options, _rule
 from expgrad_jax.optimizers.ada_exp._options import Record
-from expgrad_jax.optimizers.ada_exp._rule import Sums, Totals
+from expgrad_jax.optimizers.ada_exp._rule import Sums, Totals, each_leaf, unzip
+from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers._subgradients import holding
 from expgrad_jax.regularisers.structures._stacks import Stacks
+from expgrad_jax.regularisers.structures._structure import Entries
 
 
 class AdaExpState(NamedTuple):
@@ -135,7 +150,7 @@ def ada_exp(
         before = composite.bind(params, state.penalties.total)
         now, x = composite.bind(params, current), jax.tree.leaves(cast(params, dtype))
         stacks = Stacks.of(before.layout, grads, before.nets)
-        old = _restart.Run(stacks, by_leaf(state.sums), state.totals, before)
+        old = _Run(stacks, by_leaf(state.sums), state.totals, before)
         is_coarse = is_too_coarse(state.count, lambda: old.cancellation(x))
         sums, totals = cond(
             restart | is_coarse,
@@ -143,9 +158,8 @@ def ada_exp(
             lambda: (old.sums, old.totals),
         )
         start = by_field(sums, state.sums.start).start
-        paid = select(
-            is_coarse, optax.tree.zeros_like(state.penalties), state.penalties
-        )
+        nothing = optax.tree.zeros_like(state.penalties)
+        paid = select(is_coarse, nothing, state.penalties)
         penalties = _options.charge(paid, current, rate)
         summed = composite.bind(params, penalties.total)
         sums, totals = _rule.learn(
@@ -164,8 +178,67 @@ def ada_exp(
         # `learn` leaves `start` alone, so it is not copied back from the stacks.
         fields = by_field(stacks.split(sums), start)._replace(start=start)
         updates, checksum = with_checksum(summed.updates(params, target), params)
-        return updates, AdaExpState(
-            count, fields, totals, penalties, state.record, checksum
-        )
+        state = AdaExpState(count, fields, totals, penalties, state.record, checksum)
+        return updates, state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+class _Run(NamedTuple):
+    """The state before a step. ``summed`` holds the penalties of all steps so far."""
+
+    stacks: Stacks
+    sums: list[Sums]
+    totals: Totals
+    summed: Regulariser
+
+    def restarted(
+        self, x: Leaves, grads: Leaves, current: Regulariser, forget: jax.Array
+    ) -> tuple[list[Sums], Totals]:
+        """Starts at ``x``, with the nearest ``θ`` that holds it there, or with 0."""
+        begun, fresh = _rule.begin(x, current, x[0].dtype)
+        x, join = [own.start for own in begun], self.stacks.join
+        summed, now = (r.joined(self.stacks) for r in (self.summed, current))
+
+        def of_leaf(structure: Entries, terms: Net, *leaf: Any) -> tuple[Any, Any]:
+            now, own, x, g = leaf
+            size = abs(structure.split(x)[0])
+            if terms.l1 is not None:  # `holding` compares it with the summed `l1`.
+                step = _rule.step_size(structure, terms, own, self.totals).times(now.l1)
+                steps = divide_or_zero(size, step)
+                size = jnp.where(step > 0, steps * terms.l1, jnp.inf)
+            slope = g + _rule.penalty_gradient(structure, now, x)
+            return size, (slope * (x - own.start)).sum()
+
+        sums = join(self.sums)
+        columns = summed.nets, now.nets, sums, join(x), join(grads)
+        distances, slopes = unzip(each_leaf(summed.layout, of_leaf, *columns))
+        duals = holding(summed, join(x), [own.dual for own in sums], distances)
+        parts = zip(self.sums, x, self.stacks.split(duals), strict=True)
+        return [
+            own._replace(start=start, dual=jnp.where(forget, 0, dual))
+            for own, start, dual in parts
+        ], select(self.totals.unit == 0, fresh, self._tuned(total(slopes)))
+
+    def _tuned(self, slope: jax.Array) -> Totals:
+        """Learns the gains from the move that was really made, as a restart erases it.
+
+        Otherwise they would never adapt in a pipeline that edits every update.
+        """
+        slope = jnp.nan_to_num(slope / _rule.slope_unit(self.totals)).clip(-1, 1)
+        return self.totals._replace(gains=_rule.tuned(self.totals, [slope / 2] * 2))
+
+    def cancellation(self, x: Leaves) -> jax.Array:
+        """Returns the most that ``l1`` has taken from a weight, over the largest."""
+
+        def taken(structure: Entries, terms: Net, own: Sums, leaf: jax.Array) -> Any:
+            if terms.l1 is None:
+                return jnp.zeros((), leaf.dtype)
+            step = _rule.step_size(structure, terms, own, self.totals)
+            is_free = structure.split(leaf)[0] != 0
+            return step.times(terms.l1).max(where=is_free, initial=0)
+
+        summed, x = self.summed.joined(self.stacks), self.stacks.join(x)
+        sums = self.stacks.join(self.sums)
+        most = each_leaf(summed.layout, taken, summed.nets, sums, x)
+        return divide_or_zero(largest(most), largest(list(map(jnp.abs, x))))

@@ -9,10 +9,10 @@ import numpy as np
 import optax
 
 from expgrad_jax import _checks
-from expgrad_jax._trees import PyTree, select, working_dtype
+from expgrad_jax._trees import PyTree, like, select, working_dtype
 from expgrad_jax.numerics._tally import Tally
 from expgrad_jax.optimizers.ada_exp import _options, _rule, _table
-from expgrad_jax.optimizers.ada_exp._batch import Batch
+from expgrad_jax.optimizers.ada_exp._batch import Batch, Part
 from expgrad_jax.optimizers.ada_exp._options import Record
 from expgrad_jax.optimizers.ada_exp._rule import Totals
 
@@ -134,13 +134,16 @@ def lazy_ada_exp(
     def read(state: LazyAdaExpState, ids: PyTree = None) -> PyTree:
         batch = batch_of(state, ids)
         summed = batch.penalties(composite, state.penalties.total)
-        return batch.shaped(_rule.weights(batch.sums, state.totals, summed))
+        weights = _rule.weights(batch.sums, state.totals, summed)
+        return like(state.tables, list(map(Part.shaped, batch.parts, weights)))
 
     def update(
         grads: PyTree, state: LazyAdaExpState, ids: PyTree = None, *, value: Any = None
     ) -> LazyAdaExpState:
         batch, dtype = batch_of(state, ids), working_dtype(state.totals)
-        merged, targets = batch.merged(grads)
+        batch.check(grads)
+        rows = list(map(Part.merged, batch.parts, jax.tree.leaves(grads)))
+        merged, targets = [g for g, _ in rows], [target for _, target in rows]
         # A step with no gradient and a learning rate of 0 changes nothing.
         is_finite = jnp.array([jnp.isfinite(g).all() for g in merged], bool).all()
         rate = _options.value_at(learning_rate, state.count, dtype)
@@ -157,7 +160,8 @@ def lazy_ada_exp(
             rate=rate,
             value=_options.checked_value(value, dtype),
         )
-        tables, row_tables = batch.written(sums, targets)
+        written = list(map(Part.written, batch.parts, sums, targets))
+        tables, row_tables = _table.as_trees(state.tables, written)
         penalties = _options.charge(state.penalties, current, rate)
         return state._replace(
             count=count,

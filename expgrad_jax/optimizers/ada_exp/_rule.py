@@ -17,7 +17,6 @@ The weights depend on the sums alone, and a gradient of 0 does not change a row'
 That is why the lazy learner can skip the rows that a batch does not name.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -37,8 +36,8 @@ from expgrad_jax.numerics._elementary import (
 )
 from expgrad_jax.numerics._quartile import lower_quartile
 from expgrad_jax.numerics._tally import add_unbiased
-from expgrad_jax.optimizers.ada_exp._leaves import each_leaf
 from expgrad_jax.regularisers._regulariser import Regulariser
+from expgrad_jax.regularisers.structures._layout import Layout
 from expgrad_jax.regularisers.structures._structure import Entries
 
 LOG_LOSS = math.log(2)  # Stands for `L` when the caller passes no loss.
@@ -100,7 +99,7 @@ class Totals(NamedTuple):
     loss_scale: jax.Array
     active: jax.Array
     large: jax.Array
-    gains: tuple[Gain, Gain]
+    gains: tuple[Gain, ...]
     top_rate: jax.Array
     steps: jax.Array
 
@@ -115,6 +114,27 @@ class Step(NamedTuple):
     def times(self, amount: Any) -> jax.Array:
         """Multiplies by ``η``, which by itself might underflow."""
         return self.reach * (amount / self.sigma)
+
+
+def each_leaf(layout: Layout, function: Callable[..., Any], *columns: Any) -> Any:
+    """Calls ``function(structure, *arguments)`` for each leaf, and lists the results.
+
+    The leaves of a stack take turns in a loop, so they share one compiled body and
+    its temporary arrays.
+    """
+
+    def call(structure: Entries, *arguments: Any) -> Any:
+        if not structure.joined:
+            return function(structure, *arguments)
+        single = structure._with(joined=False)
+        return jax.lax.map(lambda row: function(single, *row), arguments)
+
+    return [call(*row) for row in zip(layout.structures, *columns, strict=True)]
+
+
+def unzip(rows: list[Any]) -> list[list[Any]]:
+    """Turns a tuple for each leaf into a list for each of its items."""
+    return [list(column) for column in zip(*rows, strict=True)]
 
 
 def begin(start: Leaves, r: Regulariser, dtype: Any) -> tuple[list[Sums], Totals]:
@@ -222,13 +242,23 @@ def learn(
     """
     top_rate = jnp.maximum(totals.top_rate, rate)
     weight = divide_or_zero(rate, top_rate)
-    sizes, widths = map(
-        list, zip(*each_leaf(summed.layout, _row_sizes, grads), strict=True)
-    )
+    sizes, widths = unzip(each_leaf(summed.layout, _row_sizes, grads))
     active, before = total(widths), totals
     is_first = (totals.unit == 0) & (rate > 0)
-    stakes = functools.partial(each_leaf, summed.layout, _row_stakes, grads, sums)
-    totals = _calibrated(totals, stakes, sizes, active, value, is_first)
+
+    def calibrated() -> Totals:
+        """Takes ``U``, ``L`` and ``N`` from the first step that has a gradient."""
+        loss = before.loss_scale if value is None else jnp.abs(value)
+        is_usable = (active > 0) & (loss > 0) & jnp.isfinite(loss)
+        loss = jnp.where(is_usable, loss, before.loss_scale)
+        stakes = each_leaf(summed.layout, _row_stakes, grads, sums)
+        shift = _log_reach(stakes, active / loss, is_first)
+        gains = tuple(gain._replace(log=gain.log + shift) for gain in before.gains)
+        # Unlike a mean, a quartile ignores huge columns and gradients that cancel.
+        unit = lower_quartile(sizes, is_first)
+        return before._replace(unit=unit, loss_scale=loss, active=active, gains=gains)
+
+    totals = jax.lax.cond(is_first, calibrated, lambda: before)
 
     def learn_leaf(structure: Entries, old: Sums, *leaf: Any) -> tuple[Any, ...]:
         summed_terms, current_terms, g, full_size, width = leaf
@@ -241,17 +271,14 @@ def learn(
         return new._replace(start=None), large, unclipped, *slopes
 
     columns = sums, summed.nets, current.nets, grads, sizes, widths
-    learnt, large, unclipped, *slopes = map(
-        list, zip(*each_leaf(summed.layout, learn_leaf, *columns), strict=True)
-    )
-    learnt = [
-        new._replace(start=old.start) for new, old in zip(learnt, sums, strict=True)
-    ]
+    rows = each_leaf(summed.layout, learn_leaf, *columns)
+    new_sums, large, unclipped, *slopes = unzip(rows)
+    learnt = [a._replace(start=b.start) for a, b in zip(new_sums, sums, strict=True)]
 
     steps, by_gain = totals.steps + weight, list(map(total, slopes))
     gains = tuned(totals, [weight * s / slope_unit(totals) for s in by_gain])
     excess = 1 if value is not None else _overshoot(totals, total(unclipped))
-    first, second = select(excess > 1, list(totals.gains), gains)
+    first, second = select(excess > 1, totals.gains, gains)
     updated = totals._replace(
         loss_scale=totals.loss_scale / excess,
         active=totals.active + weight / steps * (active - totals.active),
@@ -269,31 +296,6 @@ def _row_sizes(_: Entries, g: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Returns each row's largest ``|g|``, and how many of that size its sum is."""
     size = row_max(jnp.abs(g))
     return size, divide_or_zero(_row_sum(jnp.abs(g)), size)
-
-
-def _calibrated(
-    totals: Totals,
-    stakes: Callable[[], Leaves],
-    sizes: Leaves,
-    active: jax.Array,
-    value: jax.Array | None,
-    is_first: jax.Array,
-) -> Totals:
-    """Takes ``U``, ``L`` and ``N`` from the first step that has a gradient."""
-
-    def measured() -> Totals:
-        loss = totals.loss_scale if value is None else jnp.abs(value)
-        is_usable = (active > 0) & (loss > 0) & jnp.isfinite(loss)
-        loss = jnp.where(is_usable, loss, totals.loss_scale)
-        shift = _log_reach(stakes(), active / loss, is_first)
-        first, second = (gain._replace(log=gain.log + shift) for gain in totals.gains)
-        # Unlike a mean, a quartile ignores huge columns and gradients that cancel.
-        unit = lower_quartile(sizes, is_first)
-        return totals._replace(
-            unit=unit, loss_scale=loss, active=active, gains=(first, second)
-        )
-
-    return jax.lax.cond(is_first, measured, lambda: totals)
 
 
 def _row_stakes(_: Entries, g: jax.Array, sums: Sums) -> jax.Array:
@@ -383,7 +385,7 @@ def slope_unit(totals: Totals) -> jax.Array:
     return totals.loss_scale * jnp.exp(jnp.minimum(first.log, second.log))
 
 
-def tuned(totals: Totals, slopes: Leaves) -> list[Gain]:
+def tuned(totals: Totals, slopes: Leaves) -> tuple[Gain, ...]:
     """Takes one step of AdaGrad in the logarithm of each gain."""
     gains = []
     for gain, slope in zip(totals.gains, slopes, strict=True):
@@ -394,7 +396,7 @@ def tuned(totals: Totals, slopes: Leaves) -> list[Gain]:
         learnt = Gain(clip(log, *LOG_GAIN_LIMITS), squares)
         risen = jnp.minimum(gain.log + LOW_GAIN_RATE, math.log(WARM_GAIN))
         gains.append(select(is_low, gain._replace(log=risen), learnt))
-    return gains
+    return tuple(gains)
 
 
 def _size(structure: Entries, array: jax.Array) -> jax.Array:
