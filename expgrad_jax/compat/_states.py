@@ -9,7 +9,6 @@ import optax
 
 from expgrad_jax._trees import PyTree, like
 from expgrad_jax.compat import _streams
-from expgrad_jax.compat._counts import number_in
 from expgrad_jax.links._optimism import OptimismState
 from expgrad_jax.links._prox import PinnedProxState, ProxState
 from expgrad_jax.links._step_size import MeanRateState, StepSizeState
@@ -48,23 +47,21 @@ def upgrade_state(saved: PyTree, fresh: PyTree) -> PyTree:
         1
     """
     leaves, rounds = _with_named_links(_by_path(saved), fresh), None
-    for path, link in _by_path(fresh, lambda node: isinstance(node, LINKS)).items():
-        if isinstance(link, LINKS) and (*path, "count") in leaves:
+    for path, link in _nodes(fresh, LINKS).items():
+        if (*path, "count") in leaves:
             count = np.asarray(leaves[*path, "count"])
             rounds = count if isinstance(link, OptimismState) else rounds
             if not {(*path, "mean_rate"), (*path, "initial_beta")} & leaves.keys():
                 fields = _migrated(link, count, rounds)
                 leaves |= {(*path, name): value for name, value in fields.items()}
     leaves = _with_new_streams(leaves, fresh)
-    for path in _unselected(fresh) & leaves.keys():
-        del leaves[path]
-    leaves = _new_fields(fresh) | _with_joined_windows(leaves, fresh)
-    return _arranged(leaves, fresh)
+    leaves = _with_joined_windows(leaves, fresh)
+    return _arranged(_with_new_fields(leaves, fresh), fresh)
 
 
 def _arranged(leaves: dict[Path, Any], target: PyTree, start: Path = ()) -> PyTree:
     """Puts leaves in the structure of ``target``, which stands at ``start``."""
-    wanted = {(*start, *path): leaf for path, leaf in _by_path(target).items()}
+    wanted = _by_path(target, start)
     if missing := sorted(wanted.keys() - leaves.keys()):
         raise _foreign(f"it lacks {_name(missing[0])}")
     if extra := sorted(leaves.keys() - wanted.keys()):
@@ -72,14 +69,13 @@ def _arranged(leaves: dict[Path, Any], target: PyTree, start: Path = ()) -> PyTr
     return like(target, [_fitted(path, leaves[path], wanted[path]) for path in wanted])
 
 
-def _nodes(fresh: PyTree, kind: Any) -> dict[Path, Any]:
+def _nodes(tree: PyTree, kind: Any, start: Path = ()) -> dict[Path, Any]:
     """Returns the states of a kind, also those that stand inside another of them."""
     found: dict[Path, Any] = {}
-    for start, node in _by_path(fresh, lambda node: isinstance(node, kind)).items():
+    for path, node in _by_path(tree, start, kind).items():
         if isinstance(node, kind):
-            inner = _nodes(getattr(node, "inner_state", None), kind)
-            found |= {(*start, "inner_state", *p): x for p, x in inner.items()}
-            found[start] = node
+            inner = getattr(node, "inner_state", None)
+            found |= _nodes(inner, kind, (*path, "inner_state")) | {path: node}
     return found
 
 
@@ -119,17 +115,19 @@ def _with_joined_windows(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, A
     return leaves
 
 
-def _new_fields(fresh: PyTree) -> dict[Path, Any]:
-    """Returns zeros for checksums, directions, and leaves that `sparsify` skipped."""
+def _with_new_fields(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, Any]:
+    """Adds zeros for checksums, directions, and leaves that `sparsify` skipped."""
     fields: dict[Path, Any] = {}
     for start, node in _nodes(fresh, TrackingState).items():
-        fields[(*start, "directions")] = node.directions
+        fields[*start, "directions"] = node.directions
     for start, node in _nodes(fresh, ChainState | FistaState | AdaExpState).items():
-        fields[(*start, "checksum")] = node.checksum
+        fields[*start, "checksum"] = node.checksum
     for start, node in _nodes(fresh, SparsifyState).items():
-        for path, leaf in _by_path(node.dual).items():
-            fields[(*start, "dual", *path)] = leaf
-    return {path: np.zeros(x.shape, x.dtype) for path, x in fields.items()}
+        fields |= _by_path(node.dual, (*start, "dual"))
+        # It once kept duals of embeddings and of stacked biases too.
+        for path in _nodes(node.dual, optax.MaskedNode, (*start, "dual")):
+            leaves.pop(path, None)
+    return {path: np.zeros(x.shape, x.dtype) for path, x in fields.items()} | leaves
 
 
 def _with_new_streams(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, Any]:
@@ -139,14 +137,18 @@ def _with_new_streams(leaves: dict[Path, Any], fresh: PyTree) -> dict[Path, Any]
             paths = [path for path in leaves if path[: len(start)] == start]
             own = {path: leaves.pop(path) for path in paths}
             former = _arranged(own, _streams.former_layout(node), start)
-            state = _by_path(_streams.converted(former, node))
-            leaves |= {(*start, *path): leaf for path, leaf in state.items()}
+            leaves |= _by_path(_streams.converted(former, node), start)
     return leaves
 
 
 def _migrated(link: Any, count: np.ndarray, rounds: Any) -> dict[str, np.ndarray]:
-    """Returns the fields that an old ``count`` stood for. Format 1 kept no number."""
-    has_number, number, fields = count < 0, number_in(count), {}
+    """Returns the fields that an old ``count`` stood for. Format 1 kept no number.
+
+    In format 2, a negative ``count`` held the bits of minus a float32. That was FTRL's
+    mean learning rate in a `StepSizeState`, and ``beta`` in a `ProxState`.
+    """
+    has_number, fields = count < 0, {}
+    number = -np.asarray(count, np.int32).view(np.float32)
     if has_number.any():
         if rounds is None:
             raise _foreign("its chain does not begin with `links.optimism`")
@@ -163,25 +165,15 @@ def _migrated(link: Any, count: np.ndarray, rounds: Any) -> dict[str, np.ndarray
     return fields
 
 
-def _unselected(fresh: PyTree) -> set[Path]:
-    """Returns where `sparsify` once kept duals of embeddings and of stacked biases."""
+def _by_path(tree: PyTree, start: Path = (), kind: Any = ()) -> dict[Path, Any]:
+    """Names leaves alike, whether they stand in tuples, lists, classes or dicts.
+
+    The tree stands at ``start``, and a node of this ``kind`` counts as a leaf.
+    """
+    rows = jax.tree.leaves_with_path(tree, lambda node: isinstance(node, kind))
     return {
-        (*start, "dual", *path)
-        for start, node in _nodes(fresh, SparsifyState).items()
-        for path, leaf in _by_path(node.dual, _is_masked).items()
-        if _is_masked(leaf)
-    }
-
-
-def _is_masked(node: Any) -> bool:
-    return isinstance(node, optax.MaskedNode)
-
-
-def _by_path(tree: PyTree, is_leaf: Any = None) -> dict[Path, Any]:
-    """Names leaves alike, whether they stand in tuples, lists, classes or dicts."""
-    return {
-        tuple(jax.tree_util.keystr((key,), simple=True) for key in path): leaf
-        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)
+        (*start, *(jax.tree_util.keystr((key,), simple=True) for key in path)): leaf
+        for path, leaf in rows
     }
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from expgrad_jax._trees import aligned, like, total
+from expgrad_jax._trees import aligned, like, select, total
 from expgrad_jax.kernels._net import Net
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._quartile import lower_quartile
@@ -214,11 +214,10 @@ def _with_weights(
         return sums._replace(dual=absorbed + offset * jnp.exp(-log_step))
 
     def halve(_: Any, bracket: tuple[jax.Array, jax.Array]) -> Any:
-        middle = (bracket[0] + bracket[1]) / 2
+        low, high = bracket
+        middle = (low + high) / 2
         is_low = _log_step(structure, summed, at(middle), totals) > middle
-        return jnp.where(is_low, middle, bracket[0]), jnp.where(
-            is_low, bracket[1], middle
-        )
+        return select(is_low, (middle, high), (low, middle))
 
     # The step size is least with no evidence, and greatest with all.
     bracket = tuple(
