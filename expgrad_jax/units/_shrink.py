@@ -66,9 +66,8 @@ def shrink(
             indices = slices.arranged(kept[site.parent])
             cut[slices.leaf] = np.take_along_axis(array, indices, slices.axis)
     _check_statistics(kinds, tree, is_cut=bool(cut))
-    return jax.tree.unflatten(
-        structure, [_placed(cut[k], x) if k in cut else x for k, x in enumerate(leaves)]
-    )
+    leaves = [_placed(cut[k], x) if k in cut else x for k, x in enumerate(leaves)]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _kept(sites: list[Site], leaves: list[Any], uniform: bool) -> dict[str, np.ndarray]:

@@ -214,42 +214,34 @@ def _sites(units: Units, tree: PyTree) -> list[Site]:
     for path in units.axes:
         if not any(path in found for found in parents.values()):
             raise unmatched(path, tree)
-    sites = []
-    for parent, found in parents.items():
-        if len(found) == len(units.axes):
-            slices = [
-                slices
-                for path, axes in units.axes.items()
-                for slices in slices_of(
-                    parent + path,
-                    found[path],
-                    np.shape(leaves[found[path]]),
-                    axes,
-                    units.layers,
-                )
-            ]
-            _check_lengths(slices, units.size)
-            sites.append(Site(parent, slices, units.size))
-    if not sites:
-        parent = max(parents, key=lambda parent: len(parents[parent]))
-        missing = next(path for path in units.axes if path not in parents[parent])
+    parent = max(parents, key=lambda parent: len(parents[parent]))
+    if missing := [path for path in units.axes if path not in parents[parent]]:
         raise ValueError(
             f"No parent has all the paths of `Units`. There is a leaf `{parent}"
-            f"{next(iter(parents[parent]))}`, but no `{parent}{missing}`. Write every "
-            "path from the module that holds all of the arrays."
+            f"{next(iter(parents[parent]))}`, but no `{parent}{missing[0]}`. Write "
+            "every path from the module that holds all of the arrays."
         )
-    return sites
+    return [
+        _site(units, parent, found, leaves)
+        for parent, found in parents.items()
+        if len(found) == len(units.axes)
+    ]
 
 
-def _check_lengths(slices: list[Slices], size: int) -> None:
+def _site(units: Units, parent: str, found: dict[str, int], leaves: list[Any]) -> Site:
+    slices = []
+    for path, axes in units.axes.items():
+        shape = np.shape(leaves[found[path]])
+        slices += slices_of(parent + path, found[path], shape, axes, units.layers)
     first = slices[0]
     for other in slices:
         check_equal(first, other)
-    if 0 in first.lengths or first.lengths[1] % size:
+    if 0 in first.lengths or first.lengths[1] % units.size:
         raise ValueError(
-            f"Units of `size` {size} do not fill {first}. Give a `size` that divides "
-            "the length of that axis."
+            f"Units of `size` {units.size} do not fill {first}. Give a `size` that "
+            "divides the length of that axis."
         )
+    return Site(parent, slices, units.size)
 
 
 def check_equal(first: Slices, other: Slices) -> None:
@@ -282,9 +274,8 @@ def _checked(name: str, axes: Any) -> Axes:
         several = axis if isinstance(axis, tuple | list) and axis else [axis]
         return isinstance(path, str) and all(map(_is_axis, several))
 
-    if not (
-        isinstance(axes, Mapping) and axes and all(map(is_valid, axes, axes.values()))
-    ):
+    is_mapping = isinstance(axes, Mapping)
+    if not (is_mapping and axes and all(map(is_valid, axes, axes.values()))):
         raise TypeError(
             f"`{name}` must map paths to an axis or a tuple of axes, as in "
             f'{{"up/kernel": -1, "down/kernel": -2}}, but got {axes!r}.'
