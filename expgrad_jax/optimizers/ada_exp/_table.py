@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from expgrad_jax._trees import PyTree, like
 from expgrad_jax.numerics._elementary import FIBONACCI, stored
@@ -38,8 +37,8 @@ def pack(sums: Sums) -> Packed:
     """Joins a leaf's sums of one shape, so that few lookups find all of a row's."""
     fields = [field for field in sums if field is not None]
     if sums.scale.shape == sums.start.shape:
-        return _stack(fields), None
-    return _stack(fields[:3]), _stack(fields[3:])
+        return jnp.stack(fields, -1), None
+    return jnp.stack(fields[:3], -1), jnp.stack(fields[3:], -1)
 
 
 def unpack(packed: Packed) -> Sums:
@@ -52,15 +51,6 @@ def unpack(packed: Packed) -> Sums:
 def as_trees(tree: PyTree, packed: Sequence[Packed]) -> tuple[PyTree, PyTree]:
     """Returns a state's ``tables`` and ``row_tables``."""
     return like(tree, [p[0] for p in packed]), like(tree, [p[1] for p in packed])
-
-
-def _stack(fields: Sequence[jax.Array]) -> jax.Array:
-    """Like ``jnp.stack``, inside which XLA would compute the entries one by one."""
-    slots = np.arange(len(fields)).reshape((1,) * fields[0].ndim + (-1,))
-    packed = fields[0][..., None]
-    for slot, field in enumerate(fields[1:], 1):
-        packed = jnp.where(slots == slot, stored(field)[..., None], packed)
-    return packed
 
 
 @jax.jit
