@@ -145,7 +145,6 @@ def _slope(loss: Loss, end: Leaves, value: jax.Array) -> jax.Array:
 
 
 def minus(left: Leaves, right: Leaves) -> Leaves:
-    """Subtracts leaf by leaf."""
     return jax.tree.map(jnp.subtract, left, right)
 
 

@@ -109,40 +109,31 @@ class Budget:
 
         norms = table(jnp.sqrt(squares))
         values = norms * score_factors(norms.sum(axis=1), used)[:, None]
-        # Norms say less than scores about which layer can spare a unit.
+        # Each layer keeps its floor before any other keeps more. That is only for
+        # norms, which say less than scores about which layer can spare a unit.
         floors = FLOOR * (1 - jnp.float32(self.sparsity)) * used
         if scores is not None:
             values, floors = jnp.where(scores.any(), table(scores), values), 0 * used
         values = jnp.where(norms == 0, 0, jnp.maximum(values, 1e-30))
-        return _best_in_table(values, used, floors, depth, wanted)[:, rows, columns]
 
+        rank = np.arange(values.shape[1], dtype="float32")[None]
+        keys = values.view("int32")  # Floats of one sign are ordered like their bits.
+        ranked = _descending(keys)
+        stacks = ranked.view("float32").reshape(-1, depth, values.shape[1])
+        means = stacks.mean(axis=1).repeat(depth, axis=0)
+        classes = jnp.select(
+            [rank == 0, rank >= used[:, None], means == 0, rank < floors[:, None]],
+            [BEST_OF_LAYER, PADDING, REMOVED, UNDER_FLOOR],
+            OTHER,
+        )
+        tiers = (classes << 28 | means.view("int32") >> 3).T.reshape(1, -1)
+        ranked_tiers = _descending(tiers)
 
-def _best_in_table(
-    values: jax.Array, used: jax.Array, floors: jax.Array, depth: int, wanted: jax.Array
-) -> jax.Array:
-    """Chooses from rows that have ``used`` units each, and ``depth`` rows to a stack.
+        def best(number: jax.Array) -> jax.Array:
+            chosen = _largest(tiers, ranked_tiers, number[None]).reshape(-1, len(keys))
+            return _largest(keys, ranked, chosen.sum(0, "int32"))
 
-    ``values`` are 0 for removed units and for padding. Each row keeps its number in
-    ``floors`` before any other keeps more.
-    """
-    rank = np.arange(values.shape[1], dtype="float32")[None]
-    keys = values.view("int32")  # Floats of one sign are ordered like their bits.
-    ranked = _descending(keys)
-    stacks = ranked.view("float32").reshape(-1, depth, values.shape[1])
-    means = stacks.mean(axis=1).repeat(depth, axis=0)
-    classes = jnp.select(
-        [rank == 0, rank >= used[:, None], means == 0, rank < floors[:, None]],
-        [BEST_OF_LAYER, PADDING, REMOVED, UNDER_FLOOR],
-        OTHER,
-    )
-    tiers = (classes << 28 | means.view("int32") >> 3).T.reshape(1, -1)
-    ranked_tiers = _descending(tiers)
-
-    def best(number: jax.Array) -> jax.Array:
-        chosen = _largest(tiers, ranked_tiers, number[None]).reshape(-1, len(keys))
-        return _largest(keys, ranked, chosen.sum(0, "int32"))
-
-    return jax.vmap(best)(wanted)
+        return jax.vmap(best)(wanted)[:, rows, columns]
 
 
 def _descending(keys: jax.Array) -> jax.Array:

@@ -23,6 +23,8 @@ GENERIC_NAMES = ("w", "weight", "weights")
 PROJECTIONS = ("query", "key", "value")
 
 Names = tuple[str, ...]
+Shape = tuple[int, ...]
+Shapes = dict[Names, Shape]
 
 
 class Leaf(NamedTuple):
@@ -37,14 +39,13 @@ class Leaf(NamedTuple):
     """
 
     name: str
-    shape: tuple[int, ...]
+    shape: Shape
     role: str
     input_axis: int | None
     is_stack: bool
 
 
 def describe(params: PyTree) -> list[Leaf]:
-    """Describes each leaf."""
     rows = jax.tree.leaves_with_path(params)
     shapes = {_names(path): np.shape(leaf) for path, leaf in rows}
     described = []
@@ -82,9 +83,7 @@ def _owners(params: PyTree) -> list[type]:
     return walk(jax.tree.structure(params), object)
 
 
-def _input_axis(
-    names: Names, shape: tuple[int, ...], bias: Any, owner: type
-) -> int | None:
+def _input_axis(names: Names, shape: Shape, bias: Any, owner: type) -> int | None:
     """Flax and Haiku put the outputs last. Equinox and PyTorch put them first."""
     name = names[-1] if names else ""
     of_equinox = [k for k in owner.__mro__ if k.__module__.startswith("equinox")]
@@ -103,13 +102,10 @@ def _input_axis(
 def _role(names: Names, owner: str) -> str:
     informative = names[-1:]
     if informative and informative[0] in GENERIC_NAMES:
-        informative = (
-            (owner,)
-            if owner.endswith(("Norm", "Embedding", "Linear"))
-            else names[-2:-1]
-        )
+        is_telling = owner.endswith(("Norm", "Embedding", "Linear"))
+        informative = (owner,) if is_telling else names[-2:-1]
     words = _words(informative)
-    if "kernel" in words or {"w", "weight", "lora"} & {*words}:
+    if {"kernel", "w", "weight", "lora"} & {*words}:
         return "kernel"
     if any(map(VECTOR.fullmatch, words)):
         return "vector"
@@ -120,7 +116,7 @@ def _words(names: Names) -> list[str]:
     return [word.lower() for word in re.findall("[A-Z]*[a-z]+", " ".join(names))]
 
 
-def _is_matrix(names: Names, owner: str, shapes: dict[Names, Any]) -> bool:
+def _is_matrix(names: Names, owner: str, shapes: Shapes) -> bool:
     """Whether a leaf that is named like a vector has the shape of a matrix.
 
     A bias with several axes, in a stack or for attention heads, has a kernel beside it
@@ -143,9 +139,7 @@ def _is_matrix(names: Names, owner: str, shapes: dict[Names, Any]) -> bool:
     )
 
 
-def _has_heads(
-    names: Names, shape: tuple[int, ...], bias: Any, shapes: dict[Names, Any]
-) -> bool:
+def _has_heads(names: Names, shape: Shape, bias: Any, shapes: Shapes) -> bool:
     if len(shape) < 3 or names[-1:] != ("kernel",):
         return False
     out = shapes.get((*names[:-2], "out", "kernel"), ())
@@ -157,11 +151,7 @@ def _has_heads(
 
 
 def _is_stack(
-    names: Names,
-    shape: tuple[int, ...],
-    bias: Any,
-    heads: bool,
-    shapes: dict[Names, Any],
+    names: Names, shape: Shape, bias: Any, heads: bool, shapes: Shapes
 ) -> bool:
     if bias is not None:
         return len(bias) > 1 + heads and len(shape) > 2 and bias[0] == shape[0]

@@ -44,8 +44,10 @@ class Plan(NamedTuple):
 
 def check_options(sparsity: PyTree, groups: PyTree) -> None:
     """Raises for the mistakes that can be detected without the parameters."""
-    for value in [None] if sparsity is None else jax.tree.leaves(sparsity):
-        if value is None or np.ndim(value):
+    if sparsity is None:
+        raise ValueError(f"`sparsity` must be {WANTED}, but got None.")
+    for value in jax.tree.leaves(sparsity):
+        if np.ndim(value):
             raise ValueError(f"`sparsity` must be {WANTED}, but got {value!r}.")
         if not isinstance(value, str):
             _checks.check_values(
@@ -147,9 +149,8 @@ def _groups_of(k: int, groups: Any, leaf: jax.Array) -> Tied:
         labels = structure.index[(None,) * (ndim - structure.index.ndim)]
         return Tied([(k, labels)], 1, structure.slots, structure.groups)
     assert isinstance(structure, Axis)
-    count = np.shape(leaf)[structure.axis]
-    labels = np.arange(count, dtype="int32").reshape(-1, *[1] * (ndim - 1))
-    return Tied([(k, np.moveaxis(labels, 0, structure.axis))], 1, count, count)
+    labels = np.indices(np.shape(leaf), "int32", sparse=True)[structure.axis]
+    return Tied([(k, labels)], 1, labels.size, labels.size)
 
 
 def _kernels(leaves: list[Leaf], numbers: list[Any]) -> list[bool]:
