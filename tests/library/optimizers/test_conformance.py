@@ -247,8 +247,8 @@ def error(predictions):
 def test_flax_nnx(make):
     model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
     l1 = jax.tree.map(lambda p: 0.02 * (p.ndim > 1), nnx.state(model, nnx.Param))
-    if flax.__version__.startswith("0.11."):  # The manual gives this remedy.
-        l1 = jax.tree.map(jnp.float32, l1)
+    if make is eg.ada_exp and flax.__version__.startswith("0.11."):
+        l1 = jax.tree.map(jnp.float32, l1)  # The manual gives this remedy.
     optimizer = nnx.Optimizer(model, make(l1=l1), wrt=nnx.Param)
 
     @nnx.jit
