@@ -1,7 +1,7 @@
 """All of a problem's penalties and constraints, as a list of blocks."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, Self
 
 import jax
@@ -158,18 +158,10 @@ class Regulariser(Value):
         ``step`` is one number, which may be 0. ``metric`` holds a positive weight for
         each size. A term that has only a Euclidean prox takes no metric.
         """
-        return self.by_block(
-            lambda b, g: b.prox(
-                geometry, b.pick(z), step, metric and b.pick(metric), g
-            ),
-            guess,
-        )
-
-    def by_block(self, prox: Callable[[Block, Any], Solution], guess: Any) -> Solution:
-        """Takes the prox of each block. They share the state's one warm start."""
         solutions = []
-        for block in self.blocks:
-            *points, guess = prox(block, guess)
+        for block in self.blocks:  # They share the state's one warm start.
+            own = metric and block.pick(metric)
+            *points, guess = block.prox(geometry, block.pick(z), step, own, guess)
             solutions.append(points)
         primal, dual, values = map(self.merged, zip(*solutions, strict=True))
         return Solution(primal, dual, values, guess)

@@ -1,4 +1,4 @@
-"""Penalties and constraints around any Optax optimiser."""
+"""Penalties and constraints around an Optax optimiser."""
 
 import functools
 from collections.abc import Callable
@@ -71,7 +71,7 @@ def proximal(
     mask: PyTree | Callable[[PyTree], PyTree] = None,
     center: PyTree = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Adds penalties and constraints to any Optax optimiser, with exact zeros.
+    """Adds penalties and constraints to your Optax optimiser, with exact zeros.
 
     Minimises ``loss(x) + r(x)``, where the options define ``r`` as they do for
     `exp_md`. Call ``update(grads, state, params)`` with the gradient of ``loss`` alone.
@@ -91,6 +91,7 @@ def proximal(
     Args:
         optimizer: Any Optax optimiser without a line search. It receives the extra
             arguments of ``update``. With noisy gradients, its rate should decay.
+            ``optax.lookahead`` goes around `proximal`, and not inside it.
         l1: The weight of the ℓ1 penalty, as in `exp_md`. It can be a schedule.
         l2: The weight of half the squared ℓ2 norm, as in `exp_md`.
         radius: An upper bound on the ℓ1 norm of the selected leaves together.

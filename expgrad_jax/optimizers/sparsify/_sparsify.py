@@ -1,4 +1,4 @@
-"""Wraps any Optax optimiser so that it trains to a given sparsity."""
+"""Wraps an Optax optimiser so that it trains to a given sparsity."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,7 +1,9 @@
 """Prunes whole units, which never return and so need no dense copy.
 
 A unit is a neuron, a head or a channel of `Units`, or a group of one leaf. It counts as
-removed while all of its entries are 0, so the parameters themselves are the mask.
+removed while all of its entries are 0, so the parameters themselves are the mask. A
+normalisation layer gives a removed channel a huge gradient, so if it could return, it
+would displace a useful one.
 """
 
 import functools
