@@ -18,9 +18,9 @@ from experiments.speed.fine_tuning import BATCH_SIZE, METHODS, Tuner
 # Each method gets four pairs of a learning rate and `l1`.
 Setting = tuple[float, float]
 SETTINGS = {
-    "all weights": [(rate, 0.0) for rate in (1e-5, 3e-5, 1e-4, 3e-4)],
-    "LoRA": [(rate, 0.0) for rate in (1e-4, 3e-4, 1e-3, 3e-3)],
-    "proximal": list(itertools.product((1e-4, 3e-4), (0.05, 0.1))),
+    "all weights": [(rate, 0.0) for rate in (1e-4, 3e-4, 1e-3, 3e-3)],
+    "LoRA": [(rate, 0.0) for rate in (3e-4, 1e-3, 3e-3, 1e-2)],
+    "proximal": list(itertools.product((3e-4, 1e-3), (0.05, 0.1))),
 }
 COLUMNS = {
     "loss": ".3f",
