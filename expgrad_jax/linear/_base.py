@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
@@ -12,8 +13,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import scipy.sparse
-from sklearn.base import BaseEstimator
-from sklearn.utils import check_consistent_length, column_or_1d
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.utils import check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
 from expgrad_jax.learner.model import _notices, _storage
@@ -35,41 +36,25 @@ Columns = Sequence[str | int]
 Findings = list[Notice | str]
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class LinearModel(BaseEstimator):
     """Checks the input of an estimator, and passes it to a `Learner` in blocks."""
 
-    _model: Model
-
-    def __init__(
-        self,
-        l1: float = 0.0,
-        bits: int = 20,
-        batch_size: int | str = "auto",
-        passes: int | str = "auto",
-        categories: Columns = (),
-        cross: Sequence[Columns] = (),
-        l2: float | str = "auto",
-        shuffle: bool = True,
-        *,
-        numbers: Columns = (),
-        text: Columns = (),
-        drop: Columns = (),
-        decimal: str | None = None,
-        day_first: bool | None = None,
-    ) -> None:
-        self.l1 = l1
-        self.bits = bits
-        self.batch_size = batch_size
-        self.passes = passes
-        self.categories = categories
-        self.cross = cross
-        self.l2 = l2
-        self.shuffle = shuffle
-        self.numbers = numbers
-        self.text = text
-        self.drop = drop
-        self.decimal = decimal
-        self.day_first = day_first
+    l1: float = 0.0
+    bits: int = 20
+    batch_size: int | str = "auto"
+    passes: int | str = "auto"
+    categories: Columns = ()
+    cross: Sequence[Columns] = ()
+    l2: float | str = "auto"
+    shuffle: bool = True
+    _: dataclasses.KW_ONLY
+    numbers: Columns = ()
+    text: Columns = ()
+    drop: Columns = ()
+    decimal: str | None = None
+    day_first: bool | None = None
+    _model: Model = dataclasses.field(init=False)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Forgets what was learnt, and learns the rows ``passes`` times.
@@ -108,16 +93,14 @@ class LinearModel(BaseEstimator):
             standard deviation. With three or more classes, the column ``class`` names
             the class that the feature favours most.
         """
-        check_is_fitted(self)
-        for notice in _notices.crowded(self._model):
+        for notice in _notices.crowded(self._fitted()):
             warnings.warn(notice.worded(REMEDIES), stacklevel=2)
         ranking = self._model.strongest(whole_number("count", count, 0, 2**62))
         return pd.DataFrame(ranking or {"feature": [], "weight": [], "effect": []})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file, whole or not at all, for `load` and ``expgrad predict``."""
-        check_is_fitted(self)
-        _storage.save(self._model, Path(path))
+        _storage.save(self._fitted(), Path(path))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
@@ -141,71 +124,53 @@ class LinearModel(BaseEstimator):
         # An earlier release had fewer options, and kept the order of the rows.
         super().__setstate__(vars(LinearModel(shuffle=False)) | state)
 
-    def _labels(self, y: np.ndarray) -> np.ndarray:
-        """Refuses labels of the wrong kind."""
-        raise NotImplementedError
-
-    def _new_target(self, name: str, y: np.ndarray) -> Target:
-        raise NotImplementedError
-
-    def _note_classes(
-        self,
-        target: Target,
-        y: np.ndarray,
-        weights: np.ndarray,
-        classes: Any,
-        is_partial: bool,
+    def _weigh_classes(
+        self, target: Target, y: np.ndarray, weights: np.ndarray, is_partial: bool
     ) -> None:
-        """Gives a classifier's target its classes and their weights."""
+        """Gives a classifier's target the weights of its classes."""
 
     def _learn(
         self, X: Any, y: Any, sample_weight: Any, is_partial: bool, classes: Any = None
     ) -> Self:
-        if y is None:
-            raise ValueError(
-                "The estimator requires y to be passed, but the target y is None."
-            )
         passes = 1 if is_partial else checked_passes(self.passes)
         self._check_reading()
         matrix, name = _inputs.as_matrix(X), str(getattr(y, "name", None) or "label")
-        y = self._labels(column_or_1d(y, warn=True))
+        y = _inputs.as_labels(y, are_classes=is_classifier(self))
         check_consistent_length(np.empty(matrix.shape[0], bool), y)
         old = getattr(self, "_model", None) if is_partial else None
         weights = _inputs.as_weights(sample_weight, len(y), may_be_zero=bool(old))
+        is_sparse = scipy.sparse.issparse(matrix)
         findings: Findings = []
         with errors_reworded():
             if old:
                 table, names = self._table(old, X, matrix, findings), self._names(old)
             else:
-                names, is_sparse = (
-                    _inputs.names_of(matrix),
-                    scipy.sparse.issparse(matrix),
-                )
+                names = [] if is_sparse else _inputs.names_of(matrix)
                 table = _inputs.as_table(matrix, names, is_sparse)
             settings, whole = self._settings(names), Block.sound(table, 0)
             blocks = list(evenly([whole]))
-            survey = Survey(
-                ",", self.decimal, self.day_first, lambda n: [whole.column(n)]
-            )
+            marks = self.decimal, self.day_first
+            survey = Survey(",", *marks, lambda column: [whole.column(column)])
             first = blocks[0] if old else first_rows(blocks, self.shuffle)
-            target = (
-                old.target.copy() if old else self._new_target(name, y[first.lines])
-            )
-            self._note_classes(target, y, weights, classes, is_partial)
+            target = old.target.copy() if old else Target(name, [])
+            if is_classifier(self):
+                more = [] if classes is None else np.asarray(classes).tolist()
+                target.indices(np.unique(y).tolist() + more)
+                self._weigh_classes(target, y, weights, is_partial)
+            elif not old:
+                target = Target.of_numbers(name, y[first.lines])
             if old:
                 _check_unchanged(old.settings, settings)
                 model = copy.copy(old)
-                model.target = target
-                model.schema = old.schema.overridden(self.decimal, self.day_first)
+                model.target, model.schema = target, old.schema.overridden(*marks)
             else:
                 model, notices = new_model(first, settings, survey, target, is_sparse)
                 model.schema.width = matrix.shape[1] if is_sparse else None
                 findings += notices
             learner, parts = Learner(model, self.shuffle), []
             for block in blocks:
-                part = learner.prepare(
-                    block, y[block.lines], weights[block.lines], survey
-                )
+                rows = block.lines
+                part = learner.prepare(block, y[rows], weights[rows], survey)
                 _check_rows(block, part.faults)
                 parts.append(part)
                 findings += part.examples.doubts.values()
@@ -227,11 +192,9 @@ class LinearModel(BaseEstimator):
     def _decide(self, X: Any) -> tuple[Model, np.ndarray]:
         """Also returns the model, which another thread may replace meanwhile."""
         model = self._fitted()
-        named = getattr(self, "feature_names_in_", None)
-        numbers = _inputs.plain_numbers(X, named)
-        if numbers is not None and numbers.shape[1] == getattr(
-            self, "n_features_in_", 0
-        ):
+        numbers = _inputs.plain_numbers(X, getattr(self, "feature_names_in_", None))
+        width = getattr(self, "n_features_in_", None)
+        if numbers is not None and numbers.shape[1] == width:
             scores = _matrices.decide(model, self._names(model), numbers)
             if scores is not None:
                 return model, scores
@@ -247,9 +210,8 @@ class LinearModel(BaseEstimator):
                 findings += _notices.far_columns(model, examples)
                 unseen.update(_notices.unseen_counts(model, examples))
                 pieces.append(model.decide(examples))
-        if (
-            len(table) >= _notices.FEWEST_CHECKED
-        ):  # In a few rows, new values are usual.
+        # In a few rows, new values are usual.
+        if len(table) >= _notices.FEWEST_CHECKED:
             findings += _notices.mostly_unseen(unseen, len(table))
         warn(findings)
         return model, np.concatenate(pieces)
@@ -277,11 +239,8 @@ class LinearModel(BaseEstimator):
         """Columns are found by name if both tables have names, and else by position."""
         names, kind = self._names(model), type(self).__name__
         had_names, has_names = hasattr(self, "feature_names_in_"), _inputs.is_named(X)
-        if (
-            isinstance(matrix, pa.Table)
-            and names
-            and ((had_names and has_names) or set(matrix.column_names) >= set(names))
-        ):
+        given = matrix.column_names if isinstance(matrix, pa.Table) else []
+        if names and ((had_names and has_names) or set(given) >= set(names)):
             return matrix
         width = getattr(self, "n_features_in_", matrix.shape[1])
         if matrix.shape[1] != width:

@@ -1,7 +1,8 @@
 """The classifier, the regressor, and the function that loads either."""
 
+import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
@@ -9,15 +10,14 @@ from typing import Any, Self
 import numpy as np
 import scipy.special
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.utils import check_array
-from sklearn.utils.multiclass import check_classification_targets
 
 from expgrad_jax.learner.model import _storage
 from expgrad_jax.learner.model._model import Model
 from expgrad_jax.learner.model._target import Target
-from expgrad_jax.linear._base import COLUMN_OPTIONS, OPTIONS, Columns, LinearModel
+from expgrad_jax.linear._base import COLUMN_OPTIONS, OPTIONS, LinearModel
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class Classifier(ClassifierMixin, LinearModel):
     """Logistic regression on a raw table, learnt with no learning rate.
 
@@ -67,30 +67,7 @@ class Classifier(ClassifierMixin, LinearModel):
         ['stays' 'leaves']
     """
 
-    class_weight: Any = None  # For the pickles of releases that lacked the option.
-
-    def __init__(
-        self,
-        l1: float = 0.0,
-        bits: int = 20,
-        batch_size: int | str = "auto",
-        passes: int | str = "auto",
-        categories: Columns = (),
-        cross: Sequence[Columns] = (),
-        l2: float | str = "auto",
-        shuffle: bool = True,
-        *,
-        numbers: Columns = (),
-        text: Columns = (),
-        drop: Columns = (),
-        decimal: str | None = None,
-        day_first: bool | None = None,
-        class_weight: Mapping[Any, float] | str | None = None,
-    ) -> None:
-        super().__init__(l1, bits, batch_size, passes, categories, cross, l2, shuffle)
-        self.numbers, self.text, self.drop = numbers, text, drop
-        self.decimal, self.day_first = decimal, day_first
-        self.class_weight = class_weight
+    class_weight: Mapping[Any, float] | str | None = None
 
     def partial_fit(
         self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None
@@ -125,26 +102,9 @@ class Classifier(ClassifierMixin, LinearModel):
         model, scores = self._decide(X)
         return _classes(model.target)[_by_class(model, scores).argmax(axis=1)]
 
-    def _labels(self, y: np.ndarray) -> np.ndarray:
-        check_array(y, ensure_2d=False, dtype=None, input_name="y")
-        values = np.unique(y)
-        check_classification_targets(np.tile(values, 3) if len(values) > 1 else values)
-        return y
-
-    def _new_target(self, name: str, y: np.ndarray) -> Target:
-        return Target(name, [])
-
-    def _note_classes(
-        self,
-        target: Target,
-        y: np.ndarray,
-        weights: np.ndarray,
-        classes: Any,
-        is_partial: bool,
+    def _weigh_classes(
+        self, target: Target, y: np.ndarray, weights: np.ndarray, is_partial: bool
     ) -> None:
-        values, codes = np.unique(y, return_inverse=True)
-        more = [] if classes is None else np.asarray(classes).tolist()
-        target.indices(values.tolist() + more)
         given = {} if self.class_weight is None else self.class_weight
         if isinstance(given, str) and given == "balanced":
             if is_partial and not target.class_weights:
@@ -154,6 +114,7 @@ class Classifier(ClassifierMixin, LinearModel):
                 )
             if is_partial:
                 return
+            values, codes = np.unique(y, return_inverse=True)
             totals = np.bincount(codes, weights)
             factors = totals.mean() / np.where(totals, totals, np.inf)
             given = dict(zip(values.tolist(), factors, strict=True))
@@ -196,12 +157,6 @@ class Regressor(RegressorMixin, LinearModel):
     def predict(self, X: Any) -> np.ndarray:
         """Returns the predicted number for each row."""
         return self._decide(X)[1]
-
-    def _labels(self, y: np.ndarray) -> np.ndarray:
-        return check_array(y, ensure_2d=False, dtype=float, input_name="y")
-
-    def _new_target(self, name: str, y: np.ndarray) -> Target:
-        return Target.of_numbers(name, y)
 
 
 def load(path: str | os.PathLike[str]) -> Classifier | Regressor:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import scipy.sparse
-from sklearn.utils import check_array
+from sklearn.utils import check_array, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
 
 from expgrad_jax.learner.reader._cells import tidy
 from expgrad_jax.learner.reader._layout import check_names
@@ -17,17 +18,13 @@ MOST_COLUMNS = 100_000
 
 def as_matrix(X: Any) -> Any:
     """Returns a named table as an Arrow table, and else a 2-d array or a CSR matrix."""
-    if isinstance(X, pd.DataFrame) and not all(isinstance(n, str) for n in X.columns):
-        X = X.set_axis([*map(str, X.columns)], axis=1)
     if isinstance(X, pd.DataFrame):
-        columns = [_column(column) for _, column in X.items()]
-        X = plain_table(pa.table(columns, list(X.columns)))
-    elif hasattr(X, "__arrow_c_stream__") and hasattr(X, "columns"):
+        X = plain_table(pa.table([_column(c) for _, c in X.items()], own_names(X)))
+    elif is_named(X):
         X = plain_table(pa.table(X))
     elif scipy.sparse.issparse(X):
-        return scipy.sparse.csr_array(
-            check_array(X, accept_sparse="csr", input_name="X")
-        )
+        X = check_array(X, accept_sparse="csr", input_name="X")
+        return scipy.sparse.csr_array(X)
     else:
         if isinstance(X, list) and np.asarray(X).dtype.kind == "U":
             X = np.array(X, object)  # So that numbers beside strings stay numbers.
@@ -48,23 +45,15 @@ def is_named(X: Any) -> bool:
 
 def own_names(X: Any) -> list[str]:
     """Returns the names of a table's columns, as the table spells them."""
-    return [
-        *map(
-            str,
-            X.column_names if isinstance(X, pa.Table | pa.RecordBatch) else X.columns,
-        )
-    ]
+    names = X.column_names if isinstance(X, pa.Table | pa.RecordBatch) else X.columns
+    return [*map(str, names)]
 
 
 def names_of(matrix: Any) -> list[str]:
-    """Returns a new model's names for the columns of what `as_matrix` returned."""
+    """Returns a new model's names for the columns of a table or an array."""
     if isinstance(matrix, pa.Table):
         return matrix.column_names
-    return (
-        []
-        if scipy.sparse.issparse(matrix)
-        else [f"x{k}" for k in range(matrix.shape[1])]
-    )
+    return [f"x{k}" for k in range(matrix.shape[1])]
 
 
 def plain_numbers(X: Any, names: np.ndarray | None) -> np.ndarray | None:
@@ -102,6 +91,20 @@ def named(option: str, columns: Any, names: list[str]) -> Any:
     return [name for name, is_chosen in zip(names, columns, strict=True) if is_chosen]
 
 
+def as_labels(y: Any, are_classes: bool) -> np.ndarray:
+    """Returns a class or a number for each row, or refuses them."""
+    if y is None:
+        raise ValueError(
+            "The estimator requires y to be passed, but the target y is None."
+        )
+    y, dtype = column_or_1d(y, warn=True), None if are_classes else float
+    y = check_array(y, ensure_2d=False, dtype=dtype, input_name="y")
+    if are_classes:  # Repeats keep scikit-learn from warning of many rare classes.
+        values = np.unique(y)
+        check_classification_targets(np.tile(values, 3) if len(values) > 1 else values)
+    return y
+
+
 def as_weights(sample_weight: Any, count: int, may_be_zero: bool) -> np.ndarray:
     """Returns a weight for each row, or refuses them."""
     if sample_weight is None:
@@ -111,11 +114,8 @@ def as_weights(sample_weight: Any, count: int, may_be_zero: bool) -> np.ndarray:
     weights = check_array(
         sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight"
     )
-    if (
-        weights.shape != (count,)
-        or weights.min() < 0
-        or not (may_be_zero or weights.any())
-    ):
+    is_enough = may_be_zero or weights.any()
+    if weights.shape != (count,) or weights.min() < 0 or not is_enough:
         raise ValueError(
             f"sample_weight needs one weight for each of the {count} rows. None may be "
             "negative, and for a new model they may not all be zero."
@@ -128,9 +128,8 @@ def as_table(
 ) -> pa.Table:
     """Returns the result of `as_matrix` in the form that a model reads.
 
-    Its columns get ``names``. With ``is_sparse``, the table has one
-    column, in which each row is a list of indices and values. The indices count from
-    ``first_index``.
+    Its columns get ``names``. With ``is_sparse``, it has one column, in which each row
+    is a list of indices and values. The indices count from ``first_index``.
     """
     if is_sparse:
         if isinstance(matrix, pa.Table):

@@ -19,23 +19,14 @@ ONE_BASED = (
 
 
 class Layout(NamedTuple):
-    """For each column that a model reads, what scoring it takes.
+    """For each column that a model reads, what scoring it takes."""
 
-    Attributes:
-        places: Its position in the matrix.
-        centres: Its centre.
-        scales: Its scale.
-        rows: The vocabulary's row of its value, and that of its being empty.
-        means: The mean of its scaled values.
-        limits: A scaled value is unusual beyond this distance from the mean.
-    """
-
-    places: np.ndarray
+    places: np.ndarray  # Its position in the matrix.
     centres: np.ndarray
     scales: np.ndarray
-    rows: np.ndarray
-    means: np.ndarray
-    limits: np.ndarray
+    rows: np.ndarray  # The vocabulary's row of its value, and that of its being empty.
+    means: np.ndarray  # The mean of its scaled values.
+    limits: np.ndarray  # A scaled value is unusual beyond this distance from the mean.
 
 
 # An estimator's model never changes, since learning replaces it.
@@ -55,8 +46,7 @@ def decide(model: Model, names: list[str], numbers: np.ndarray) -> np.ndarray | 
         cells = numbers[first : first + length, layout.places]
         with np.errstate(over="ignore"):
             values = ((cells - layout.centres) / layout.scales).astype(np.float32)
-        is_far = np.abs(values - layout.means) > layout.limits
-        if is_far.any():
+        if (np.abs(values - layout.means) > layout.limits).any():
             return None
         is_empty = np.isnan(values)
         rows = np.where(is_empty, layout.rows[1], layout.rows[0]).ravel()
