@@ -106,18 +106,6 @@ def as_numbers(option: PyTree, dtype: jnp.dtype) -> PyTree:
     )
 
 
-def as_start(params: PyTree) -> PyTree:
-    """Gives each leaf a strong type, as a solution that is passed back in has."""
-    return jax.tree.map(
-        lambda x: (
-            x
-            if isinstance(x, jax.Array) and not jax.typeof(x).weak_type
-            else as_numbers(x, jnp.result_type(x))
-        ),
-        params,
-    )
-
-
 def as_data(args: Any) -> tuple[Any, ...]:
     """Turns frames and series into arrays, and SciPy's sparse matrices into JAX's."""
     if not isinstance(args, tuple | list):

@@ -20,15 +20,14 @@ from expgrad_jax.solver._derivatives import solution_tangent
 from expgrad_jax.solver._loop import Goal
 from expgrad_jax.solver._penalties import bend, traced
 from expgrad_jax.solver._problem import Problem
-from expgrad_jax.solver._stages import Outcome
-from expgrad_jax.solver.programs._jaxprs import fingerprint, without_rules
+from expgrad_jax.solver._result import MinimizeResult
+from expgrad_jax.solver.programs._jaxprs import fingerprint, or_else, without_rules
 from expgrad_jax.solver.programs._products import Factored
-from expgrad_jax.solver.programs._program import Program, or_else, trace
+from expgrad_jax.solver.programs._program import Program, trace
 from expgrad_jax.solver.programs._rules import resolved, without_derivatives
 from expgrad_jax.units._units import units_in
 
 KEPT_PROGRAMS = 32  # Bounds the memory that compiled solvers hold.
-Solved = tuple[PyTree, Outcome]  # The solution as a tree, and all that describes it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +60,7 @@ def solve(
     options: dict[str, Any],
     goal: Goal,
     steps: int,
-) -> Solved:
+) -> MinimizeResult:
     """Runs a method. The derivatives come from the solution alone."""
     terms = _terms(composite, params)
     # Concrete labels are sorted once, here, and not in every step.
@@ -82,13 +81,13 @@ def solve(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivative(plan: _Plan, inputs: _Inputs, solved: Solved) -> Solved:
+def _with_derivative(plan: _Plan, inputs: _Inputs, solved: Any) -> Any:
     """Returns ``solved``, as a differentiable function of ``inputs``."""
     return solved
 
 
 @functools.partial(_with_derivative.defjvp, symbolic_zeros=True)
-def _derivative(plan: _Plan, primals: Any, tangents: Any) -> tuple[Solved, Solved]:
+def _derivative(plan: _Plan, primals: Any, tangents: Any) -> tuple[Any, Any]:
     solved = _with_derivative(plan, *primals)
     # What does not vary need not be differentiable, such as the data of a callback.
     varied = {
@@ -98,23 +97,19 @@ def _derivative(plan: _Plan, primals: Any, tangents: Any) -> tuple[Solved, Solve
     }
     with full_precision():
         inputs = _without_rules(primals[0], varied)
-        params, rest = _call(_tangents, plan, inputs, varied, solved[1])
-    no_tangent: Any = np.zeros(rest.steps.shape, jax.dtypes.float0)
-    return solved, (params, rest._replace(steps=no_tangent))
+        changes = _call(_tangents, plan, inputs, varied, solved)
+    return solved, tangents[1]._replace(**changes)
 
 
 def _terms(composite: Options, params: PyTree) -> dict[str, Any]:
     """Gives the numbers one type, and traces a penalty's functions."""
     dtype, terms = working_dtype(params), dict(vars(composite))
-    for name in ("l1", "l2", "radius", "lower", "upper"):
-        terms[name] = jax.tree.map(
-            lambda x, name=name: (
-                0
-                if name in ("l1", "l2") and _checks.is_off(x)
-                else as_numbers(x, dtype)
-            ),
-            terms[name],
-        )
+
+    def weight(x: Any) -> Any:
+        return 0 if _checks.is_off(x) else as_numbers(x, dtype)
+
+    terms |= {k: jax.tree.map(weight, terms[k]) for k in ("l1", "l2")}
+    terms |= {k: as_numbers(terms[k], dtype) for k in ("radius", "lower", "upper")}
     terms["penalty"] = traced(composite, widened_copy(params))
     return terms
 
@@ -158,7 +153,7 @@ def _without_rules(inputs: _Inputs, varied: dict[str, Any]) -> _Inputs:
     return jax.tree.map_with_path(resolve, inputs, is_leaf=_is_program)
 
 
-def _call(function: Callable[..., Solved], plan: _Plan, *arguments: Any) -> Solved:
+def _call(function: Callable[..., Any], plan: _Plan, *arguments: Any) -> Any:
     nodes = jax.tree.leaves(arguments, is_leaf=_is_program)
     if all(node.code.is_understood for node in filter(_is_program, nodes)):
         return _kept(function, plan, jax.tree.structure(arguments))(*arguments)
@@ -171,7 +166,7 @@ def _is_program(node: Any) -> bool:
 
 
 @functools.lru_cache(KEPT_PROGRAMS)
-def _kept(function: Callable[..., Solved], plan: _Plan, _: Hashable) -> Any:
+def _kept(function: Callable[..., Any], plan: _Plan, _: Hashable) -> Any:
     """One `jax.jit` for each structure, which bounds the programs that stay alive."""
     return jax.jit(functools.partial(function, plan))
 
@@ -185,41 +180,42 @@ def _pose(plan: _Plan, inputs: _Inputs) -> Problem:
     params = jax.lax.stop_gradient(copy(inputs.params))
     regulariser = Options(**_options(plan, inputs)).bind(params)
     leaves, dtype = jax.tree.leaves(params), working_dtype(params)
-    return Problem(Factored.of(inputs.loss), regulariser, leaves, dtype)
+    eps = max(float(jnp.finfo(a.dtype).eps) for a in (*leaves, *inputs.loss.types))
+    return Problem(Factored.of(inputs.loss), regulariser, leaves, dtype, eps)
 
 
-def _run(plan: _Plan, inputs: _Inputs) -> Solved:
+def _run(plan: _Plan, inputs: _Inputs) -> MinimizeResult:
     problem, terms, goal = _pose(plan, inputs), _options(plan, inputs), inputs.goal
     if plan.method == "auto":
         run = _stages.auto(problem, terms, goal, plan.steps)
     else:
         optimizer = make_optimizer(plan.method, terms, inputs.options.tree())
         run = _stages.named(problem, optimizer, goal, plan.steps)
-    return _finish(problem, _stages.confirm(problem, inputs.as_written, goal, run))
+    result = _stages.confirm(problem, inputs.as_written, goal, run)
+    return result._replace(history=_history(result, result.value))
 
 
-def _finish(problem: Problem, outcome: Outcome) -> Solved:
-    is_last = jnp.arange(outcome.history.size, dtype="int32") >= outcome.steps - 1
-    history = jnp.where(is_last, outcome.value, outcome.history)
-    params = problem.regulariser.layout.tree.unflatten(problem.leaves(outcome.x))
-    return params, outcome._replace(history=history)
+def _history(result: MinimizeResult, value: jax.Array) -> jax.Array:
+    """Returns the history, with ``value`` from the last step on."""
+    is_last = jnp.arange(result.history.size, dtype="int32") >= result.steps - 1
+    return jnp.where(is_last, value, result.history)
 
 
 def _tangents(
-    plan: _Plan, inputs: _Inputs, tangents: dict[str, Any], outcome: Outcome
-) -> Solved:
-    """Returns the tangents of `_run`, given those of the leaves that vary."""
+    plan: _Plan, inputs: _Inputs, tangents: dict[str, Any], solved: MinimizeResult
+) -> dict[str, Any]:
+    """Returns the tangents of the fields of `_run`, given those of some inputs."""
     leaves = _by_place(inputs)
 
     def pose(changed: dict[str, Any]) -> Problem:
         return _pose(plan, like(inputs, [*(leaves | changed).values()]))
 
-    def finish(changed: dict[str, Any], x: jax.Array) -> Solved:
+    def fields(changed: dict[str, Any], x: jax.Array) -> dict[str, Any]:
         problem = pose(changed)
-        value = problem.loss(x) + problem.nonsmooth.value(x)
-        params, rest = _finish(problem, outcome._replace(x=x, value=value))
-        return params, rest._replace(steps=jnp.zeros_like(value))
+        params, value = problem.params(x), problem.loss(x) + problem.nonsmooth.value(x)
+        return {"params": params, "value": value, "history": _history(solved, value)}
 
     varied = {place: leaves[place] for place in tangents}
-    change = solution_tangent(pose, varied, tangents, outcome.x)
-    return jax.jvp(finish, (varied, outcome.x), (tangents, change))[1]
+    x = pose(varied).vector(solved.params)
+    change = solution_tangent(pose, varied, tangents, x)
+    return jax.jvp(fields, (varied, x), (tangents, change))[1]

@@ -1,9 +1,10 @@
 """Solves a composite problem in one call."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, Literal, overload
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from expgrad_jax import _checks
@@ -13,39 +14,9 @@ from expgrad_jax.numerics._sharding import vary_over, varying_axes
 from expgrad_jax.regularisers._options import Options
 from expgrad_jax.regularisers.structures._layout import Spectral
 from expgrad_jax.solver import _arguments, _compiled, _penalties
-from expgrad_jax.solver._message import describe
+from expgrad_jax.solver._result import MinimizeResult
+from expgrad_jax.solver.programs._inspection import check_collectives
 from expgrad_jax.solver.programs._program import Program, trace
-from expgrad_jax.solver.programs._shards import check_collectives
-
-
-class MinimizeResult(NamedTuple):
-    """What `minimize` found.
-
-    Attributes:
-        params: The solution, with exact zeros where the penalty gives them.
-        value: The objective at ``params``, including the penalty.
-        steps: The number of steps that were taken.
-        converged: Whether ``residual ≤ tol``. It is false after a NaN.
-        residual: The decrease of the objective that a second-order model still
-            predicts, relative to the objective's size. It is 0 at a solution, and
-            infinite if the problem is too ill-conditioned to tell.
-        history: The objective after each step. Its length is the step limit, and the
-            entries past ``steps`` repeat ``value``.
-    """
-
-    params: PyTree
-    value: jax.Array
-    steps: jax.Array
-    converged: jax.Array
-    residual: jax.Array
-    history: jax.Array
-
-    @property
-    def message(self) -> str:
-        """Why the run stopped, and what to try. It cannot be read under ``jax.jit``."""
-        return describe(
-            self.value, self.steps, self.converged, self.residual, self.history
-        )
 
 
 @overload
@@ -136,15 +107,11 @@ def minimize(
         program, params = _traced_loss(loss, params, args, composite)
         arrays = [*jax.tree.leaves(params), *program.types]
         goal = _arguments.make_goal(tol, arrays, working_dtype(params))
-        as_written = trace(_with_gradient(loss), (params,), args)
-        best, outcome = _compiled.solve(
+        as_written = trace(jax.value_and_grad(loss), (params,), args)
+        result = _compiled.solve(
             program, as_written, params, composite, method, options, goal, int(steps)
         )
-    converged = outcome.residual <= goal.tol
-    result = MinimizeResult(
-        best, outcome.value, outcome.steps, converged, outcome.residual, outcome.history
-    )
-    return (result, fun(best, *args)[1]) if has_aux else result
+    return (result, fun(result.params, *args)[1]) if has_aux else result
 
 
 def _traced_loss(
@@ -155,16 +122,8 @@ def _traced_loss(
     if axes := varying_axes((params, program.types, vars(composite))):
         params = vary_over(params, axes)
         program = trace(loss, (params,), args)
-    check_collectives(program, axes)
+    check_collectives(program.code.jaxpr, axes)
     return program, params
-
-
-def _with_gradient(loss: Callable[..., Any]) -> Callable[..., Any]:
-    def value_and_gradient(*arguments: Any) -> tuple[jax.Array, list[jax.Array]]:
-        value, gradient = jax.value_and_grad(loss)(*arguments)
-        return value, jax.tree.leaves(gradient)
-
-    return value_and_gradient
 
 
 def _checked_start(params: PyTree, composite: Options) -> PyTree:
@@ -177,4 +136,5 @@ def _checked_start(params: PyTree, composite: Options) -> PyTree:
             "For a path of penalties, `jax.vmap` over them."
         )
     composite.check(params, has_smooth_ridge=True)
-    return _arguments.as_start(params)
+    # Each leaf gets a strong type, as a solution that is passed back in has.
+    return jax.tree.map(lambda x: _arguments.as_numbers(x, jnp.result_type(x)), params)

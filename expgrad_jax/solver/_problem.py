@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from expgrad_jax._trees import Leaves
+from expgrad_jax._trees import Leaves, PyTree
 from expgrad_jax.kernels._geometry import Euclidean
 from expgrad_jax.numerics._sharding import placed_like, whole
 from expgrad_jax.optimizers._euclidean import euclidean_prox, shared_steps
@@ -83,18 +83,13 @@ class Nonsmooth:
 
     def term(self, name: str, x: jax.Array) -> jax.Array:
         """Returns ``l1``, ``l2``, ``lower`` or ``upper`` as a vector like ``x``."""
-        fields = [getattr(net, name) for net in self.regulariser.nets]
-        rows = zip(
-            self.regulariser.layout.structures, fields, self.split(x), strict=True
-        )
-        return join(
-            [
-                jnp.full_like(leaf, ABSENT[name])
-                if own is None
-                else s.repeat(own, leaf)
-                for s, own, leaf in rows
-            ]
-        )
+        nets, parts = self.regulariser.nets, []
+        for k, leaf in enumerate(self.split(x)):
+            if (own := getattr(nets[k], name)) is None:
+                parts.append(jnp.full_like(leaf, ABSENT[name]))
+            else:
+                parts.append(self.regulariser.layout.structures[k].repeat(own, leaf))
+        return join(parts)
 
 
 def join(leaves: Leaves) -> jax.Array:
@@ -106,13 +101,15 @@ def join(leaves: Leaves) -> jax.Array:
 class Problem:
     """``factored + regulariser``, for parameters like the leaves of ``start``.
 
-    The vector has the working dtype, and every device holds all of it.
+    The vector has the working dtype, and every device holds all of it. ``eps`` is the
+    coarsest relative rounding among the parameters and the loss.
     """
 
     factored: Factored
     regulariser: Regulariser
     start: Leaves
     dtype: jnp.dtype
+    eps: float
 
     @property
     def size(self) -> int:
@@ -134,12 +131,6 @@ class Problem:
         """The penalty and the constraints."""
         return Nonsmooth(self.regulariser, [leaf.shape for leaf in self.start])
 
-    @property
-    def eps(self) -> float:
-        """The coarsest relative rounding among the parameters and the loss."""
-        arrays: list[Any] = [*self.start, *self.factored.program.types]
-        return max(float(jnp.finfo(array.dtype).eps) for array in arrays)
-
     @functools.cached_property
     def has_second_derivative(self) -> bool:
         """Whether JAX can differentiate the loss's gradient."""
@@ -159,14 +150,18 @@ class Problem:
             return False
         return True
 
-    def vector(self, leaves: Leaves) -> jax.Array:
-        """Undoes `leaves`."""
-        return join([whole(leaf).astype(self.dtype) for leaf in leaves])
+    def vector(self, tree: PyTree) -> jax.Array:
+        """Undoes `leaves` or `params`."""
+        return join([whole(leaf).astype(self.dtype) for leaf in jax.tree.leaves(tree)])
 
     def leaves(self, x: jax.Array) -> Leaves:
         """Returns leaves with the shapes, dtypes and shardings of the start's."""
         rows = zip(self.nonsmooth.split(x), self.start, strict=True)
         return [placed_like(leaf.astype(like.dtype), like) for leaf, like in rows]
+
+    def params(self, x: jax.Array) -> PyTree:
+        """Arranges the `leaves` in the user's tree."""
+        return self.regulariser.layout.tree.unflatten(self.leaves(x))
 
     def loss(self, x: jax.Array) -> jax.Array:
         """Returns the loss, without the penalty."""

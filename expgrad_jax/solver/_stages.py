@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.numerics._sharding import independent_shards, placed_like
 from expgrad_jax.solver._loop import Goal, Run, iterate
 from expgrad_jax.solver._problem import Point, Problem
+from expgrad_jax.solver._result import MinimizeResult
 from expgrad_jax.solver.models._hessian import DENSE_LIMIT
 from expgrad_jax.solver.steps import _small_support
 from expgrad_jax.solver.steps._newton import newton
@@ -25,16 +26,6 @@ from expgrad_jax.solver.steps._orthant import Orthant
 from expgrad_jax.solver.stopping import _conditioning, _residual, _tests
 
 MAX_HALVINGS = 200  # Of a start that is far out. This spans the range of float32.
-
-
-class Outcome(NamedTuple):
-    """A solution as a vector, with the fields of `MinimizeResult` that describe it."""
-
-    x: jax.Array
-    value: jax.Array
-    steps: jax.Array
-    residual: jax.Array
-    history: jax.Array
 
 
 def auto(problem: Problem, terms: dict[str, Any], goal: Goal, steps: int) -> Run:
@@ -91,11 +82,8 @@ def named(
 
 
 def confirm(
-    problem: Problem,
-    as_written: Callable[[Leaves], tuple[jax.Array, Leaves]],
-    goal: Goal,
-    run: Run,
-) -> Outcome:
+    problem: Problem, as_written: Callable[[Leaves], Any], goal: Goal, run: Run
+) -> MinimizeResult:
     """Evaluates the result by ``jax.value_and_grad`` of the user's own function.
 
     If that disagrees with what the solver saw, the residual becomes 1. If the loss is
@@ -120,7 +108,8 @@ def confirm(
     if is_known and problem.eps <= jnp.finfo("float32").eps:
         is_blind = _conditioning.hides_decrease(problem, goal, run)
         residual = jnp.where(is_blind, jnp.inf, residual)
-    return Outcome(x, value, run.steps, residual, run.history)
+    params, converged = problem.params(x), residual <= goal.tol
+    return MinimizeResult(params, value, run.steps, converged, residual, run.history)
 
 
 def _past_kinks(problem: Problem, goal: Goal, run: Run) -> Run:

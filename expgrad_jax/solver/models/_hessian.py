@@ -12,7 +12,7 @@ from expgrad_jax.solver._problem import Function, Problem
 from expgrad_jax.solver.models import _dense
 from expgrad_jax.solver.models._conjugate_gradients import Descent, conjugate_gradients
 from expgrad_jax.solver.models._vectors import dot, finite, random_bits
-from expgrad_jax.solver.programs._program import widest_array
+from expgrad_jax.solver.programs._inspection import widest_array
 
 DENSE_LIMIT = 1024  # With more entries, factorising the matrix costs too much.
 BATCH_ENTRIES = 2**24  # Bounds the memory of a batch of Hessian-vector products.

@@ -1,6 +1,7 @@
 """The loss and its derivatives, where only some entries may differ from 0."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -148,7 +149,7 @@ class WorkingSet:
         return jax.vjp(self._operands, x)[1](cotangents)[0]
 
     def _chain(
-        self, slopes: tuple[jax.Array, Leaves], matrices: list[Any]
+        self, slopes: tuple[jax.Array, Leaves], matrices: Sequence[Any]
     ) -> jax.Array:
         direct, by_product = slopes
         rows = zip(matrices, by_product, strict=True)

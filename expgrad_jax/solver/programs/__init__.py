@@ -5,5 +5,5 @@ function closes over, and keep those arrays alive. So each call of `minimize` tr
 functions anew, and hands the solver equations that hold neither arrays nor Python code.
 
 Only this folder uses `jax.extend`, and only to save time. A function with side effects,
-or one on which a rewrite fails, runs as JAX traced it: see `_program.or_else`.
+or one on which a rewrite fails, runs as JAX traced it: see `_jaxprs.or_else`.
 """

@@ -5,8 +5,9 @@ from __future__ import annotations
 import functools
 import hashlib
 import importlib
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+import logging
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +19,20 @@ if TYPE_CHECKING:
 
 RULES = ("custom_jvp_call", "custom_vjp_call")
 CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr"}
+Result = TypeVar("Result")
+
+
+def or_else(rewrite: Callable[[], Result], fallback: Result) -> Result:
+    """Returns ``rewrite()``, or ``fallback`` if that raises any error.
+
+    Rewrites only save time, and they rely on parts of JAX that may change. An error in
+    the user's own code is not lost, since the fallback runs that code again.
+    """
+    try:
+        return rewrite()
+    except Exception:
+        logging.getLogger("expgrad_jax").debug("Skipped a rewrite.", exc_info=True)
+        return fallback
 
 
 @functools.cache
@@ -26,18 +41,17 @@ def core() -> Any:
     return importlib.import_module("jax.extend.core")
 
 
-def assemble(
-    inputs: Sequence[Any],
-    lines: Sequence[JaxprEqn],
-    outputs: Sequence[Any],
-    like: Jaxpr,
-) -> Jaxpr:
-    """Makes a jaxpr with no constants, from parts of ``like``."""
-    effects = frozenset().union(*(line.effects for line in lines))
-    debug_info = like.debug_info._replace(
+def part(jaxpr: Jaxpr, inputs: Sequence[Any], outputs: Sequence[Any]) -> Jaxpr:
+    """Returns what leads from some variables to others, in a jaxpr with no effects."""
+    given, needed, lines = set(inputs), set(variables(outputs)), []
+    for line in reversed(jaxpr.eqns):
+        if any(v in needed and v not in given for v in line.outvars):
+            lines.append(line)
+            needed.update(variables(line.invars))
+    debug_info = jaxpr.debug_info._replace(
         arg_names=("",) * len(inputs), result_paths=("",) * len(outputs)
     )
-    return core().Jaxpr([], inputs, outputs, lines, effects, debug_info)
+    return core().Jaxpr([], inputs, outputs, lines[::-1], frozenset(), debug_info)
 
 
 def evaluate(jaxpr: Jaxpr, arguments: Sequence[Any]) -> Leaves:
@@ -121,7 +135,7 @@ def flattened(closed: ClosedJaxpr) -> tuple[Jaxpr, Leaves]:
 
     inputs = fresh(closed.jaxpr.invars)
     outputs = splice(closed, inputs)
-    jaxpr = assemble([*inputs, *constants], lines, outputs, closed.jaxpr)
+    jaxpr = part(closed.jaxpr.replace(eqns=lines), [*inputs, *constants], outputs)
     return jaxpr, [*constants.values()]
 
 
@@ -136,14 +150,11 @@ def fingerprint(value: Any) -> Hashable:
         return _describe(value)
     if isinstance(value, tuple | list):
         return tuple(map(fingerprint, value))
-    if isinstance(value, jax.core.Tracer) or (
-        isinstance(value, jax.Array) and not value.is_fully_addressable
-    ):
-        return object()
-    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    ):
-        return value.dtype, fingerprint(jax.random.key_data(value))
+    if isinstance(value, jax.Array):
+        if isinstance(value, jax.core.Tracer) or not value.is_fully_addressable:
+            return object()
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return value.dtype, fingerprint(jax.random.key_data(value))
     if hasattr(value, "__array__") or isinstance(value, float):
         array = np.asarray(value)
         return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()

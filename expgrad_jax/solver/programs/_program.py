@@ -4,35 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import logging
-import sys
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 
 from expgrad_jax._trees import Leaves, PyTree
 from expgrad_jax._value import Arguments, Value
 from expgrad_jax.solver.programs import _jaxprs
-from expgrad_jax.solver.programs._smoothness import is_smooth
+from expgrad_jax.solver.programs._inspection import is_smooth
+from expgrad_jax.solver.programs._jaxprs import or_else
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
-
-Result = TypeVar("Result")
-
-
-def or_else(rewrite: Callable[[], Result], fallback: Result) -> Result:
-    """Returns ``rewrite()``, or ``fallback`` if that raises any error.
-
-    Rewrites only save time, and they rely on parts of JAX that may change. An error in
-    the user's own code is not lost, since the fallback runs that code again.
-    """
-    try:
-        return rewrite()
-    except Exception:
-        logging.getLogger("expgrad_jax").debug("Skipped a rewrite.", exc_info=True)
-        return fallback
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,9 +88,8 @@ def trace(
     def of_arrays(arguments: tuple[Any, ...], arrays: list[Any]) -> Any:
         return function(*arguments, *known._with(traced=arrays).tree())
 
-    closed, shapes = jax.make_jaxpr(of_arrays, return_shape=True)(
-        arguments, known.traced
-    )
+    make = jax.make_jaxpr(of_arrays, return_shape=True)
+    closed, shapes = make(arguments, known.traced)
     data = jax.tree.leaves(known)
     signature = jax.tree.structure(shapes), tuple(closed.out_avals)
 
@@ -124,10 +107,3 @@ def trace(
 
 def _is_array(constant: Any) -> bool:
     return isinstance(jax.typeof(constant), jax.core.ShapedArray)
-
-
-def widest_array(function: Callable[[jax.Array], Any], argument: jax.Array) -> int:
-    """Returns the size of the largest array that it computes, or a huge bound."""
-    lines = _jaxprs.equations(jax.make_jaxpr(function)(argument).eqns)
-    sizes = (getattr(v.aval, "size", 1) for line in lines for v in line.outvars)
-    return or_else(lambda: max([argument.size, *sizes]), sys.maxsize)

@@ -18,7 +18,8 @@ from expgrad_jax._trees import Leaves
 from expgrad_jax._value import Value
 from expgrad_jax.numerics._sharding import varying_axes
 from expgrad_jax.solver.programs import _jaxprs
-from expgrad_jax.solver.programs._program import Code, Program, or_else, trace
+from expgrad_jax.solver.programs._jaxprs import or_else
+from expgrad_jax.solver.programs._program import Code, Program, trace
 
 NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 Function = Callable[[Leaves], Leaves]
@@ -92,34 +93,31 @@ def _resolved(program: Program, varied: Collection[int], is_loss: bool) -> Progr
         return program
     first = len(jaxpr.invars) - len(program.data)
     of_arguments = _jaxprs.reached(jaxpr.eqns, jaxpr.invars[:first])
-    moving = of_arguments | _jaxprs.reached(
-        jaxpr.eqns, [jaxpr.invars[first + k] for k in varied]
-    )
+    sources = [*of_arguments, *(jaxpr.invars[first + k] for k in varied)]
+    moving = _jaxprs.reached(jaxpr.eqns, sources)
     ruled = [v for e in jaxpr.eqns if _jaxprs.has_rules([e]) for v in e.outvars]
     late = _jaxprs.reached(jaxpr.eqns, moving.intersection(ruled))
-    front = [line for line in jaxpr.eqns if late.isdisjoint(line.outvars)]
     back = [line for line in jaxpr.eqns if not late.isdisjoint(line.outvars)]
     read = _jaxprs.variables([*(v for e in back for v in e.invars), *jaxpr.outvars])
     passed = [v for v in read if v not in late]
+    inputs = [v.aval for v in passed]
+    behind = _jaxprs.part(jaxpr, passed, jaxpr.outvars)
+    function = functools.partial(_jaxprs.evaluate, behind)
 
     def places(among: set[Any]) -> Places:
-        return tuple(
-            k for k, v in enumerate(passed) if v in among and _is_float(v.aval)
-        )
+        floats = (k for k, kind in enumerate(inputs) if _is_float(kind))
+        return tuple(k for k in floats if passed[k] in among)
 
-    behind = _jaxprs.assemble(passed, back, jaxpr.outvars, jaxpr)
-    function, inputs = (
-        functools.partial(_jaxprs.evaluate, behind),
-        [v.aval for v in passed],
-    )
+    def value_and_gradient(inputs: Leaves) -> Leaves:
+        of_some, some = _of_some(function, inputs, places(of_arguments))
+        value, gradient = jax.value_and_grad(lambda some: of_some(some)[0])(some)
+        return [value, *gradient]
+
     rest = _once(function, inputs, places(moving - of_arguments if is_loss else moving))
     if is_loss:
-        gradient = _with_gradient(function, places(of_arguments))
-        rest = rest._with(
-            gradient=_once(gradient, inputs, places(moving)),
-            backward=places(of_arguments),
-        )
-    ahead = _jaxprs.assemble(jaxpr.invars, front, passed, jaxpr)
+        gradient = _once(value_and_gradient, inputs, places(moving))
+        rest = rest._with(gradient=gradient, backward=places(of_arguments))
+    ahead = _jaxprs.part(jaxpr, jaxpr.invars, passed)
     return _plain(program._with(code=Code(ahead), rest=rest))
 
 
@@ -131,15 +129,6 @@ def _of_some(function: Function, inputs: Leaves, places: Places) -> tuple[Any, L
         return function([changed.get(*row) for row in enumerate(inputs)])
 
     return of_some, [inputs[k] for k in places]
-
-
-def _with_gradient(loss: Function, places: Places) -> Function:
-    def value_and_gradient(inputs: Leaves) -> Leaves:
-        of_some, some = _of_some(loss, inputs, places)
-        value, gradient = jax.value_and_grad(lambda some: of_some(some)[0])(some)
-        return [value, *gradient]
-
-    return value_and_gradient
 
 
 def _once(function: Function, inputs: Leaves, places: Places) -> Differentiated:

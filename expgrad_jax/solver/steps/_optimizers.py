@@ -48,13 +48,12 @@ def first_order(
     optimizer: optax.GradientTransformationExtraArgs, problem: Problem
 ) -> Step:
     """Returns one update of the optimiser. The run follows its sparse iterate."""
-    tree = problem.regulariser.layout.tree
 
     def loss(params: PyTree) -> jax.Array:
         return problem.factored(jax.tree.leaves(params))
 
     def init(run: Run) -> tuple[PyTree, Any]:
-        params = tree.unflatten(problem.leaves(run.point.x))
+        params = problem.params(run.point.x)
         return params, optimizer.init(params)
 
     def update(run: Run, carry: tuple[PyTree, Any]) -> tuple[Run, tuple[PyTree, Any]]:
@@ -69,7 +68,7 @@ def first_order(
             back = old.iterate, old._replace(at_iterate=jnp.ones((), bool))
             has_left = ~jnp.isfinite(state.objective) & ~old.at_iterate
             params, state = select(has_left, back, (params, state))
-        x = problem.vector(jax.tree.leaves(sparse_params(state, params)))
+        x = problem.vector(sparse_params(state, params))
         if isinstance(state, FistaState):
             objective = state.objective
         else:

@@ -4,7 +4,6 @@ The working set has a fixed, small size here. So the step sees a small problem, 
 cost, apart from one full gradient, does not grow with the width of the data.
 """
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -16,26 +15,12 @@ from expgrad_jax.regularisers._joint import Ball
 from expgrad_jax.regularisers._regulariser import Regulariser
 from expgrad_jax.regularisers.structures._layout import layout_of
 from expgrad_jax.solver._loop import Goal, Run, Step
-from expgrad_jax.solver._problem import ABSENT, Function, Point, Problem
+from expgrad_jax.solver._problem import ABSENT, Point, Problem
 from expgrad_jax.solver.models._working_set import SMALL, loss_on, violations
+from expgrad_jax.solver.programs._products import Factored
 from expgrad_jax.solver.steps._newton import newton
 
 LARGEST_SUPPORT = 54  # This leaves room in the working set for entries to come in.
-
-
-@dataclasses.dataclass(frozen=True)
-class _Restricted(Problem):
-    """The problem ``whole`` on some of its entries, with the others at 0."""
-
-    whole: Problem
-    restricted_loss: Function
-
-    @property
-    def eps(self) -> float:
-        return self.whole.eps
-
-    def loss(self, x: jax.Array) -> jax.Array:
-        return self.restricted_loss(x)
 
 
 def suits(problem: Problem) -> bool:
@@ -43,12 +28,8 @@ def suits(problem: Problem) -> bool:
     is_wide = problem.size > 4 * SMALL and not problem.factored.is_sparse
     # The one block must be able to hold an entry at 0, independently of the others.
     r, (block, *others) = problem.regulariser, problem.regulariser.blocks
-    if (
-        others
-        or r.is_custom
-        or getattr(block.term, "axis", None) is not None
-        or not r.layout.entrywise
-    ):
+    is_sliced = getattr(block.term, "axis", None) is not None
+    if others or r.is_custom or is_sliced or not r.layout.entrywise:
         return False
     is_kinked = any(net.boxed or net.l1 is not None for net in r.nets)
     return is_wide and (is_kinked or type(block.term) is Ball or bool(r.concave))
@@ -86,6 +67,7 @@ def newton_on_few(problem: Problem, goal: Goal) -> Step:
 
 
 def _restricted(problem: Problem, x: jax.Array, entries: jax.Array) -> Problem:
+    """Returns the problem on some of its entries, with the others at 0."""
     convex = problem.nonsmooth.convex_at(x)
     terms = {
         name: convex.term(name, x)[entries]
@@ -96,6 +78,5 @@ def _restricted(problem: Problem, x: jax.Array, entries: jax.Array) -> Problem:
     block = Block((0,), layout, [Net(**terms)], block.term)
     regulariser = Regulariser(layout, [block])
     loss = loss_on(problem, entries)
-    return _Restricted(
-        problem.factored, regulariser, [x[entries]], problem.dtype, problem, loss
-    )
+    factored = Factored(problem.factored.program, lambda leaves, _: loss(*leaves))
+    return Problem(factored, regulariser, [x[entries]], problem.dtype, problem.eps)
