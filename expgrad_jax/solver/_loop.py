@@ -18,42 +18,25 @@ class Goal(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """How far the objective may lie above its minimum.
+    """How far the objective may lie above its minimum."""
 
-    Attributes:
-        predicted: The decrease that the model predicts, relative to ``scale``.
-        residual: ``predicted``, plus what damping and an inexact solve may hide.
-        floor: The relative cost of merely rounding the point.
-        scale: The size of the objective.
-        noise: How far rounding can move the objective.
-    """
-
-    predicted: jax.Array
-    residual: jax.Array
-    floor: jax.Array
-    scale: jax.Array
-    noise: jax.Array
+    predicted: jax.Array  # The decrease that the model predicts, relative to `scale`.
+    residual: jax.Array  # `predicted`, plus what damping and an inexact solve may hide.
+    floor: jax.Array  # The relative cost of merely rounding the point.
+    scale: jax.Array  # The size of the objective.
+    noise: jax.Array  # How far rounding can move the objective.
 
 
 class Run(NamedTuple):
-    """The state of a run.
+    """The state of a run."""
 
-    Attributes:
-        point: The iterate. Its gradient is up to date whenever ``estimate`` is.
-        curvature: The latest estimate of the Hessian's diagonal.
-        estimate: The latest estimate of the distance to the minimum.
-        decrease: What the model promised for the last step, relative to the scale.
-        products: The Hessian-vector products so far.
-        history: The objective after each step. Its length is the step limit.
-    """
-
-    point: Point
-    curvature: jax.Array
-    estimate: Estimate
-    decrease: jax.Array
-    products: jax.Array
+    point: Point  # The iterate. Its gradient is up to date whenever `estimate` is.
+    curvature: jax.Array  # The latest estimate of the Hessian's diagonal.
+    estimate: Estimate  # The latest estimate of the distance to the minimum.
+    decrease: jax.Array  # What the model promised for the last step, over the scale.
+    products: jax.Array  # The Hessian-vector products so far.
     steps: jax.Array
-    history: jax.Array
+    history: jax.Array  # The objective after each step. Its length is the step limit.
     done: jax.Array
 
     @classmethod

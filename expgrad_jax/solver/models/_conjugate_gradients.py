@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.solver._problem import Function
-from expgrad_jax.solver.models._vectors import dot, finite
+from expgrad_jax.solver.models._algebra import dot, finite
 
 # A small gradient may hide a flat direction, so the decrease must also have slowed:
 # as many steps again, at the last step's pace, may add this share of it.
@@ -17,23 +17,14 @@ FAR_OUTSIDE = 3  # Beyond this squared distance from the box, per decrease, stop
 
 
 class Descent(NamedTuple):
-    """A point of the quadratic.
+    """A point of the quadratic."""
 
-    Attributes:
-        move: The point ``s``.
-        slope: The gradient there.
-        value: ``q(s)``.
-        free: Flags the entries that may change.
-        products: The calls of ``product`` so far.
-        solved: Whether the gradient of the free entries is small enough.
-    """
-
-    move: jax.Array
-    slope: jax.Array
-    value: jax.Array
-    free: jax.Array
-    products: jax.Array
-    solved: jax.Array
+    move: jax.Array  # The point `s`.
+    slope: jax.Array  # The gradient there.
+    value: jax.Array  # `q(s)`.
+    free: jax.Array  # Flags the entries that may change.
+    products: jax.Array  # The calls of `product` so far.
+    solved: jax.Array  # Whether the gradient of the free entries is small enough.
 
     @classmethod
     def at_zero(cls, slope: jax.Array, free: jax.Array) -> Self:

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._sharding import vary_over, varying_axes
 from expgrad_jax.solver._problem import Function, Problem
-from expgrad_jax.solver.models import _dense
+from expgrad_jax.solver.models._algebra import dot, finite, random_bits, solve
 from expgrad_jax.solver.models._conjugate_gradients import Descent, conjugate_gradients
-from expgrad_jax.solver.models._vectors import dot, finite, random_bits
 from expgrad_jax.solver.programs._inspection import widest_array
 
 DENSE_LIMIT = 1024  # With more entries, factorising the matrix costs too much.
@@ -47,7 +46,7 @@ class Dense:
         identity = jnp.eye(target.size, dtype=target.dtype)
         damped = self.matrix + jnp.diag(damping + jnp.zeros_like(target))
         system = identity + jax.vmap(jacobian, 1, 1)(damped - identity)
-        return _dense.solve(system, target), jnp.zeros((), "int32")
+        return solve(system, target), jnp.zeros((), "int32")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,12 +117,10 @@ def whole_hessian(
     if guess.size > DENSE_LIMIT:
         return Implicit(product, estimate_diagonal(product, guess))
     basis = vary_over(jnp.eye(guess.size, dtype=guess.dtype), varying_axes(guess))
-    if not problem.has_second_derivative:  # A callback may refuse `vmap`.
-        matrix = jax.lax.map(product, basis)
-    elif (batch := BATCH_ENTRIES // widest_array(product, guess) or 1) < guess.size:
-        matrix = jax.lax.map(product, basis, batch_size=batch)
-    else:
-        matrix = jax.vmap(product)(basis)
+    batch = None  # A callback may refuse `vmap`.
+    if problem.has_second_derivative:
+        batch = min(BATCH_ENTRIES // widest_array(product, guess) or 1, guess.size)
+    matrix = jax.lax.map(product, basis, batch_size=batch)
     return Dense(finite(matrix / 2 + matrix.T / 2))
 
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from expgrad_jax.solver._problem import Function, Nonsmooth, Point
+from expgrad_jax.solver.models._algebra import dot
 from expgrad_jax.solver.models._hessian import Dense, Implicit
-from expgrad_jax.solver.models._vectors import dot
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,24 +92,13 @@ class Model:
 
 
 class Proposal(NamedTuple):
-    """The approximate minimiser of a damped model.
+    """The approximate minimiser of a damped model."""
 
-    Attributes:
-        end: The minimiser, in the user's units.
-        slope: A subgradient of the penalty and the linearised loss, in those units.
-        predicted: The model's decrease, in the model's unit.
-        hidden: A bound on the further decrease that damping and inexactness may hide.
-        is_usable: Whether the line search should try it.
-        longer: The inverse of the next damping, if the whole step succeeds.
-        shorter: Returns that inverse otherwise, given the factor by which to cut it.
-        products: The Hessian-vector products that it took.
-    """
-
-    end: jax.Array
-    slope: jax.Array
-    predicted: jax.Array
-    hidden: jax.Array
-    is_usable: jax.Array
-    longer: jax.Array
-    shorter: Function
-    products: jax.Array
+    end: jax.Array  # The minimiser, in the user's units.
+    slope: jax.Array  # A subgradient of the penalty and the linearised loss, likewise.
+    predicted: jax.Array  # The model's decrease, in the model's unit.
+    hidden: jax.Array  # A bound on the further decrease that damping and errors hide.
+    is_usable: jax.Array  # Whether the line search should try it.
+    longer: jax.Array  # The inverse of the next damping, if the whole step succeeds.
+    shorter: Function  # Returns that inverse otherwise, given a factor to cut it by.
+    products: jax.Array  # The Hessian-vector products that it took.

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from expgrad_jax._trees import Leaves
 from expgrad_jax.numerics._sharding import placed_like
 from expgrad_jax.solver._problem import Function, Point, Problem
+from expgrad_jax.solver.models._algebra import finite, random_signs
 from expgrad_jax.solver.models._hessian import (
     Implicit,
     estimate_diagonal,
     hessian_product,
 )
 from expgrad_jax.solver.models._matrices import Columns, DenseMatrix
-from expgrad_jax.solver.models._vectors import finite, random_signs
 
 # Apart from the data's products, a Hessian is mostly diagonal, so few probes suffice.
 FEW_PROBES = (1, 1, 1)

@@ -21,16 +21,11 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Code:
-    """A jaxpr that equals any other with the same equations.
-
-    Attributes:
-        is_understood: If not, the jaxpr is never rewritten, and equals only itself.
-        refs: For each of its constants, a mutable `Ref`, or ``None`` for an array.
-            Those arrays end a program's ``data``.
-    """
+    """A jaxpr that equals any other with the same equations."""
 
     jaxpr: Jaxpr
-    is_understood: bool = True
+    is_understood: bool = True  # If not, it is never rewritten, and equals only itself.
+    # For each constant, a mutable `Ref`, or `None` for an array at the end of `data`.
     refs: tuple[Any, ...] = ()
 
     @functools.cached_property
@@ -49,23 +44,15 @@ class Code:
 
 @dataclasses.dataclass(frozen=True)
 class Program(Value):
-    """Runs ``code`` on the leaves of its arguments and on ``data``, and then ``rest``.
-
-    Attributes:
-        data: The arrays that the function was given, or that it closes over.
-        rest: A function from the list of outputs to the result's leaves, or ``None``.
-        result: The structure of the result.
-        types: The types of the result's leaves.
-        is_smooth: Whether the function is known to have no kink.
-    """
+    """Runs ``code`` on its arguments' leaves and on ``data``, and then ``rest``."""
 
     _static: ClassVar[tuple[str, ...]] = ("code", "result", "types", "is_smooth")
-    data: Leaves
-    rest: Any
+    data: Leaves  # The arrays that the function was given, or that it closes over.
+    rest: Any  # A function from the list of outputs to the result's leaves, or `None`.
     code: Code
-    result: Any
-    types: tuple[Any, ...]
-    is_smooth: bool
+    result: Any  # The structure of the result.
+    types: tuple[Any, ...]  # The types of the result's leaves.
+    is_smooth: bool  # Whether the function is known to have no kink.
 
     def __call__(self, *arguments: PyTree) -> Any:
         inputs = [*jax.tree.leaves(arguments), *self.data]

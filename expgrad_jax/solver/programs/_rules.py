@@ -28,18 +28,12 @@ Places = tuple[int, ...]
 
 @dataclasses.dataclass(frozen=True)
 class Differentiated(Value):
-    """A function of a list of arrays. The derivative is the sum of two parts.
-
-    Attributes:
-        value: The function.
-        gradient: For a loss, its value and its gradient in the inputs ``backward``.
-        tangent: The forward derivative in the inputs ``forward``, if there is one.
-    """
+    """A function of a list of arrays. The derivative is the sum of two parts."""
 
     _static: ClassVar[tuple[str, ...]] = ("backward", "forward")
     value: Program
-    gradient: "Differentiated | None"
-    tangent: Program | None
+    gradient: "Differentiated | None"  # A loss's value, and gradient in `backward`.
+    tangent: Program | None  # The forward derivative in `forward`, if there is one.
     backward: Places
     forward: Places
 

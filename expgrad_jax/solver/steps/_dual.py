@@ -15,10 +15,9 @@ from expgrad_jax._trees import select
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.solver._problem import Function, Nonsmooth, Point, Problem, join
-from expgrad_jax.solver.models._dense import is_positive_definite
+from expgrad_jax.solver.models._algebra import dot, finite, is_positive_definite, norm
 from expgrad_jax.solver.models._hessian import Dense, Implicit
 from expgrad_jax.solver.models._model import Model, Proposal
-from expgrad_jax.solver.models._vectors import dot, finite, norm
 from expgrad_jax.solver.models._working_set import SMALL
 from expgrad_jax.solver.steps._orthant import GROWTH
 from expgrad_jax.solver.stopping._residual import FLATTEST

@@ -14,9 +14,9 @@ from expgrad_jax._trees import select
 from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.solver._loop import Goal, Run, Step
 from expgrad_jax.solver._problem import Point, Problem
+from expgrad_jax.solver.models._algebra import dot
 from expgrad_jax.solver.models._hessian import Implicit, hessian_product, whole_hessian
 from expgrad_jax.solver.models._model import Model, Proposal
-from expgrad_jax.solver.models._vectors import dot
 from expgrad_jax.solver.models._working_set import SMALL, WorkingSet, violations
 from expgrad_jax.solver.steps import _dual, _orthant
 from expgrad_jax.solver.stopping import _residual

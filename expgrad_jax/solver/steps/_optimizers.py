@@ -14,7 +14,7 @@ from expgrad_jax.optimizers._sparse import sparse_params
 from expgrad_jax.penalties._custom import from_prox
 from expgrad_jax.solver._loop import Goal, Run, Step
 from expgrad_jax.solver._problem import Point, Problem
-from expgrad_jax.solver.models._vectors import random_signs
+from expgrad_jax.solver.models._algebra import random_signs
 
 # The gradients in a round of `ada_md`: to check a converged run, and otherwise.
 CHECK_LENGTH, ROUND_LENGTH = 8, 500

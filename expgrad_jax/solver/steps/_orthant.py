@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.numerics._threshold import find_integer_threshold
 from expgrad_jax.solver._problem import Function, Point, Problem
+from expgrad_jax.solver.models._algebra import dot, finite
 from expgrad_jax.solver.models._conjugate_gradients import Descent, conjugate_gradients
 from expgrad_jax.solver.models._model import Model, Proposal
-from expgrad_jax.solver.models._vectors import dot, finite
 from expgrad_jax.solver.stopping._residual import FLATTEST
 
 FEWEST_NEWCOMERS = 64  # A step may admit this many entries, or twice the support.

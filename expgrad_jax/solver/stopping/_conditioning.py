@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from expgrad_jax.numerics._loops import while_loop
 from expgrad_jax.solver._loop import Goal, Run
 from expgrad_jax.solver._problem import Problem
-from expgrad_jax.solver.models._vectors import dot, norm
+from expgrad_jax.solver.models._algebra import dot, norm
 from expgrad_jax.solver.models._working_set import SMALL
 from expgrad_jax.solver.steps._orthant import Orthant
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.solver._loop import Estimate, Run
 from expgrad_jax.solver._problem import Point, Problem
+from expgrad_jax.solver.models._algebra import dot
 from expgrad_jax.solver.models._hessian import (
     Implicit,
     estimate_diagonal,
     hessian_product,
 )
 from expgrad_jax.solver.models._model import Model, Proposal
-from expgrad_jax.solver.models._vectors import dot
 
 # Unexplored curvature is trusted to exceed `eps / FLATTEST` of the Hessian's diagonal.
 FLATTEST = 30.0

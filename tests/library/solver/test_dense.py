@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from expgrad_jax.solver.models._dense import eliminated
+from expgrad_jax.solver.models._algebra import eliminated
 
 MATRIX = np.random.default_rng(0).normal(size=(9, 10))
 

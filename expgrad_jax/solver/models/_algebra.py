@@ -1,7 +1,7 @@
-"""Dense linear algebra that also compiles in float64 for TPUs.
+"""Linear algebra that is as exact on accelerators as on a CPU.
 
-Their compiler has no float64 LU, and on several chips no Cholesky or QR. So there,
-and only there, a plain loop eliminates.
+The compiler for TPUs has no float64 LU, and on several chips no Cholesky or QR. So
+there, and only there, a plain loop eliminates.
 """
 
 import functools
@@ -11,7 +11,39 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from expgrad_jax.numerics._elementary import FIBONACCI
+
 Routine = Callable[[jax.Array], jax.Array]
+
+
+def dot(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Returns the inner product. An accelerator's matrix unit would round it."""
+    return (left * right).sum()
+
+
+def norm(vector: jax.Array) -> jax.Array:
+    """Returns the ℓ2 norm."""
+    return jnp.sqrt(dot(vector, vector))
+
+
+def finite(array: jax.Array) -> jax.Array:
+    """Replaces NaN and infinity by 0."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def random_bits(like: jax.Array) -> jax.Array:
+    """Hashes each entry's index, which compiles and runs faster than `jax.random`."""
+    bits = jnp.arange(1, like.size + 1, dtype="uint32").reshape(like.shape)
+    for _ in range(3):
+        bits *= FIBONACCI
+        bits ^= bits >> 15
+    return bits
+
+
+def random_signs(like: jax.Array) -> jax.Array:
+    """Returns ±1 for each entry."""
+    ones = jnp.ones_like(like)
+    return jnp.where(random_bits(like) & 1, ones, -ones)
 
 
 def solve(matrix: jax.Array, target: jax.Array) -> jax.Array:
