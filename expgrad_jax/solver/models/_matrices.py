@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.numerics._sharding import vary_over, varying_axes
@@ -20,23 +19,16 @@ GATHERED_SHARE = 1 / 4  # With more of its columns in use, a dense matrix is use
 # A block of sparse entries must outweigh the cost of one iteration of the loop.
 SMALLEST_BLOCK, MOST_BLOCKS = 2048, 64
 LANES = 8  # Additions into one row wait for each other, so rows are interleaved.
-RUN = 32  # A cumulative sum is faster as matrix products of this length.
 
 Function = Callable[[jax.Array], jax.Array]
 
 
 class Columns(NamedTuple):
-    """Products with a matrix ``A``, in which columns that are not in use may be 0.
+    """Products with a matrix ``A``, in which columns that are not in use may be 0."""
 
-    Attributes:
-        times: ``A·v``.
-        transposed: ``Aᵀ·u``.
-        squares: ``(A∘A)ᵀ·u``, for a vector.
-    """
-
-    times: Function
-    transposed: Function
-    squares: Function
+    times: Function  # A·v
+    transposed: Function  # Aᵀ·u
+    squares: Function  # (A∘A)ᵀ·u, for a vector.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +117,8 @@ class SparseMatrix:
         shape: tuple[int, ...],
     ) -> Self:
         """Takes entries in any order. Those outside the shape are padding."""
-        length = max(SMALLEST_BLOCK, RUN * math.ceil(values.size / MOST_BLOCKS / RUN))
+        share = values.size / MOST_BLOCKS
+        length = max(SMALLEST_BLOCK, LANES * math.ceil(share / LANES))
         row, column = row.astype("int32"), column.astype("int32")
         # As in JAX's own product, a negative index counts from the end.
         row = jnp.where(row < 0, row + shape[0], row)
@@ -196,16 +189,10 @@ def _once(array: jax.Array) -> jax.Array:
 
 def _flagged(flags: jax.Array, blocks: int, length: int) -> tuple[jax.Array, jax.Array]:
     """Returns the flagged indices in padded blocks, and the number of blocks used."""
-    runs = jnp.pad(flags, (0, -flags.size % RUN)).reshape(-1, RUN)
-    within = (runs.astype("float32") @ np.tri(RUN, dtype="float32").T).astype("int32")
-    ends = jnp.cumsum(within[:, -1], dtype="int32")
-    ranks = jnp.where(
-        runs, within + (ends - within[:, -1] - 1)[:, None], runs.size + blocks * length
-    )
-    slots = jnp.full(blocks * length, flags.size, "int32").at[
-        ranks.ravel().view("uint32")
-    ]
-    places = slots.set(jnp.arange(runs.size, dtype="int32"), mode="drop")
+    ends = jnp.cumsum(flags, dtype="int32")
+    ranks = jnp.where(flags, ends - 1, blocks * length)
+    places = jnp.full(blocks * length, flags.size, "int32")
+    places = places.at[ranks].set(jnp.arange(flags.size, dtype="int32"), mode="drop")
     return places.reshape(blocks, length), (ends[-1] + length - 1) // length
 
 
