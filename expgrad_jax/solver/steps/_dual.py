@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from expgrad_jax._trees import select
 from expgrad_jax.numerics._elementary import divide_or_zero
 from expgrad_jax.numerics._loops import cond, while_loop
 from expgrad_jax.solver._problem import Function, Nonsmooth, Point, Problem, join
@@ -217,20 +218,32 @@ def _direction(
 def _line_search(
     step_for: Function, at: _Guess, direction: jax.Array, image: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Bisects for the step size at which the dual peaks. Also returns ``s`` there."""
+    """Returns the step size at which the dual peaks, and ``s`` there.
+
+    The dual's slope is close to piecewise linear, and plunges at a kink. So the secant
+    through two points beyond the peak is better than a secant across the peak.
+    """
     weights = divide_or_zero(image, jnp.abs(image).max())
     first = dot(weights, at.s - at.u)
 
     def advance(carry: Any) -> Any:
-        size, _, width, _ = carry
+        size, _, low, low_slope, high, high_slope, steps, _ = carry
         s = step_for(at.curved + size * image)
         slope = dot(weights, s - at.u - size * direction)
         done = (slope >= -0.2 * first) & ((size == 1) | (slope <= 0.2 * first))
+        beyond = size - slope * (high - size) / (high_slope - slope)
+        short = slope > 0
+        low, low_slope = select(short, (size, slope), (low, low_slope))
+        high, high_slope = select(short, (high, high_slope), (size, slope))
+        across = low + low_slope * (high - low) / (low_slope - high_slope)
+        trial = jnp.where((steps % 2 == 1) & (across > low), across, (low + high) / 2)
+        trial = jnp.where(~short & (low < beyond) & (beyond < high), beyond, trial)
         # Where rounding hides the dual's slope, the whole step is the best guess.
-        done |= (width <= 2.0**-SEARCH_STEPS) | ~(first > 0)
-        trial = size + jnp.where(slope > 0, width, -width) / 2
-        return jnp.where(done, size, trial), s, width / 2, done
+        done |= (steps >= SEARCH_STEPS) | ~(first > 0)
+        size = jnp.where(done, size, trial)
+        return size, s, low, low_slope, high, high_slope, steps + 1, done
 
     one = jnp.ones_like(first)
-    start = one, at.s, one, jnp.zeros((), bool)
+    count, no = jnp.zeros((), "int32"), jnp.zeros((), bool)
+    start = one, at.s, 0 * one, first, one, one * jnp.nan, count, no
     return while_loop(lambda carry: ~carry[-1], advance, start)[:2]
