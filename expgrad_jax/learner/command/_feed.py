@@ -6,6 +6,7 @@ import copy
 import tempfile
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +84,7 @@ class Feed:
         self.is_long = place.status != "finished" and place.rows > 0 and not place.done
         self.learner = Learner(model, self.shuffle) if model else None
         self._start = model
-        self._unchecked = [path for path in job.files[1:] if are_files([path])]
+        self._checked: set[Path] = set()
         self._few_words: set[str] = set()  # Columns whose words may be placeholders.
 
     @property
@@ -256,10 +257,15 @@ class Feed:
 
     def _check_columns(self, source: Source, model: Model) -> None:
         """With the first file it checks all others, so that a fault is found early."""
+        if source.path in self._checked:
+            return
+        others = [] if self._checked else self.job.files
+        self._checked.add(source.path)
         self.job.check_columns(source, model, self.messages)
-        while self._unchecked:
-            with self.job.open(self._unchecked.pop(0), model) as other:
-                self.job.check_columns(other, model, self.messages)
+        for path in others:
+            if path not in self._checked and are_files([path]):
+                with self.job.open(path, model) as other:
+                    self._check_columns(other, model)
 
     def _check_words(self, block: Block) -> None:
         own = Names(block.table.column_names)

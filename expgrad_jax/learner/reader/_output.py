@@ -50,7 +50,7 @@ class Output:
         self._lock = filelock.FileLock(folder / f".lock.{name}")
 
     def __enter__(self) -> Self:
-        with self._reporting():
+        with self._reporting(), contextlib.ExitStack() as stack:
             self._check()
             self._target.parent.mkdir(parents=True, exist_ok=True)
             try:
@@ -59,7 +59,9 @@ class Output:
                 raise InputError(
                     f"{self.path} is being written by another run. {self._remedy}"
                 ) from error
+            stack.push(self)  # Unlocks if the next line fails.
             self._partial.unlink(missing_ok=True)  # A killed run may have left it.
+            stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
