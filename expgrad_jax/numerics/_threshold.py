@@ -63,7 +63,9 @@ class Problem(NamedTuple):
 
 def mapped(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
     """Maps a function over so many leading axes."""
-    return mapped(jax.vmap(function), axes - 1) if axes else function
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return function
 
 
 class Root(NamedTuple):
